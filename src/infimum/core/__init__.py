@@ -1,0 +1,1 @@
+"""The problem, the method protocol, states, statuses and random draws."""

@@ -1,0 +1,95 @@
+"""Small array and control-flow helpers that behave well in a batch."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from infimum.core.checks import is_traced
+
+T = TypeVar("T")
+
+
+def real_dtype() -> np.dtype[Any]:
+    """float32, or float64 once the user has enabled x64."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    """The spacing of the working precision at 1."""
+    return float(np.finfo(real_dtype()).eps)
+
+
+def real(value: Any) -> Array:
+    """``value`` as a JAX array of the working precision."""
+    return jnp.asarray(value, real_dtype())
+
+
+def integer(value: Any) -> Array:
+    """``value`` as an int32 JAX array."""
+    return jnp.asarray(value, jnp.int32)
+
+
+def stored(value: Any) -> Any:
+    """A user's numbers in float64 on the host, where they can be checked, unless traced."""
+    return real(value) if is_traced(value) else np.array(value, np.float64)
+
+
+def dot(a: Any, b: Any) -> Array:
+    """A matrix product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean length along the last axis."""
+    return jnp.sqrt(jnp.sum(vector * vector, axis=-1))
+
+
+def unit(vector: Array) -> Array:
+    """``vector`` scaled to length 1; zero stays zero."""
+    length = norm(vector)
+    return vector * (1 / jnp.where(length > 0, length, 1))
+
+
+def larger(a: Any, b: Any) -> Array:
+    """The maximum in one instruction; ``b`` if either is NaN."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Array:
+    """The minimum in one instruction; ``b`` if either is NaN."""
+    return jnp.where(a < b, a, b)
+
+
+def least(vector: Array) -> Array:
+    """The least entry of a vector that holds no NaN."""
+    return lax.reduce(vector, np.array(np.inf, vector.dtype), smaller, (0,))
+
+
+def put(rows: Array, index: Any, row: Any) -> Array:
+    """``rows`` with one row replaced; an index out of range changes nothing."""
+    chosen = jnp.arange(len(rows)) == index
+    return jnp.where(chosen.reshape(-1, *[1] * (rows.ndim - 1)), row, rows)
+
+
+def select(condition: Any, yes: T, no: T) -> T:
+    """``jnp.where`` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def when(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """``change(value)`` if ``condition`` holds, else ``value``.
+
+    A batched ``lax.cond`` always pays for its branch. This loop of at most one turn is
+    skipped whenever no run in the batch needs it.
+    """
+    carry = jnp.asarray(condition), value
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), change(c[1])), carry)[1]
+
+
+def zeros_like_result(function: Callable[..., T], *args: Any) -> T:
+    """Zeros in the shape of ``function(*args)``, which is traced but not run."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))

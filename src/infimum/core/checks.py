@@ -1,0 +1,70 @@
+"""Checks of a user's arguments. A traced value cannot be read, so it passes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+MAX_COUNT = 2**31 - 1
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+    """Raise unless ``holds`` is true of every number in ``value``. ``None`` passes."""
+    for leaf in jax.tree.leaves(value):
+        if is_traced(leaf):
+            continue
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "iuf":
+            raise TypeError(f"{name} must be {wanted}, not {type(leaf).__name__} {leaf!r}.")
+        if not np.all(holds(array)):
+            raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def positive(name: str, value: Any) -> None:
+    """Require finite numbers above zero."""
+    require(name, value, lambda v: (v > 0) & np.isfinite(v), "a positive, finite number")
+
+
+def nonnegative(name: str, value: Any) -> None:
+    """Require finite numbers of at least zero."""
+    require(name, value, lambda v: (v >= 0) & np.isfinite(v), "a finite number of at least 0")
+
+
+def probability(name: str, value: Any) -> None:
+    """Require numbers in [0, 1]."""
+    require(name, value, lambda v: (v >= 0) & (v <= 1), "a number from 0 to 1")
+
+
+def fraction(name: str, value: Any) -> None:
+    """Require numbers in (0, 1)."""
+    require(name, value, lambda v: (v > 0) & (v < 1), "a number strictly between 0 and 1")
+
+
+def count(name: str, value: Any, least: int = 1) -> Any:
+    """Return a whole number as an ``int``; ``1e6`` is one."""
+    if is_traced(value):
+        return value
+    wanted = f"a whole number from {least} to {MAX_COUNT:,}"
+    if value is None or np.ndim(value):
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    require(name, value, lambda v: (v >= least) & (v <= MAX_COUNT) & (v == np.floor(v)), wanted)
+    return int(value)
+
+
+def size(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number that fixes an array's shape, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets an array's size, so it cannot be traced: pass a Python int.")
+    return int(count(name, value, least))
+
+
+def one_of(name: str, value: Any, *choices: Any) -> None:
+    """Require one of a few spellings."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

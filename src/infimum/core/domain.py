@@ -1,0 +1,137 @@
+"""What a method may ask of a feasible region."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import real
+from infimum.core.draws import Draws
+from infimum.core.layout import Layout
+from infimum.core.pytree import Node, static
+
+
+class Domain(Node, abc.ABC):
+    """A feasible region.
+
+    Methods never see the user's ``x``. They move a flat *point* in the domain's own
+    coordinates, where equalities are eliminated and thin sets are round, and ``decode``
+    turns it into ``x``.
+    """
+
+    layout: Layout = static()
+    is_continuous: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The number of free dimensions."""
+
+    @property
+    @abc.abstractmethod
+    def anchor(self) -> Array:
+        """One feasible point, central where the domain has a centre."""
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """The limits of each of the domain's own coordinates, if they are its only constraints."""
+        return None
+
+    @property
+    def is_single_point(self) -> bool:
+        """Whether there is nothing to search."""
+        return self.dim == 0
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every chord lies wholly inside."""
+        return True
+
+    def is_valid(self) -> Array:
+        """The checks of construction, for numbers that were traced then."""
+        return jnp.asarray(True)
+
+    def is_bounded(self) -> Array:
+        """Whether a uniform law exists."""
+        return jnp.asarray(True)
+
+    def require_bounded(self, user: str) -> None:
+        """Raise if the domain is known to be unbounded."""
+
+    def require_precision(self) -> None:
+        """Warn or raise if the working precision cannot resolve the domain."""
+
+    def coordinates(self, point: Array) -> Array:
+        """The user's coordinates of a point, as one vector."""
+        return point
+
+    def locate(self, coordinates: Array) -> Array:
+        """The inverse of ``coordinates``."""
+        return coordinates
+
+    def decode(self, point: Array) -> Any:
+        """The user's ``x`` for a point."""
+        return self.layout.unflatten(self.coordinates(point))
+
+    def encode(self, x: Any) -> Array:
+        """The point for a user's ``x``."""
+        return self.locate(real(self.layout.flatten(x)))
+
+    def jacobian(self, point: Array) -> Array:
+        """The derivative of ``coordinates``."""
+        return jax.jacfwd(self.coordinates)(point)
+
+    @abc.abstractmethod
+    def violations(self, coordinates: Array) -> Array:
+        """Which constraints the user's coordinates break by more than rounding."""
+
+    @abc.abstractmethod
+    def name_violation(self, index: int, coordinates: Any) -> str:
+        """Describe one entry of ``violations``."""
+
+    @abc.abstractmethod
+    def contains(self, point: Array) -> Array:
+        """Whether the point is feasible."""
+
+    @abc.abstractmethod
+    def retract(self, point: Array, anchor: Array) -> Array:
+        """The point if feasible, else a feasible one near it. ``anchor`` is feasible."""
+
+    @abc.abstractmethod
+    def draw(self, random: Draws) -> Array:
+        """A uniform point."""
+
+    def draw_start(self, random: Draws) -> Array:
+        """A random point, uniform if there is a uniform law."""
+        return self.draw(random)
+
+    @abc.abstractmethod
+    def extent(self, point: Array) -> Array:
+        """The domain's width along each axis; ``point`` sets the scale of an infinite one."""
+
+    def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
+        """A standardised move as a change of point, in the units of x unless ``step_size`` is None."""
+        if step_size is None:
+            return move * (self.extent(start) / 4)
+        return move * self._step_sizes(step_size)
+
+    def _step_sizes(self, step_size: Any) -> Array:
+        return real(self.layout.flatten(step_size, "step_size", broadcast=True))
+
+    @abc.abstractmethod
+    def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
+        """The least and greatest t that keep ``point + t * direction`` in the enclosing convex set."""
+
+    def open_chord(self, point: Array, direction: Array) -> tuple[Array, Array, Array]:
+        """A direction and its chord, turned inward at a corner, where most lines miss the domain."""
+        return direction, *self.chord(point, direction)
+
+    def draw_on_chord(self, point: Array, direction: Array, low: Array, high: Array, random: Draws) -> Array:
+        """A t uniform on the feasible part of [low, high]."""
+        return low + (high - low) * random.uniform()
+
+    def density(self, point: Array) -> Array | None:
+        """The uniform law's density in the domain's own coordinates; None if constant."""
+        return None

@@ -1,0 +1,175 @@
+"""Random draws written as plain array operations, so that XLA fuses them with their use.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon et al. 2011), the one behind
+``jax.random``, whose own version compiles on CPU to a loop that fuses with nothing.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from infimum.core.arrays import real_dtype
+from infimum.core.checks import is_traced
+
+Words = tuple[Array, Array]
+f32, u32 = np.float32, np.uint32
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+# Steps count upward from 0, so these two counters are never a step's.
+START_COUNTER, _RUN_COUNTER = u32(0xFFFFFFFF), u32(0xFFFFFFFE)
+
+
+def threefry(key: Words, first: Any, second: Any) -> Words:
+    """Encrypt the counter ``(first, second)``, giving 64 random bits."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ u32(0x1BD11BDA))
+    a, b = jnp.broadcast_arrays(first + schedule[0], second + schedule[1])
+    for turn in range(20):
+        bits = _ROTATIONS[turn % 8]
+        a = lax.add(a, b)
+        rotated = lax.shift_left(b, u32(bits)), lax.shift_right_logical(b, u32(32 - bits))
+        b = lax.bitwise_xor(lax.bitwise_or(*rotated), a)
+        if turn % 4 == 3:
+            j = turn // 4 + 1
+            a, b = lax.add(a, schedule[j % 3]), lax.add(b, lax.add(schedule[(j + 1) % 3], u32(j)))
+    return a, b
+
+
+def key_data(key: Any) -> Any:
+    """The uint32 data of a seed, a typed key or a legacy ``PRNGKey``."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if not -(2**63) <= int(key) < 2**64:
+            raise ValueError(f"key must fit in 64 bits, not {key}.")
+        return np.array(divmod(int(key) % 2**64, 2**32), u32)
+    if isinstance(key, Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.key_data(key)
+        elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            if not is_traced(key):
+                return key_data(int(key))
+            high = key >> 32 if key.dtype.itemsize == 8 else jnp.where(key < 0, -1, 0)
+            return jnp.stack([high.astype(u32), key.astype(u32)])
+        if key.dtype == u32 and key.shape in ((2,), (4,)):
+            return key
+    raise TypeError(
+        f"key must be an integer or one JAX key, not {key!r}. For many keys, use jax.vmap or study."
+    )
+
+
+def key_words(key: Any) -> Words:
+    """Any key as the two words of a Threefry key."""
+    data = jnp.asarray(key_data(key))
+    words = data[0], data[1]
+    return words if len(data) == 2 else threefry(words, data[2], data[3])
+
+
+def run_words(words: Words, index: Array) -> Words:
+    """The key of run ``index`` of a study."""
+    return threefry(words, index.astype(u32), _RUN_COUNTER)
+
+
+class Draws:
+    """The source of random numbers for one step. Every call gives fresh, independent ones.
+
+    Inside a JAX loop the same call would repeat its numbers: use ``stream`` there.
+    """
+
+    def __init__(self, words: Words, counter: Any, first: int = 0) -> None:
+        self._words, self._counter, self._used = words, jnp.asarray(counter).astype(u32), first
+
+    def _blocks(self, shape: tuple[int, ...]) -> Words:
+        first, self._used = self._used, self._used + math.prod(shape)
+        index = lax.iota(u32, shape[0]) + u32(first) if shape else u32(first)
+        return threefry(self._words, index, self._counter)
+
+    def uniform(self, n: int | None = None) -> Array:
+        """One number, or ``n``, uniform on [0, 1) with all 24 or 53 bits random."""
+        if real_dtype() == np.float64:
+            high, low = self._blocks(() if n is None else (n,))
+            return _top(high, 27, np.float64) * 2.0**-27 + _top(low, 26, np.float64) * 2.0**-53
+        if n is None:
+            return _top(self._blocks(())[0], 24, f32) * f32(2**-24)
+        a, b = (_top(word, 24, f32) * f32(2**-24) for word in self._blocks(((n + 1) // 2,)))
+        return _join(a, b)[:n]
+
+    def normal(self, n: int) -> Array:
+        """``n`` standard normal numbers by Box-Muller, in single precision whatever the dtype.
+
+        Each is within 2e-6 max(1, 1/radius) of the exact transform; none exceeds 6.7.
+        """
+        return _join(*box_muller(*self._blocks(((n + 1) // 2,))))[:n].astype(real_dtype())
+
+    def precise_normal(self, n: int) -> Array:
+        """``n`` standard normal numbers to the full working precision."""
+        if real_dtype() == np.float32:
+            return self.normal(n)
+        return ndtri(jnp.maximum(self.uniform(n), 2.0**-54))
+
+    def exponential(self, n: int | None = None) -> Array:
+        """One standard exponential number, or ``n``."""
+        return -jnp.log1p(-self.uniform(n))
+
+    def integer(self, bound: Any) -> Array:
+        """A whole number below ``bound``, uniform to within ``bound``/2**32."""
+        return lax.rem(self._blocks(())[0], jnp.asarray(bound).astype(u32)).astype(jnp.int32)
+
+    def key(self) -> Array:
+        """A fresh key for ``jax.random``."""
+        return jax.random.wrap_key_data(jnp.stack(self._blocks(())), impl="threefry2x32")
+
+    def stream(self) -> "Stream":
+        """A family of independent sources, one for each turn of a loop."""
+        return Stream(self._blocks(()))
+
+
+class Stream:
+    """Maps a loop's index to that turn's ``Draws``."""
+
+    def __init__(self, words: Words) -> None:
+        self._words = words
+
+    def __call__(self, index: Any) -> Draws:
+        return Draws(self._words, index)
+
+
+def _top(word: Array, bits: int, dtype: Any) -> Array:
+    # Signed integers convert to floats in one vector instruction; unsigned ones do not.
+    return (word >> u32(32 - bits)).astype(jnp.int32).astype(dtype)
+
+
+def _join(a: Array, b: Array) -> Array:
+    """Concatenate two halves of one computation without computing it once for each half."""
+    pair = lax.optimization_barrier(lax.complex(a, b))
+    is_first = lax.broadcasted_iota(jnp.int32, (2, len(a)), 0) == 0
+    return jnp.where(is_first, pair.real[None], pair.imag[None]).reshape(-1)
+
+
+def box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
+    """Two independent float32 normals from two words, with series for log, sine and cosine."""
+    u = (_top(radial, 31, f32) + f32(0.5)) * f32(2**-31 * (1 - 2**-24))
+    # Split u into 2**exponent times a mantissa within a factor sqrt(2) of 1.
+    root_half = np.int32(0x3F3504F3)
+    raw = lax.bitcast_convert_type(u, jnp.int32) - root_half
+    mantissa = lax.bitcast_convert_type((raw & 0x7FFFFF) + root_half, f32)
+    s = (mantissa - 1) / (mantissa + 1)
+    log = s * _series(s * s, [2 / k for k in (1, 3, 5, 7, 9)])
+    radius = jnp.sqrt(-2 * (log + (raw >> 23).astype(f32) * f32(math.log(2))))
+
+    # The angle covers half a turn; the word's last bit mirrors it into the other half.
+    angle = (_top(angular, 23, f32) + f32(0.5 - 2**22)) * f32(math.pi * 2**-23)
+    square = angle * angle
+    sine = angle * _series(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)])
+    cosine = _series(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
+    mirrored = lax.bitcast_convert_type(radius, u32) ^ (angular << u32(31))
+    return radius * sine, lax.bitcast_convert_type(mirrored, f32) * cosine
+
+
+def _series(x: Array, coefficients: list[float]) -> Array:
+    total: Any = f32(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = lax.add(lax.mul(x, total), f32(coefficient))
+    return total

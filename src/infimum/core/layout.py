@@ -1,0 +1,98 @@
+"""The one place where a user's structured point becomes a flat vector, and back."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from infimum.core.arrays import stored
+from infimum.core.checks import is_traced
+
+
+def _is_array_literal(node: Any) -> bool:
+    """Whether this is a list of numbers, which is an array and not a pytree."""
+    if type(node) not in (list, tuple):
+        return False
+    return all(_is_array_literal(item) or _is_number(item) for item in node)
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, int | float) or getattr(item, "shape", None) == ()
+
+
+def as_arrays(name: str, tree: Any) -> Any:
+    """``tree`` with every leaf, and every list of numbers, made an array."""
+
+    def convert(leaf: Any) -> Any:
+        if leaf is None:
+            raise ValueError(f"{name} holds None. Write a number, or inf for a missing bound.")
+        try:
+            return stored(leaf)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be numbers, arrays or a pytree of them, not {leaf!r}.") from error
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_array_literal(node))
+
+
+def spread(prefix: Any, tree: Any) -> Any:
+    """Repeat each leaf of ``prefix`` over the matching branch of ``tree``."""
+    return jax.tree.map(lambda leaf, branch: jax.tree.map(lambda _: leaf, branch), prefix, tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure and leaf shapes of a point."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, point: Any) -> "Layout":
+        """The layout of a pytree of arrays."""
+        leaves, structure = jax.tree.flatten(point)
+        return cls(structure, tuple(tuple(leaf.shape) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, point: Any, name: str = "x", broadcast: bool = False) -> Any:
+        """The coordinates of ``point`` as one vector."""
+        xp: Any = jnp if is_traced(point) else np
+        template = self.unflatten(np.zeros(self.size))
+        if jax.tree.structure(point) != self.structure:
+            point = as_arrays(name, point)
+        try:
+            point = spread(point, template) if broadcast else point
+            leaves = [stored(leaf) for leaf in self.structure.flatten_up_to(point)]
+            if broadcast:
+                leaves = [xp.broadcast_to(a, shape) for a, shape in zip(leaves, self.shapes, strict=True)]
+            if any(a.shape != s and not a.size == 1 == math.prod(s) for a, s in zip(leaves, self.shapes, strict=True)):
+                raise ValueError
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must have the shape of the domain's points, {jax.tree.map(np.shape, template)}, "
+                f"not {jax.tree.map(np.shape, point)}."
+            ) from None
+        return xp.concatenate([leaf.reshape(-1) for leaf in leaves])
+
+    def unflatten(self, flat: Any) -> Any:
+        """The point whose coordinates lie along the last axis of ``flat``."""
+        leaves, first = [], 0
+        for shape in self.shapes:
+            last = first + math.prod(shape)
+            leaves.append(flat[..., first:last].reshape(flat.shape[:-1] + shape))
+            first = last
+        return self.structure.unflatten(leaves)
+
+    def name(self, index: int) -> str:
+        """How a user would write one coordinate, such as ``x['w'][2]``."""
+        for path, indices in jax.tree.leaves_with_path(self.unflatten(np.arange(self.size))):
+            for position in np.argwhere(indices == index):
+                place = f"[{', '.join(map(str, position))}]" if indices.ndim else ""
+                return f"x{jax.tree_util.keystr(path)}{place}"
+        raise IndexError(index)

@@ -1,0 +1,79 @@
+"""An honest value under noise: fresh readings at the point that a method recommends."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import integer, real, select
+from infimum.core.draws import Draws
+from infimum.core.method import Method, Run, Trial, advance_run, next_point, opened_run
+from infimum.core.problem import Problem
+from infimum.core.pytree import Node
+from infimum.core.status import Status
+
+_PERIOD = 10
+
+
+class Readings(Node):
+    """The inner search, and how many fresh readings the reported value averages."""
+
+    inner: Run
+    count: Array
+
+
+class Confirmed(Method):
+    """Runs ``method``, but reports the mean of readings that played no part in any choice.
+
+    With a budget N these are the last min(N/10, 4 sqrt(N)) evaluations; without one, every tenth.
+    """
+
+    method: Method
+    max_evals: Any
+
+    @property
+    def uses_gradient(self) -> bool:
+        return self.method.uses_gradient
+
+    @property
+    def needs_uniform_law(self) -> bool:
+        return self.method.needs_uniform_law
+
+    @property
+    def recommends(self) -> bool:
+        return True
+
+    def draw_start(self, problem: Problem, random: Draws) -> Array:
+        return self.method.draw_start(problem, random)
+
+    def start(self, problem: Problem, trial: Trial) -> Readings:
+        return Readings(opened_run(self.method, problem, trial), integer(0))
+
+    def _reserve(self) -> Array:
+        budget = real(1000 if self.max_evals is None else self.max_evals)
+        return integer(jnp.maximum(jnp.minimum(budget / _PERIOD, 4 * jnp.sqrt(budget)), 1))
+
+    def _is_confirming(self, run: Run) -> Array:
+        has_ended = run.memory.inner.status != Status.RUNNING
+        if self.max_evals is None:
+            return has_ended | (run.nfev % _PERIOD == _PERIOD - 1)
+        return has_ended | (run.nfev >= self.max_evals - self._reserve())
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Readings, Array]:
+        inner = run.memory.inner
+        proposal = next_point(self.method, problem, inner, random)
+        inner, point = select(self._is_confirming(run), (inner, inner.best), proposal)
+        return run.memory.replace(inner=inner), point
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        inner, is_confirming = run.memory.inner, self._is_confirming(run)
+        inner = select(is_confirming, inner, advance_run(self.method, problem, inner, trial))
+        count = jnp.where(jnp.all(trial.point == run.best), run.memory.count, 0) + 1
+        mean = jnp.where(count == 1, trial.value, run.fun + (trial.value - run.fun) / count)
+        best, fun, count = select(
+            is_confirming & jnp.isfinite(trial.value),
+            (trial.point, mean, count),
+            (run.best, run.fun, run.memory.count),
+        )
+        run = run.replace(best=best, fun=fun, nit=inner.nit, memory=Readings(inner, count))
+        return run.ending(is_confirming & (count >= self._reserve()), inner.status)

@@ -1,0 +1,88 @@
+"""Frozen records that JAX can trace: numbers are leaves, everything else is structure."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+
+
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
+    """Declare a field, such as an array size, whose value is compiled in."""
+    return dataclasses.field(default=default, metadata={"static": True}, kw_only=kw_only or dataclasses.MISSING)  # type: ignore[call-overload]
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Node:
+    """Base class that makes each subclass a frozen dataclass and a pytree.
+
+    Functions, strings and booleans are structure without being declared so. JAX rebuilds
+    a node without calling ``__init__``, so checks there see only what a user passed.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+
+    def __init_subclass__(cls) -> None:
+        own_init = "__init__" in vars(cls)
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)  # type: ignore[call-overload]
+        if not own_init:
+            cls.__init__ = _with_real_floats(cls.__init__)  # type: ignore[method-assign]
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        unknown = changes.keys() - self.__dataclass_fields__.keys()
+        if unknown:
+            raise TypeError(f"{type(self).__name__} has no field {', '.join(sorted(unknown))}.")
+        changed = copy.copy(self)
+        changed._set(**changes)
+        return changed
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def __repr__(self) -> str:
+        values = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+        shown = (f"{field.name}={value!r}" for field, value in values if value is not field.default)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _with_real_floats(init: Callable[..., None]) -> Callable[..., None]:
+    """Store 1 as 1.0 in a float field, so that both spellings share one compilation."""
+
+    @functools.wraps(init)
+    def wrapped(self: Node, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if type(value) is int and "float" in str(field.type) and not field.metadata:
+                self._set(**{field.name: float(value)})
+
+    return wrapped
+
+
+def _is_structure(value: Any) -> bool:
+    is_function = callable(value) and jax.tree_util.all_leaves([value])
+    return is_function or isinstance(value, str | bool)
+
+
+def _flatten(node: Node) -> tuple[list[tuple[Any, Any]], Any]:
+    children, names, structure = [], [], []
+    for field in dataclasses.fields(node):
+        value = getattr(node, field.name)
+        if field.metadata or _is_structure(value):
+            structure.append((field.name, value))
+        else:
+            children.append((jax.tree_util.GetAttrKey(field.name), value))
+            names.append(field.name)
+    return children, (tuple(names), tuple(structure))
+
+
+def _unflatten(cls: type[Node], aux: Any, children: Iterable[Any]) -> Node:
+    names, structure = aux
+    node = object.__new__(cls)
+    vars(node).update(structure)
+    vars(node).update(zip(names, children, strict=True))
+    return node

@@ -1,0 +1,92 @@
+"""How a search or an estimate ended, as a code that survives compilation."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from infimum.core.checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """The codes in a ``status`` field. ``Status(code).message`` gives the cause and the cure.
+
+    >>> im.Status(1)
+    <Status.TARGET_REACHED: 1>
+    """
+
+    RUNNING = 0
+    TARGET_REACHED = 1
+    BUDGET_EXHAUSTED = 2
+    CONVERGED = 3
+    STALLED = 4
+    STOPPED = 5
+    NO_FINITE_VALUE = 6
+    UNBOUNDED = 7
+    INVALID_INPUT = 8
+    ESTIMATED = 9
+    TIED_VALUES = 10
+    TOO_FEW_VALUES = 11
+    NO_TAIL_INDEX = 12
+    PRECISION_EXHAUSTED = 13
+    POOR_MIXING = 14
+    REFUTED = 15
+    NOISY = 16
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_X64 = "In float32, enable x64 (JAX_ENABLE_X64=1) for more digits."
+_MESSAGES = {
+    Status.RUNNING: "The search is still running.",
+    Status.TARGET_REACHED: "A value at or below the target was found.",
+    Status.BUDGET_EXHAUSTED: "All of max_evals was spent; raise it to search further.",
+    Status.CONVERGED: f"The search settled on a point that it cannot improve. {_X64}",
+    Status.STALLED: (
+        f"The search stalled on a plateau, where all values tie. Restart it with Multistart. {_X64}"
+    ),
+    Status.STOPPED: "The stopping rule was met.",
+    Status.NO_FINITE_VALUE: (
+        "The objective was NaN or +inf at every point tried. Check it, or pass an x0 where it is finite."
+    ),
+    Status.UNBOUNDED: f"The objective returned -inf: it has no minimum, or it overflowed. {_X64}",
+    Status.INVALID_INPUT: (
+        "A traced input was invalid: a start outside the domain, an empty or unbounded domain, a NaN, "
+        "or a number out of range. Make the same call outside jit and vmap to have it named."
+    ),
+    Status.ESTIMATED: "The minimum was estimated.",
+    Status.TIED_VALUES: (
+        f"The smallest values tie, as on a plateau or after rounding, so there is no interval. {_X64}"
+    ),
+    Status.TOO_FEW_VALUES: "There are fewer than k finite values. Supply more, or lower k.",
+    Status.NO_TAIL_INDEX: (
+        "The values do not determine a tail index that bounds the minimum. Pass tail_index, or more values."
+    ),
+    Status.PRECISION_EXHAUSTED: f"Rounding hides differences as small as tol. Raise tol. {_X64}",
+    Status.POOR_MIXING: (
+        "The points did not spread through the level set, so an interval would be too narrow. "
+        "Raise order and steps, or leave them at their defaults."
+    ),
+    Status.REFUTED: "A local descent found a value below the interval. Raise order, or try another key.",
+    Status.NOISY: "The objective is noisy, and its least values say nothing of its minimum. Use minimize.",
+}
+
+
+def first_status(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The status of the first ``(condition, status)`` that holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def describe(status: Any) -> Any:
+    """The message of a status, or an array of messages for a batch."""
+    if is_traced(status):
+        raise TypeError("message is text, so it exists only outside jit and vmap; return status instead.")
+    return np.array([code.message for code in Status], object)[np.asarray(status)]

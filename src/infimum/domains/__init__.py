@@ -1,0 +1,1 @@
+"""Feasible regions, one a file."""

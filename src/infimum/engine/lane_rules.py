@@ -1,0 +1,137 @@
+"""Array operations on a tile, whose last axis holds the runs (one run a vector lane)."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Reductions are unrolled in groups of this size; XLA stops fusing at about 15 slices.
+_GROUP = 12
+
+
+class Value(NamedTuple):
+    """An array, and whether it has the run axis or is shared by all runs."""
+
+    array: Any
+    batched: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape for one run."""
+        return tuple(self.array.shape[:-1] if self.batched else self.array.shape)
+
+    def spread(self, width: int, shape: Sequence[int] | None = None, axes: Sequence[int] | None = None) -> Array:
+        """The array with the run axis, broadcast to ``shape`` with its own axes at ``axes``."""
+        shape = self.shape if shape is None else tuple(shape)
+        if self.batched and shape == self.shape and axes is None:
+            return self.array
+        axes = tuple(range(len(self.shape)) if axes is None else axes)
+        return _broadcast(self.array, (*shape, width), axes + (len(shape),) * self.batched)
+
+
+def _broadcast(array: Any, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
+    order = tuple(np.argsort(axes).tolist())
+    if order != tuple(range(len(axes))):
+        array = lax.transpose(array, order)
+    return lax.broadcast_in_dim(array, shape, tuple(sorted(axes)))
+
+
+def fold(array: Array, axes: Sequence[int], combine: Callable[[Array, Array], Array]) -> Array:
+    """Reduce by combining slices, which vectorises over the runs as XLA's reduce does not."""
+    for count, axis in enumerate(sorted(axes, reverse=True)):
+        array = _fold_axis(lax.optimization_barrier(array) if count else array, axis, combine)
+    return array
+
+
+def _fold_axis(array: Array, axis: int, combine: Callable[[Array, Array], Array]) -> Array:
+    def part(source: Array, first: int, length: int) -> Array:
+        return lax.slice_in_dim(source, first, first + length, axis=axis)
+
+    length = array.shape[axis]
+    if length <= _GROUP:
+        rows = [part(array, i, 1) for i in range(length)]
+        return lax.squeeze(functools.reduce(combine, rows), (axis,))
+    # Groups that divide the axis evenly leave no remainder to fold apart.
+    groups = min(range(_GROUP, _GROUP // 3, -1), key=lambda g: length % g)
+    size = length // groups
+    partial = functools.reduce(combine, [part(array, i * size, size) for i in range(groups)])
+    total = _fold_axis(lax.optimization_barrier(partial), axis, combine)
+    if length % groups:
+        total = combine(total, _fold_axis(part(array, groups * size, length % groups), axis, combine))
+    return total
+
+
+def contraction_work(left: Value, right: Value, dimensions: Any) -> int:
+    """The multiplications in one run's ``dot_general``."""
+    (_, contracted), (_, shared) = dimensions
+    free = (n for axis, n in enumerate(right.shape) if axis not in (*contracted, *shared))
+    return math.prod(left.shape) * math.prod(free)
+
+
+def contract(left: Value, right: Value, dimensions: Any, shape: tuple[int, ...], width: int) -> Array:
+    """``dot_general`` as an elementwise product and a fold."""
+    summed = [left.shape[axis] for axis in dimensions[0][0]]
+    first_free = len(summed) + len(dimensions[1][0])
+    factors = []
+    for value, contracted, shared in zip((left, right), *dimensions, strict=True):
+        paired = (*contracted, *shared)
+        free = [axis for axis in range(len(value.shape)) if axis not in paired]
+        place = dict(zip(paired, range(len(paired)), strict=True))
+        place |= dict(zip(free, range(first_free, first_free + len(free)), strict=True))
+        first_free += len(free)
+        factors.append(value.spread(width, (*summed, *shape), [place[axis] for axis in sorted(place)]))
+    return fold(lax.mul(*factors), range(len(summed)), lax.add)
+
+
+def _reshape(inputs: list[Value], params: dict[str, Any], shape: tuple[int, ...], width: int) -> Array:
+    array = inputs[0].array
+    if params.get("dimensions") is not None and "new_sizes" in params:
+        array = lax.transpose(array, (*params["dimensions"], array.ndim - 1))
+    return lax.reshape(array, (*shape, width))
+
+
+def _slice(inputs: list[Value], params: dict[str, Any], shape: tuple[int, ...], width: int) -> Array:
+    strides = params["strides"] and (*params["strides"], 1)
+    return lax.slice(inputs[0].array, (*params["start_indices"], 0), (*params["limit_indices"], width), strides)
+
+
+SHAPE_RULES: dict[str, Callable[[list[Value], dict[str, Any], tuple[int, ...], int], Array]] = {
+    "broadcast_in_dim": lambda ins, p, shape, width: ins[0].spread(width, shape, p["broadcast_dimensions"]),
+    "reshape": _reshape,
+    "squeeze": _reshape,
+    "slice": _slice,
+    "transpose": lambda ins, p, shape, width: lax.transpose(ins[0].array, (*p["permutation"], len(shape))),
+}
+COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+# The cost of each elementwise operation, roughly in vector instructions.
+ELEMENTWISE = {
+    **dict.fromkeys("bitcast_convert_type copy copy_p stop_gradient real imag".split(), 0),
+    **dict.fromkeys(
+        "abs add add_any and ceil clamp complex convert_element_type eq floor ge gt integer_pow is_finite le lt max "
+        "min mul ne neg not or round select_n shift_left shift_right_arithmetic shift_right_logical sign square "
+        "sub xor".split(),
+        1,
+    ),
+    **dict.fromkeys("div rem rsqrt sqrt".split(), 6),
+    **dict.fromkeys(
+        "acos asin atan atan2 cbrt cos cosh erf erf_inv erfc exp exp2 expm1 lgamma log log1p logistic pow sin sinh "
+        "tan tanh".split(),
+        20,
+    ),
+}
+
+
+def choose(condition: Array, yes: Array, no: Array) -> Array:
+    """Per run, one of two batched arrays."""
+    return yes if yes is no else jnp.where(condition, yes, no)

@@ -1,0 +1,53 @@
+"""Random directions shaped by a matrix H, as normal vectors of covariance H^-1."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from infimum.core import checks
+from infimum.core.arrays import dot, epsilon, real, select, stored
+from infimum.core.domain import Domain
+
+
+def checked_matrix(name: str, matrix: Any, size: int | None = None) -> Any:
+    """A symmetric, positive definite matrix."""
+    matrix = stored(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or size not in (None, len(matrix)):
+        raise ValueError(f"{name} must be a square matrix with a row for each variable, not shape {matrix.shape}.")
+    if not checks.is_traced(matrix):
+        diagonal = np.diag(matrix)
+        is_sound = np.all(np.isfinite(matrix)) and np.all(diagonal > 0)
+        scaled = matrix / np.sqrt(np.outer(diagonal, diagonal)) if is_sound else None
+        if scaled is None or not np.allclose(scaled, scaled.T, atol=1e-4) or np.linalg.eigvalsh(scaled)[0] <= 0:
+            raise ValueError(f"{name} must be finite, symmetric and positive definite; check its eigenvalues.")
+    return matrix
+
+
+def inverse_root(domain: Domain, hessian: Array) -> Array:
+    """A with A A' proportional to |H|^-1, for H in the domain's own coordinates; any H will do."""
+    extent = domain.extent(domain.anchor)
+    scaled = hessian * extent * extent[:, None]
+    scaled = scaled / jnp.max(jnp.abs(scaled))
+    scaled = jnp.where(jnp.all(jnp.isfinite(scaled)), scaled, jnp.eye(domain.dim))
+    curvatures, axes = jnp.linalg.eigh(scaled)
+    return extent[:, None] * axes / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), epsilon()))
+
+
+@jax.jit
+def given_root(domain: Domain, hessian: Array) -> Array:
+    """``inverse_root`` for H in the user's coordinates."""
+    jacobian = domain.jacobian(domain.anchor)
+    return inverse_root(domain, dot(jacobian.T, dot(real(hessian), jacobian)))
+
+
+def random_chord(domain: Domain, point: Array, normal: Array, root: Array | None) -> tuple[Array, Array, Array]:
+    """The direction for a standard normal vector, and the ends of its chord."""
+    if root is None:
+        return domain.open_chord(point, normal * domain.extent(domain.anchor))
+    direction = dot(root, normal)
+    low, high = domain.chord(point, direction)
+    # Turning a direction inward would change a correlated law, so only a closed chord is turned.
+    return select(high > low, (direction, low, high), domain.open_chord(point, direction))
