@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from numpy.polynomial import Chebyshev, Polynomial
 
 from infimum.core.arrays import real_dtype
 from infimum.core.checks import is_traced
@@ -20,14 +21,17 @@ Words = tuple[Array, Array]
 f32, u32 = np.float32, np.uint32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-# Steps count upward from 0, so these two counters are never a step's.
-START_COUNTER, _RUN_COUNTER = u32(0xFFFFFFFF), u32(0xFFFFFFFE)
+# Steps count upward from 0, so this counter is never a step's.
+START_COUNTER = u32(0xFFFFFFFF)
+# ln(1 + m) / m for 1 + m within a factor sqrt(2) of 1, to 3e-8.
+_LOG_SERIES = Chebyshev.interpolate(lambda m: np.log1p(m) / m, 8, (0.5**0.5 - 1, 2**0.5 - 1)).convert(kind=Polynomial).coef
 
 
-def threefry(key: Words, first: Any, second: Any) -> Words:
+@jax.jit
+def infimum_threefry(key0: Any, key1: Any, first: Any, second: Any) -> Words:
     """Encrypt the counter ``(first, second)``, giving 64 random bits."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ u32(0x1BD11BDA))
-    a, b = jnp.broadcast_arrays(first + schedule[0], second + schedule[1])
+    schedule = (key0, key1, key0 ^ key1 ^ u32(0x1BD11BDA))
+    a, b = jnp.broadcast_arrays(first + key0, second + key1)
     for turn in range(20):
         bits = _ROTATIONS[turn % 8]
         a = lax.add(a, b)
@@ -64,12 +68,17 @@ def key_words(key: Any) -> Words:
     """Any key as the two words of a Threefry key."""
     data = jnp.asarray(key_data(key))
     words = data[0], data[1]
-    return words if len(data) == 2 else threefry(words, data[2], data[3])
+    return words if len(data) == 2 else infimum_threefry(*words, data[2], data[3])
 
 
-def run_words(words: Words, index: Array) -> Words:
-    """The key of run ``index`` of a study."""
-    return threefry(words, index.astype(u32), _RUN_COUNTER)
+def study_key(key: Any) -> Any:
+    """The key of a study's run 0, scrambled so that neighbouring seeds share no run."""
+    return np.array(infimum_threefry(*key_words(key), START_COUNTER, START_COUNTER))
+
+
+def run_words(first_run: Array, index: Array) -> Words:
+    """The key of run ``index``. Threefry is built to give consecutive keys independent streams."""
+    return first_run[0], first_run[1] + index.astype(u32)
 
 
 class Draws:
@@ -84,7 +93,7 @@ class Draws:
     def _blocks(self, shape: tuple[int, ...]) -> Words:
         first, self._used = self._used, self._used + math.prod(shape)
         index = lax.iota(u32, shape[0]) + u32(first) if shape else u32(first)
-        return threefry(self._words, index, self._counter)
+        return infimum_threefry(*self._words, index, self._counter)
 
     def uniform(self, n: int | None = None) -> Array:
         """One number, or ``n``, uniform on [0, 1) with all 24 or 53 bits random."""
@@ -101,7 +110,7 @@ class Draws:
 
         Each is within 2e-6 max(1, 1/radius) of the exact transform; none exceeds 6.7.
         """
-        return _join(*box_muller(*self._blocks(((n + 1) // 2,))))[:n].astype(real_dtype())
+        return _join(*infimum_box_muller(*self._blocks(((n + 1) // 2,))))[:n].astype(real_dtype())
 
     def precise_normal(self, n: int) -> Array:
         """``n`` standard normal numbers to the full working precision."""
@@ -148,15 +157,15 @@ def _join(a: Array, b: Array) -> Array:
     return jnp.where(is_first, pair.real[None], pair.imag[None]).reshape(-1)
 
 
-def box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
+@jax.jit
+def infimum_box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
     """Two independent float32 normals from two words, with series for log, sine and cosine."""
     u = (_top(radial, 31, f32) + f32(0.5)) * f32(2**-31 * (1 - 2**-24))
     # Split u into 2**exponent times a mantissa within a factor sqrt(2) of 1.
     root_half = np.int32(0x3F3504F3)
     raw = lax.bitcast_convert_type(u, jnp.int32) - root_half
     mantissa = lax.bitcast_convert_type((raw & 0x7FFFFF) + root_half, f32)
-    s = (mantissa - 1) / (mantissa + 1)
-    log = s * _series(s * s, [2 / k for k in (1, 3, 5, 7, 9)])
+    log = (mantissa - 1) * _series(mantissa - 1, list(_LOG_SERIES))
     radius = jnp.sqrt(-2 * (log + (raw >> 23).astype(f32) * f32(math.log(2))))
 
     # The angle covers half a turn; the word's last bit mirrors it into the other half.
@@ -173,3 +182,7 @@ def _series(x: Array, coefficients: list[float]) -> Array:
     for coefficient in reversed(coefficients[:-1]):
         total = lax.add(lax.mul(x, total), f32(coefficient))
     return total
+
+
+# The engine batches each of these as one elementwise operation, and knows it by its name.
+KERNELS = {kernel.__name__: kernel for kernel in (infimum_threefry, infimum_box_muller)}

@@ -150,9 +150,8 @@ def new_run(method: Method, problem: Problem, point: Array) -> Run:
 
 def opening_point(method: Method, problem: Problem, run: Run, random: Draws) -> Array:
     """The start, and after it fresh starts until one has a finite value."""
-    stream = random.stream()
     is_retry = run.is_opening & (run.nfev > 0)
-    return when(is_retry, lambda best: problem.domain.retract(method.draw_start(problem, stream(0)), best), run.best)
+    return when(is_retry, lambda best: problem.domain.retract(method.draw_start(problem, random), best), run.best)
 
 
 def open_run(method: Method, problem: Problem, run: Run, trial: Trial) -> Run:

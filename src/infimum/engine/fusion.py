@@ -31,6 +31,7 @@ class Operation:
 
 def values_to_store(operations: Sequence[Operation], results: Sequence[int]) -> set[int]:
     """The values that are both costly and computed more than once if left to XLA."""
+    operations = [dataclasses.replace(op, outputs=(output,)) for op in operations for output in op.outputs]
     costs, _ = _costs(operations, set())
     kernels: dict[int, set[int]] = defaultdict(set)
     for result in results:

@@ -73,12 +73,12 @@ def nesting(job: Job, plan: Plan) -> dict[str, Any]:
     }
 
 
-def new_manifest(job: Job, plan: Plan, method: Any, target: Any) -> dict[str, Any]:
+def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any) -> dict[str, Any]:
     """The description saved with a study."""
     problem = job.search.problem
     settings = {
         "precision": real_dtype().name,
-        "key": np.asarray(job.key).tolist(),
+        "key": np.asarray(key).tolist(),
         "method": describe(method),
         "problem": {name: describe(getattr(problem, name)) for name in ("domain", "args", "noisy")},
         "max_evals": int(job.search.max_evals),

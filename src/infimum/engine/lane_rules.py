@@ -132,6 +132,18 @@ ELEMENTWISE = {
 }
 
 
+def stored_whole(array: Array) -> Array:
+    """The same bits, hidden behind an exclusive or with a zero that LLVM cannot see.
+
+    LLVM turns "keep the old value unless ..." into a masked store, which on AMD cores costs
+    several times a plain one.
+    """
+    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fi" or array.dtype.itemsize < 4:
+        return array
+    bits = lax.bitcast_convert_type(array, f"int{8 * array.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits ^ lax.optimization_barrier(np.zeros((), bits.dtype)), array.dtype)
+
+
 def choose(condition: Array, yes: Array, no: Array) -> Array:
     """Per run, one of two batched arrays."""
-    return yes if yes is no else jnp.where(condition, yes, no)
+    return yes if yes is no else stored_whole(jnp.where(condition, yes, no))

@@ -19,6 +19,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from infimum.core.arrays import smaller
+from infimum.core.draws import KERNELS
 from infimum.engine import lane_rules as rules
 from infimum.engine.fusion import Operation, values_to_store
 from infimum.engine.lane_rules import Value
@@ -26,6 +27,7 @@ from infimum.engine.lane_rules import Value
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 # Above these many multiplications a run, a matrix product goes to the BLAS kernel.
 _SHARED_PRODUCT, _OWN_PRODUCT = 150, 100_000
+_KERNEL_COST = 80
 
 
 @dataclasses.dataclass
@@ -36,7 +38,11 @@ class _Step:
 
     @property
     def name(self) -> str:
-        return str(self.eqn.primitive.name)
+        return _name(self.eqn)
+
+
+def _name(eqn: Any) -> str:
+    return str(eqn.params["name"] if eqn.params.get("name") in KERNELS else eqn.primitive.name)
 
 
 class Program:
@@ -76,7 +82,7 @@ class Program:
 
         for eqn in jaxpr.eqns:
             arguments = tuple(map(read, eqn.invars))
-            if eqn.primitive.name in _CALLS:
+            if _name(eqn) in _CALLS:
                 outputs = self._inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], arguments)
             else:
                 is_plain = eqn.primitive.name in (*rules.ELEMENTWISE, *rules.SHAPE_RULES, *rules.COMBINERS)
@@ -130,6 +136,8 @@ class Lanes:
             is_batched = any(value.batched for value in arguments)
             arrays = self._apply(step, arguments, batched) if is_batched else _bind(step, [v.array for v in arguments])
             for number, array in zip(step.outputs, arrays, strict=True):
+                if is_batched and step.name == "select_n" and number in program.results:
+                    array = rules.stored_whole(array)
                 values[number] = Value(lax.optimization_barrier(array) if number in stored else array, is_batched)
         return [values[number] for number in program.results]
 
@@ -138,6 +146,9 @@ class Lanes:
         operation = _operation(step, batched)
         largest = max(math.prod(getattr(var.aval, "shape", ())) for var in (*step.eqn.invars, *step.eqn.outvars))
         self.work += operation.cost * largest
+        if name in KERNELS:
+            shape = step.eqn.outvars[0].aval.shape
+            return KERNELS[name](*[value.spread(width, shape) for value in inputs])
         if operation.kind != "opaque":
             return [self._apply_known(step, inputs, tuple(step.eqn.outvars[0].aval.shape))]
         if name == "optimization_barrier":
@@ -220,7 +231,7 @@ def _operation(step: _Step, batched: set[int]) -> Operation:
     size = math.prod(shapes[-1])
     if all(math.prod(shapes[i]) and isinstance(aval.dtype, np.dtype) for i, aval in enumerate(avals)):
         keeps_width = name != "bitcast_convert_type" or shapes[0] == shapes[1]
-        if (name in rules.ELEMENTWISE and keeps_width) or name in rules.SHAPE_RULES:
+        if (name in rules.ELEMENTWISE and keeps_width) or name in (*rules.SHAPE_RULES, *KERNELS):
             kind = "fused"
         elif name in rules.COMBINERS or (name == "reduce" and params.get("computation") is smaller):
             kind = "reduction"
@@ -230,5 +241,5 @@ def _operation(step: _Step, batched: set[int]) -> Operation:
             if size <= (_OWN_PRODUCT if batched.issuperset(step.inputs) else _SHARED_PRODUCT):
                 kind = "reduction"
     reread = frozenset(n for n, shape in zip(step.inputs, shapes, strict=False) if math.prod(shape) < size)
-    cost = 0 if name in rules.SHAPE_RULES else rules.ELEMENTWISE.get(name, 1)
+    cost = 0 if name in rules.SHAPE_RULES else _KERNEL_COST if name in KERNELS else rules.ELEMENTWISE.get(name, 1)
     return Operation(kind, tuple(n for n in step.inputs if n in batched), step.outputs, cost, reread)

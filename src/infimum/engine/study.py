@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from infimum.core import checks
-from infimum.core.draws import key_data
+from infimum.core.draws import key_data, study_key
 from infimum.core.method import Method, require_method
 from infimum.core.problem import Problem, host_errors
 from infimum.engine import identity
@@ -70,10 +70,10 @@ def study(
     runs = checks.size("runs", runs)
     method = with_stopping(method, stop)
     search = method.bind(problem, max_evals=checks.count("max_evals", max_evals), target=target)
-    job = Job(search, key_data(key), search.checked_start(x0), _recorders(keep, record))
+    job = Job(search, study_key(key), search.checked_start(x0), _recorders(keep, record))
     plan = make_plan(job, _devices(devices), None if tile is None else checks.size("tile", tile))
     threads = _threads(threads, plan)
-    manifest = identity.new_manifest(job, plan, method, target)
+    manifest = identity.new_manifest(job, plan, method, key_data(key), target)
     sink = InMemory(manifest, runs) if checkpoint is None else Checkpoint(checkpoint, manifest, job, plan, runs)
     with host_errors(problem), sink.opened(jax.process_index()):
         finished = sink.finished()

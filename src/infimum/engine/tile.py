@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from infimum.core.arrays import integer, select, when
-from infimum.core.draws import Words, key_words, run_words
+from infimum.core.draws import Words, run_words
 from infimum.core.method import Run, Trial
 from infimum.core.pytree import Node
 from infimum.core.search import Search
@@ -40,7 +40,7 @@ class Job(Node):
     recorders: dict[str, Recorder]
 
     def new_lane(self, index: Array) -> Lane:
-        words = run_words(key_words(self.key), index)
+        words = run_words(self.key, index)
         recorded = {name: recorder.start() for name, recorder in self.recorders.items()}
         return Lane(self.search.first_run(words, self.start), words, recorded)
 

@@ -127,8 +127,8 @@ class Multistart(Method):
         return _Memory(local, integer(0), MinimaTable.empty(self.capacity, trial.point))
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
-        local, stream = run.memory.local, random.stream()
-        local = local.replace(best=when(local.nfev == 0, lambda _: _uniform(problem, stream(0), local.best), local.best))
+        local = run.memory.local
+        local = local.replace(best=when(local.nfev == 0, lambda _: _uniform(problem, random, local.best), local.best))
         local, point = protocol.ask(self.local, problem, local, random)
         return run.memory.replace(local=local), point
 
