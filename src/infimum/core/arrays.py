@@ -90,6 +90,11 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     return lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), change(c[1])), carry)[1]
 
 
+def repeat(times: Any, change: Callable[[Array, T], T], value: T) -> T:
+    """``lax.fori_loop`` as a plain while loop, which the engine batches better than a scan."""
+    return lax.while_loop(lambda c: c[0] < times, lambda c: (c[0] + 1, change(*c)), (integer(0), value))[1]
+
+
 def zeros_like_result(function: Callable[..., T], *args: Any) -> T:
     """Zeros in the shape of ``function(*args)``, which is traced but not run."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))

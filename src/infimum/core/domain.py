@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from infimum.core.arrays import real
+from infimum.core.checks import is_traced
 from infimum.core.draws import Draws
 from infimum.core.layout import Layout
 from infimum.core.pytree import Node, static
@@ -23,6 +25,8 @@ class Domain(Node, abc.ABC):
 
     layout: Layout = static()
     is_continuous: ClassVar[bool] = True
+    # Fields computed from the others, which a checkpoint need not compare.
+    derived: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
@@ -43,11 +47,6 @@ class Domain(Node, abc.ABC):
     def is_single_point(self) -> bool:
         """Whether there is nothing to search."""
         return self.dim == 0
-
-    @property
-    def is_convex(self) -> bool:
-        """Whether every chord lies wholly inside."""
-        return True
 
     def is_valid(self) -> Array:
         """The checks of construction, for numbers that were traced then."""
@@ -79,6 +78,17 @@ class Domain(Node, abc.ABC):
         """The point for a user's ``x``."""
         return self.locate(real(self.layout.flatten(x)))
 
+    def checked(self, x: Any, name: str = "x0") -> Any:
+        """A user's point as one vector, refused if it is known to lie outside."""
+        flat = self.layout.flatten(x, name)
+        if not is_traced(flat, self):
+            with jax.ensure_compile_time_eval():
+                broken = _violations(self, flat)
+            if not is_traced(broken) and np.any(broken):
+                reason = self.name_violation(int(np.argmax(np.asarray(broken))), flat)
+                raise ValueError(f"{name} is outside the domain: {reason}. Move it inside, or leave {name} out.")
+        return flat
+
     def jacobian(self, point: Array) -> Array:
         """The derivative of ``coordinates``."""
         return jax.jacfwd(self.coordinates)(point)
@@ -98,6 +108,10 @@ class Domain(Node, abc.ABC):
     @abc.abstractmethod
     def retract(self, point: Array, anchor: Array) -> Array:
         """The point if feasible, else a feasible one near it. ``anchor`` is feasible."""
+
+    def project(self, point: Array, anchor: Array) -> Array:
+        """Like ``retract``, but close to the nearest feasible point, whatever that costs."""
+        return self.retract(point, anchor)
 
     @abc.abstractmethod
     def draw(self, random: Draws) -> Array:
@@ -132,6 +146,17 @@ class Domain(Node, abc.ABC):
         """A t uniform on the feasible part of [low, high]."""
         return low + (high - low) * random.uniform()
 
-    def density(self, point: Array) -> Array | None:
-        """The uniform law's density in the domain's own coordinates; None if constant."""
-        return None
+    def keeps_uniform(self, point: Array, proposal: Array, random: Draws) -> Array:
+        """Metropolis' test of a symmetric move, where the uniform law is not flat in own coordinates."""
+        return jnp.asarray(True)
+
+
+@jax.jit
+def _violations(domain: Domain, coordinates: Array) -> Array:
+    return domain.violations(real(coordinates))
+
+
+def require_domain(name: str, domain: Any) -> None:
+    """Raise unless ``domain`` is a domain."""
+    if not isinstance(domain, Domain):
+        raise TypeError(f"{name} must be a domain such as Box(lower, upper), not {type(domain).__name__}.")

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from infimum.core.arrays import real, real_dtype
-from infimum.core.domain import Domain
+from infimum.core.domain import Domain, require_domain
 from infimum.core.pytree import Node
 
 _UNTRACEABLE = (
@@ -44,12 +44,8 @@ class Problem(Node):
     def __post_init__(self) -> None:
         if self.fun is not None and not callable(self.fun):
             raise TypeError(f"fun must be a function of x, not {type(self.fun).__name__}.")
-        if not isinstance(self.domain, Domain):
-            raise TypeError(
-                f"domain must be a domain such as Box(lower, upper), not {type(self.domain).__name__}."
-            )
-        args = self.args if isinstance(self.args, tuple) else (self.args,)
-        self._set(args=jax.tree.map(_as_traceable, args), noisy=bool(self.noisy))
+        require_domain("domain", self.domain)
+        self._set(args=traceable_args(self.args), noisy=bool(self.noisy))
 
     def value(self, point: Array, key: Array | None = None) -> Array:
         """The objective at a point in the domain's own coordinates."""
@@ -73,6 +69,11 @@ def _comes_from_tracing(error: BaseException | None) -> bool:
         return False
     writes_in_place = "JAX arrays are immutable" in str(error)
     return isinstance(error, _UNTRACEABLE) or writes_in_place or _comes_from_tracing(error.__cause__)
+
+
+def traceable_args(args: Any) -> tuple[Any, ...]:
+    """A user's ``args`` as a tuple of pytrees of arrays."""
+    return tuple(jax.tree.map(_as_traceable, args if isinstance(args, tuple) else (args,)))
 
 
 def _as_traceable(leaf: Any) -> Any:

@@ -100,17 +100,7 @@ class Search(Node):
 
     def checked_start(self, x0: Any) -> Any:
         """``x0`` as a flat vector, refused if it is known to lie outside the domain."""
-        if x0 is None:
-            return None
-        domain = self.problem.domain
-        start = domain.layout.flatten(x0, "x0")
-        if not checks.is_traced(start, domain):
-            with jax.ensure_compile_time_eval():
-                broken = _violations(domain, start)
-            if not checks.is_traced(broken) and np.any(broken):
-                reason = domain.name_violation(int(np.argmax(np.asarray(broken))), start)
-                raise ValueError(f"x0 is outside the domain: {reason}. Move it inside, or leave x0 out.")
-        return start
+        return None if x0 is None else self.problem.domain.checked(x0)
 
     def first_run(self, words: Words, start: Array | None) -> Run:
         """A run that has evaluated nothing, marked invalid if a traced input is."""
@@ -218,11 +208,6 @@ def bind(method: Method, problem: Problem, max_evals: Any, target: Any) -> Searc
 def _trial(point: Array, value: Array, gradient: Array | None = None) -> Trial:
     value, gradient = lax.stop_gradient((value, gradient))
     return Trial(point, smaller(value, jnp.inf), gradient)
-
-
-@jax.jit
-def _violations(domain: Any, start: Array) -> Array:
-    return domain.violations(real(start))
 
 
 @jax.jit

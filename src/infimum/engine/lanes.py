@@ -192,22 +192,32 @@ class Lanes:
         """Loop until no run needs another turn; a run that does not keeps its values."""
         test, body = Program(params["cond_jaxpr"]), Program(params["body_jaxpr"])
         split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        for_test, for_body = inputs[: split[0]], inputs[split[0] : split[1]]
+        for_test, for_body, first = inputs[: split[0]], inputs[split[0] : split[1]], inputs[split[1] :]
+
+        # A counter that all runs share stays shared, and then no run needs a mask.
+        varies = [value.batched for value in first]
+        for _ in first:
+            batched = body.batched([value.batched for value in for_body] + varies)
+            varies = [old or result in batched for old, result in zip(varies, body.results, strict=True)]
+        is_masked = test.results[0] in test.batched([value.batched for value in for_test] + varies)
+        varies = [is_masked or flag for flag in varies]
 
         def as_values(arrays: Sequence[Any]) -> list[Value]:
-            return [Value(array, True) for array in arrays]
+            return list(map(Value, arrays, varies))
 
-        def goes_on(arrays: Sequence[Any]) -> Any:
-            return self._run(test, for_test + as_values(arrays))[0].spread(self.width)
+        def as_arrays(values: Sequence[Value]) -> list[Any]:
+            return [v.spread(self.width) if flag else jnp.asarray(v.array) for v, flag in zip(values, varies, strict=True)]
+
+        def with_test(arrays: list[Any]) -> tuple[Any, list[Any]]:
+            return self._run(test, for_test + as_values(arrays))[0].array, arrays
 
         def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             going, old = carry
-            new = self._run(body, for_body + as_values(old))
-            arrays = [rules.choose(going, value.spread(self.width), a) for value, a in zip(new, old, strict=True)]
-            return goes_on(arrays), arrays
+            new = as_arrays(self._run(body, for_body + as_values(old)))
+            return with_test([rules.choose(going, *pair) for pair in zip(new, old, strict=True)] if is_masked else new)
 
-        first = [value.spread(self.width) for value in inputs[split[1] :]]
-        return lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (goes_on(first), first))[1]
+        last = lax.while_loop(lambda carry: jnp.any(carry[0]), turn, with_test(as_arrays(first)))[1]
+        return [value.spread(self.width) for value in as_values(last)]
 
 
 # Operations left to vmap that only move or compare data, and so cannot round by position.

@@ -156,3 +156,30 @@ class Statistic(Recorder):
             return new.astype(old.dtype)
 
         return jax.tree.map(same_type, value, self.fold(value, info))
+
+
+class Performance(Recorder):
+    """Records Devroye's running ``average`` of all readings (12) and their ``concentration`` (13).
+
+    The concentration is the share of readings taken where the true mean ``expected(x)`` is at
+    most ``level``. Without ``expected`` the reading itself is used, which is right without noise.
+
+    >>> record = {"cost": im.Performance(0.25, expected=lambda x: x[0] ** 2)}
+    >>> done = im.study(im.problems.noisy_sphere(1), im.StatisticalSearch(), key=0, runs=99, max_evals=9999, record=record)
+    >>> bool(done.recorded["cost"]["concentration"].mean() > 0.6)
+    True
+    """
+
+    level: float
+    expected: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        checks.require("level", self.level, lambda v: ~np.isnan(v), "a number")
+
+    def start(self) -> dict[str, Array]:
+        return {"average": real(0), "concentration": real(0)}
+
+    def update(self, value: dict[str, Array], info: Info) -> dict[str, Array]:
+        mean = info.value if self.expected is None else real(self.expected(info.x)).reshape(())
+        new = {"average": info.value, "concentration": real(mean <= self.level)}
+        return {name: old + (new[name] - old) / info.nfev for name, old in value.items()}

@@ -12,7 +12,8 @@ from infimum.core.draws import Draws
 from infimum.core.method import Method, Run, Trial
 from infimum.core.problem import HostFunction, Problem
 from infimum.core.pytree import Node
-from infimum.methods.directions import checked_matrix, given_root, inverse_root, random_chord
+from infimum.core.matrices import checked_matrix
+from infimum.methods.directions import given_root, inverse_root, random_chord
 
 
 class ImprovingHitAndRun(Method):

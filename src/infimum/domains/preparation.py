@@ -1,0 +1,192 @@
+"""Turns linear constraints into a round, full-dimensional polytope, on the host in float64."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import linprog
+
+# A width below this, in units of the variables' own ranges, is an equality blurred by rounding.
+_FLAT = 1e-9
+_INFEASIBLE, _UNBOUNDED = 2, 3
+_EMPTY = "The polytope is empty: no x meets all its constraints. Check the signs in A x <= b, and the equalities."
+
+
+class Constraints(NamedTuple):
+    """A x <= b, A_eq x = b_eq and lower <= x <= upper."""
+
+    A: Any
+    b: Any
+    A_eq: Any
+    b_eq: Any
+    lower: Any
+    upper: Any
+
+    def substituted(self, origin: Any, scale: Any) -> "Constraints":
+        """The constraints on y, for x = origin + scale y."""
+        return Constraints(
+            *_unit_rows(self.A * scale, self.b - self.A @ origin),
+            *_unit_rows(self.A_eq * scale, self.b_eq - self.A_eq @ origin),
+            (self.lower - origin) / scale,
+            (self.upper - origin) / scale,
+        )
+
+    def inequalities(self) -> tuple[Any, Any]:
+        """The inequalities and finite bounds as rows and limits."""
+        identity = np.eye(len(self.lower))
+        limits = np.concatenate([self.b, -self.lower, self.upper])
+        return np.vstack([self.A, -identity, identity])[limits < np.inf], limits[limits < np.inf]
+
+
+class Prepared(NamedTuple):
+    """The set origin + basis z with facets z <= 1. It holds the unit ball, and ``inverse`` recovers z."""
+
+    origin: Any
+    basis: Any
+    inverse: Any
+    facets: Any
+    noise: Any
+    widths: Any
+
+
+def prepare(given: Constraints) -> Prepared:
+    """Eliminate equalities, stated or hidden; round what is left; drop redundant rows."""
+    origin, widths = _ranges(given)
+    scale = np.where(widths > 0, widths, 1)
+    rows, limits = given.inequalities()
+    free = np.eye(len(origin))[:, widths > 0]
+    equalities, targets = _unit_rows(given.A_eq * widths, given.b_eq - given.A_eq @ origin)
+    shift, span = _solutions(equalities @ free, targets)
+    origin, span = origin + widths * (free @ shift), free @ span
+    sizes = np.linalg.norm(rows * widths, axis=1)
+
+    while True:
+        facets, slack = (rows * widths) @ span, limits - rows @ origin
+        # A row is of no use if it is constant here, or beyond the reach of the variables' ranges.
+        is_live = (np.linalg.norm(facets, axis=1) > 1e-12 * sizes) & (slack <= 2 * np.abs(rows) @ widths)
+        rows, limits, sizes = rows[is_live], limits[is_live], sizes[is_live]
+        facets, slack = _unit_rows(facets[is_live], slack[is_live])
+        if not span.shape[1]:
+            return Prepared(origin, span, span.T, np.zeros((0, 0)), np.zeros(0), widths)
+        centre, is_tight = _deepest_point(facets, slack)
+        origin = origin + widths * (span @ centre)
+        if not is_tight.any():
+            break
+        shift, within = _solutions(facets[is_tight], (slack - facets @ centre)[is_tight])
+        origin, span = origin + widths * (span @ shift), span @ within
+
+    centre, root = _inscribed_ellipsoid(facets, slack - facets @ centre)
+    origin, basis = origin + widths * (span @ centre), widths[:, None] * (span @ root)
+    slack = limits - rows @ origin
+    facets = rows @ basis / slack[:, None]
+    kept = _irredundant(facets)
+    noise = 4 + np.abs(rows) @ (np.abs(origin) + 2 * widths) / slack
+    return Prepared(origin, basis, np.linalg.solve(root, span.T / scale), facets[kept], noise[kept], widths)
+
+
+def _unit_rows(rows: Any, limits: Any) -> tuple[Any, Any]:
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths = np.where(lengths > 0, lengths, 1)
+    return rows / lengths[:, None], limits / lengths
+
+
+def _solve(cost: Any, *constraints: Any, bounds: Any = (None, None)) -> Any:
+    # HiGHS' presolve can take an unbounded program for an empty one, so failures are tried without it.
+    for presolve, tolerance in ((True, 1e-10), (False, 1e-9)):
+        options = {"presolve": presolve, "primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": 1e-9}
+        solved = linprog(cost, *constraints, bounds=bounds, options=options)
+        if solved.status == 0:
+            break
+    if solved.status not in (0, _INFEASIBLE, _UNBOUNDED):
+        raise ValueError(f"The polytope is too ill-scaled to prepare; give its variables like units. {solved.message}")
+    return solved
+
+
+def _guess_units(given: Constraints) -> Any:
+    """A typical size for each variable, so that the solver's absolute tolerances mean something."""
+    rows, limits = np.abs(np.vstack([given.A, given.A_eq])), np.abs(np.concatenate([given.b, given.b_eq]))
+    units = np.zeros(len(given.lower))
+    for _ in range(3):  # A row with limit 0 takes its size from the variables already sized.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            hints = np.vstack([limits[:, None] / rows, given.upper - given.lower])
+        for j in np.flatnonzero(units == 0):
+            usable = np.sort(hints[(hints[:, j] > 0) & (hints[:, j] < np.inf), j])
+            units[j] = usable[(len(usable) - 1) // 2] if len(usable) else 0
+        limits = np.max(rows * units, axis=1, initial=0)
+    return np.where(units > 0, units, 1)
+
+
+def _ranges(given: Constraints) -> tuple[Any, Any]:
+    """A feasible point and the range of each variable, which is 0 if the variable is pinned."""
+    origin, units = np.clip(0, given.lower, given.upper), _guess_units(given)
+    scaled = given.substituted(origin, units)
+    bounds, points = np.stack([scaled.lower, scaled.upper], axis=1), []
+    least, most = np.full(len(origin), np.inf), np.full(len(origin), -np.inf)
+    for j, cost in enumerate(np.eye(len(origin))):
+        for sign, side in ((1, "below"), (-1, "above")):
+            if least[j] <= scaled.lower[j] if sign > 0 else most[j] >= scaled.upper[j]:
+                continue
+            solved = _solve(sign * cost, *scaled[:4], bounds=bounds)
+            if solved.status == _INFEASIBLE:
+                raise ValueError(_EMPTY)
+            if solved.status == _UNBOUNDED:
+                raise ValueError(f"The polytope is unbounded: nothing limits x[{j}] from {side}. Give it a bound.")
+            points.append(solved.x)
+            least, most = np.minimum(least, solved.x), np.maximum(most, solved.x)
+    origin = np.clip(origin + units * np.mean(points, axis=0), given.lower, given.upper)
+    widths = units * (most - least)
+    return origin, np.where((most - least > _FLAT) & (widths > 1e-14 * np.abs(origin)), widths, 0)
+
+
+def _solutions(rows: Any, targets: Any) -> tuple[Any, Any]:
+    """The least solution of rows y = targets, and an orthonormal basis of the others."""
+    if not rows.size:
+        return np.zeros(rows.shape[1]), np.eye(rows.shape[1])
+    return linalg.lstsq(rows, targets, cond=1e-11)[0], linalg.null_space(rows, rcond=1e-11)
+
+
+def _deepest_point(facets: Any, slack: Any) -> tuple[Any, Any]:
+    """The centre of the largest ball inside and, if that has no width, the rows that squeeze it."""
+    solved = _solve(-np.eye(facets.shape[1] + 1)[-1], np.column_stack([facets, np.ones(len(slack))]), slack)
+    if solved.status != 0 or solved.x[-1] < -1e-6:
+        raise ValueError(_EMPTY)
+    weights = -solved.ineqlin.marginals
+    return solved.x[:-1], (solved.x[-1] < _FLAT) & (weights > 1e-3 * weights.max())
+
+
+def _inscribed_ellipsoid(facets: Any, slack: Any) -> tuple[Any, Any]:
+    """The centre and axes of nearly the largest ellipsoid inside.
+
+    It is the Dikin ellipsoid at the weighted analytic centre whose weights are the rows' own
+    leverages, so Newton steps on the centre alternate with updates of the weights.
+    """
+    dim = facets.shape[1]
+    centre, root, weights = np.zeros(dim), np.eye(dim), np.ones(len(slack))
+    facets = facets / slack[:, None]
+    for turn in range(300):
+        whiten = linalg.inv(np.linalg.qr(np.sqrt(weights)[:, None] * facets, mode="r"))
+        facets, root = facets @ whiten, root @ whiten
+        step, reach = -weights @ facets, np.linalg.norm(facets, axis=1)
+        if np.linalg.norm(step) < 0.01 and reach.max() < 1.01 and turn:
+            break
+        if np.linalg.norm(step) < 1:
+            weights = np.maximum(weights * reach**2, 1e-8)
+        step *= 0.7 / max(1, 1.4 * np.max(facets @ step))
+        centre, facets = centre + root @ step, facets / (1 - facets @ step)[:, None]
+    return centre, root / np.linalg.norm(facets, axis=1).max()
+
+
+def _irredundant(facets: Any) -> Any:
+    """Which rows of facets z <= 1 touch the set in a facet of their own."""
+    kept = np.ones(len(facets), bool)
+    if len(facets) > 1000:  # One program a row would cost more than it saves.
+        return kept
+    for i, facet in enumerate(facets):
+        kept[i] = False
+        # If the ray along a row's normal meets that row first, it is needed.
+        if np.max(facets[kept] @ facet, initial=0) < (1 - 1e-9) * (facet @ facet):
+            kept[i] = True
+            continue
+        solved = _solve(-facet, np.vstack([facets[kept], facet]), np.append(np.ones(kept.sum()), 2))
+        kept[i] = solved.status != 0 or -solved.fun > 1 + 1e-12
+    return kept
