@@ -19,11 +19,25 @@ from infimum.engine.results import Study, load_study
 from infimum.engine.sampling import HitAndRun, sample
 from infimum.engine.study import study
 from infimum.inference.estimate import Estimate, estimate_minimum
+from infimum.methods.adaptive_mixing import AdaptiveMixing
+from infimum.methods.alternating import Alternating
+from infimum.methods.averaged import Averaged
+from infimum.methods.clustered import ClusteredMultistart
+from infimum.methods.conceptual import ConceptualSearch
+from infimum.methods.conjugate_directions import ConjugateDirections
+from infimum.methods.covariance import CovarianceSearch
+from infimum.methods.gaviano import Gaviano
+from infimum.methods.hide_and_seek import HideAndSeek
 from infimum.methods.improving_hit_and_run import ImprovingHitAndRun
+from infimum.methods.mixture import MixedWithUniform
 from infimum.methods.multistart import Multistart
+from infimum.methods.optax_descent import OptaxDescent
 from infimum.methods.pure_random import PureRandomSearch
+from infimum.methods.quasi_newton import QuasiNewton
 from infimum.methods.solis_wets import GlobalSolisWets, SolisWets
+from infimum.methods.statistical import StatisticalSearch
 from infimum.methods.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
+from infimum.methods.surveyed import Baba, FixedStep, Guimier, Matyas, SchrackChoit, SchumerSteiglitz
 
 __version__ = _version("infimum")
-__all__ = ["Ball", "BestAt", "Box", "Ellipsoid", "Estimate", "FiniteSet", "GlobalSolisWets", "HitAndRun", "HittingTimes", "ImprovingHitAndRun", "IntervalWidth", "Method", "MissProbability", "Multistart", "Performance", "Polytope", "Problem", "PureRandomSearch", "Records", "Region", "Result", "SolisWets", "Stagnation", "Statistic", "Status", "Study", "Surface", "UnseenShare", "estimate_minimum", "inference", "load_study", "minimize", "on_host", "problems", "sample", "study"]
+__all__ = ["AdaptiveMixing", "Alternating", "Averaged", "Baba", "Ball", "BestAt", "Box", "ClusteredMultistart", "ConceptualSearch", "ConjugateDirections", "CovarianceSearch", "Ellipsoid", "Estimate", "FiniteSet", "FixedStep", "Gaviano", "GlobalSolisWets", "Guimier", "HideAndSeek", "HitAndRun", "HittingTimes", "ImprovingHitAndRun", "IntervalWidth", "Matyas", "Method", "MissProbability", "MixedWithUniform", "Multistart", "OptaxDescent", "Performance", "Polytope", "Problem", "PureRandomSearch", "QuasiNewton", "Records", "Region", "Result", "SchrackChoit", "SchumerSteiglitz", "SolisWets", "Stagnation", "Statistic", "StatisticalSearch", "Status", "Study", "Surface", "UnseenShare", "estimate_minimum", "inference", "load_study", "minimize", "on_host", "problems", "sample", "study"]

@@ -88,8 +88,7 @@ class Method(Node, abc.ABC):
         """Whether the trial points are independent and identically distributed."""
         return False
 
-    @property
-    def recommends(self) -> bool:
+    def recommends(self, problem: Problem) -> bool:
         """Whether ``update`` sets ``best`` and ``fun`` itself, as it must under noise."""
         return False
 
@@ -166,9 +165,14 @@ def opened_run(method: Method, problem: Problem, trial: Trial) -> Run:
     return open_run(method, problem, new_run(method, problem, trial.point), trial)
 
 
+def moved_run(method: Method, problem: Problem, run: Run, condition: Array, trial: Trial) -> Run:
+    """The run, or if ``condition`` holds a new one whose start was ``trial``."""
+    return when(condition, lambda old: open_run(method, problem, old.restarted(trial.point), trial), run)
+
+
 def with_extra_gradients(inner: Method, run: Run, before: Run, after: Run) -> Run:
     """Add to a wrapper's count the derivatives that its inner run took by itself."""
-    return run if inner.uses_gradient else run.replace(njev=run.njev + after.njev - before.njev)
+    return run if inner.uses_gradient else run.replace(njev=run.njev + jnp.maximum(after.njev - before.njev, 0))
 
 
 def next_point(method: Method, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
@@ -185,7 +189,7 @@ def next_point(method: Method, problem: Problem, run: Run, random: Draws) -> tup
 def advance_run(method: Method, problem: Problem, run: Run, trial: Trial) -> Run:
     """Update the method with a trial, keep the best point and count."""
     updated = _typed_like(run, method.update(problem, run, trial))
-    if not method.recommends:
+    if not method.recommends(problem):
         best, fun = select(trial.value < run.fun, (trial.point, trial.value), (run.best, run.fun))
         updated = updated.replace(best=best, fun=fun)
     return _counted(method, updated)

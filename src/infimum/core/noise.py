@@ -39,8 +39,7 @@ class Confirmed(Method):
     def needs_uniform_law(self) -> bool:
         return self.method.needs_uniform_law
 
-    @property
-    def recommends(self) -> bool:
+    def recommends(self, problem: Problem) -> bool:
         return True
 
     def draw_start(self, problem: Problem, random: Draws) -> Array:

@@ -64,6 +64,12 @@ class Problem(Node):
         return as_scalar(value)
 
 
+def require_problem(problem: Any) -> None:
+    """Raise unless ``problem`` is a problem."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem(fun, domain), not {type(problem).__name__}.")
+
+
 def _comes_from_tracing(error: BaseException | None) -> bool:
     if error is None:
         return False

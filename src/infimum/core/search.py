@@ -13,7 +13,7 @@ from infimum.core.arrays import integer, real, real_dtype, smaller
 from infimum.core.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.core.method import Method, Run, Trial
 from infimum.core.noise import Confirmed
-from infimum.core.problem import HostFunction, Problem, as_scalar
+from infimum.core.problem import HostFunction, Problem, as_scalar, require_problem
 from infimum.core.pytree import Node
 from infimum.core.status import Status, first_status
 
@@ -184,8 +184,7 @@ class _Stay(Method):
 
 def bind(method: Method, problem: Problem, max_evals: Any, target: Any) -> Search:
     """Check everything that can be checked before tracing, and build the search."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem(fun, domain), not {type(problem).__name__}.")
+    require_problem(problem)
     if method.uses_gradient and isinstance(problem.fun, HostFunction):
         raise ValueError(
             f"{type(method).__name__} needs gradients, which on_host cannot give. Use a method such as SolisWets."

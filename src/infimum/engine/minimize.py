@@ -10,7 +10,7 @@ from infimum.core import checks
 from infimum.core.display import Table
 from infimum.core.draws import Draws, key_data, key_words
 from infimum.core.method import Method, require_method
-from infimum.core.problem import HostFunction, Problem
+from infimum.core.problem import HostFunction, Problem, require_problem
 from infimum.core.pytree import Node
 from infimum.core.search import Search, State
 from infimum.core.status import Status, describe
@@ -94,7 +94,8 @@ def minimize(
 def bind_search(problem: Problem, method: Any, max_evals: Any, target: Any, stop: Any, gradient: bool) -> Search:
     """The search that ``minimize``'s arguments ask for."""
     if method is None:
-        method = default_method(getattr(problem, "domain", None), getattr(problem, "noisy", False), gradient)
+        require_problem(problem)
+        method = default_method(problem, gradient)
     elif gradient:
         raise ValueError("gradient=True is for the default method. With a method of your choice, use OptaxDescent.")
     require_method("method", method)

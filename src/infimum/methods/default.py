@@ -1,12 +1,37 @@
-"""The method that ``minimize`` uses when none is named."""
+"""The method that ``minimize`` uses when none is named, composed of public parts."""
 
-from typing import Any
+import functools
 
 from infimum.core.method import Method
-from infimum.methods.multistart import Multistart
-from infimum.methods.solis_wets import SolisWets
+from infimum.core.problem import Problem
+from infimum.methods.alternating import Alternating
+from infimum.methods.averaged import Averaged
+from infimum.methods.clustered import ClusteredMultistart
+from infimum.methods.covariance import CovarianceSearch, usual_population
+from infimum.methods.optax_descent import OptaxDescent
+from infimum.methods.pure_random import PureRandomSearch
+from infimum.methods.quasi_newton import QuasiNewton
+from infimum.methods.statistical import StatisticalSearch
 
 
-def default_method(domain: Any, noisy: bool, gradient: bool) -> Method:
-    """The best general method for a kind of problem."""
-    return Multistart(SolisWets())
+def default_method(problem: Problem, gradient: bool) -> Method:
+    """Fast descents from clustered starts, in turn with a search that needs no smoothness."""
+    if not problem.domain.is_continuous:
+        if gradient:
+            raise ValueError("A FiniteSet has no gradients: leave gradient=False.")
+        return StatisticalSearch() if problem.noisy else PureRandomSearch()
+    if problem.noisy:
+        return Averaged(CovarianceSearch())
+    dim = max(problem.domain.dim, 1)
+    # Whole generations to a turn keep batched runs in step, so they all adapt at the same moments.
+    generation = usual_population(dim)
+    turn = generation * (250 * dim // generation)
+    return Alternating(ClusteredMultistart(_lbfgs() if gradient else QuasiNewton()), CovarianceSearch(), turn, 4 * turn)
+
+
+@functools.cache
+def _lbfgs() -> Method:
+    """One optimiser for all calls, since a new one would be compiled anew."""
+    import optax
+
+    return OptaxDescent(optax.lbfgs())

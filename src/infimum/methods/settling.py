@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from infimum.core import checks
 from infimum.core.arrays import dot, epsilon, real
 from infimum.core.domain import Domain
 from infimum.core.method import Run
@@ -26,6 +27,12 @@ def settle(run: Run, ties: Array, relative_step: Array, floor: Any = 0.0) -> Run
     is_flat = ties >= _TIES
     status = jnp.where(is_flat & (relative_step > _PLATEAU_STEP), Status.STALLED, Status.CONVERGED)
     return run.ending(is_flat | (relative_step <= jnp.maximum(floor, epsilon() ** 2)), status)
+
+
+def checked_step_size(step_size: Any) -> Any:
+    """None, or positive numbers in the shape of x or one for all."""
+    checks.positive("step_size", step_size)
+    return float(step_size) if type(step_size) is int else step_size
 
 
 def first_step_length(domain: Domain, step_size: Any) -> Array:

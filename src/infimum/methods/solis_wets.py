@@ -12,7 +12,7 @@ from infimum.core.draws import Draws
 from infimum.core.method import Method, Run, Trial
 from infimum.core.problem import Problem
 from infimum.core.pytree import Node
-from infimum.methods.settling import count_ties, first_step_length, settle
+from infimum.methods.settling import checked_step_size, count_ties, first_step_length, settle
 
 
 class _Memory(Node):
@@ -62,7 +62,6 @@ class SolisWets(Method):
 
     def __post_init__(self) -> None:
         checks.one_of("proposal", self.proposal, "normal", "uniform")
-        checks.positive("step_size", self.step_size)
         checks.nonnegative("min_step_size", self.min_step_size)
         checks.require("expansion", self.expansion, lambda v: (v >= 1) & (v < 1e6), "at least 1")
         checks.require("contraction", self.contraction, lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
@@ -70,7 +69,7 @@ class SolisWets(Method):
         checks.positive("failures", self.failures)
         for name in ("bias_gain", "bias_memory", "bias_decay"):
             checks.probability(name, getattr(self, name))
-        self._set(step_size=float(self.step_size) if type(self.step_size) is int else self.step_size)
+        self._set(step_size=checked_step_size(self.step_size))
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         zeros = jnp.zeros_like(trial.point)

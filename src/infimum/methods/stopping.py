@@ -169,9 +169,8 @@ class Stopped(Wrapper):
 
     rules: tuple[StoppingRule, ...]
 
-    @property
-    def recommends(self) -> bool:
-        return self.method.recommends
+    def recommends(self, problem: Problem) -> bool:
+        return self.method.recommends(problem)
 
     def prepare(self, problem: Problem) -> Method:
         for rule in self.rules:

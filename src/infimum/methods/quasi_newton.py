@@ -1,0 +1,145 @@
+"""BFGS from function values alone."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core import checks
+from infimum.core.arrays import dot, epsilon, integer, larger, norm, put, real, select, unit, when
+from infimum.core.domain import Domain
+from infimum.core.draws import Draws
+from infimum.core.method import Method, Run, Trial
+from infimum.core.problem import Problem
+from infimum.core.pytree import Node
+from infimum.core.status import Status
+from infimum.methods.backtracking import Backtracking
+from infimum.methods.optax_descent import free_gradient
+
+
+class _Memory(Node):
+    """Gradients, steps and the inverse Hessian are in units of the domain's widths."""
+
+    point: Array
+    value: Array
+    extent: Array
+    probes: Array  # Made for this gradient; the line search follows the last.
+    is_central: Array
+    probe_size: Array
+    gradient: Array
+    rises: Array
+    offsets: Array
+    moved: Array
+    inverse: Array
+    has_model: Array
+    step: Array
+    line: Backtracking
+    failures: Array
+
+
+class QuasiNewton(Method):
+    """A fast local search for smooth objectives: BFGS on finite differences, projected into the domain.
+
+    Differences are forward until a line search fails, and central from then on; it stops when
+    those fail too. ``nit`` counts line searches.
+
+    Args:
+        first_step: The length of the first step, as a share of the domain's width.
+
+    >>> bool(im.minimize(im.problems.rosenbrock(2), im.QuasiNewton(), key=0, max_evals=500).fun < 1e-6)
+    True
+    """
+
+    first_step: float = 0.1
+
+    def __post_init__(self) -> None:
+        checks.positive("first_step", self.first_step)
+
+    def start(self, problem: Problem, trial: Trial) -> _Memory:
+        dim, no, zeros = problem.domain.dim, jnp.asarray(False), jnp.zeros_like(trial.point)
+        pairs, extent = real(jnp.zeros((2, dim))), problem.domain.extent(trial.point)
+        return _Memory(trial.point, trial.value, extent, integer(0), no, real(0.3 * epsilon() ** 0.5), zeros, pairs, pairs, zeros, real(jnp.eye(dim)), no, zeros, Backtracking.begin(), integer(0))
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
+        domain, memory = problem.domain, run.memory
+        is_probing = memory.probes < _probes_needed(memory)
+        probe = jnp.where(jnp.arange(domain.dim) == memory.probes % domain.dim, _probe_offsets(domain, memory), 0)
+        move = jnp.where(is_probing, probe, memory.line.t * memory.step)
+        return memory, domain.project(memory.point + move * memory.extent, memory.point)
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        domain, memory = problem.domain, run.memory
+        is_probing, moved = memory.probes < _probes_needed(memory), (trial.point - memory.point) / memory.extent
+        is_slot = is_probing & (jnp.arange(2 * domain.dim).reshape(2, -1) == memory.probes)
+        memory = memory.replace(
+            probes=memory.probes + integer(is_probing),
+            rises=jnp.where(is_slot, trial.value - memory.value, memory.rises),
+            offsets=jnp.where(is_slot, _probe_offsets(domain, memory) if domain.bounds is None else moved, memory.offsets),
+        )
+        memory = when(is_probing & (memory.probes == _probes_needed(memory)), lambda m: self._with_step(domain, m), memory)
+
+        best, fun = select(trial.value < run.fun, (trial.point, trial.value), (run.best, run.fun))
+        predicted = jnp.sum(memory.gradient * (memory.line.t * memory.step if domain.bounds is None else moved))
+        line, is_over = memory.line.told(trial.value - memory.value, predicted, trial.value < run.fun)
+        # A step far shorter than the probes is beyond what the gradient can vouch for.
+        is_tiny = jnp.all(jnp.abs(line.t * memory.step) <= 0.1 * jnp.abs(_probe_offsets(domain, memory))) & (line.trials >= 3)
+        is_over = ~is_probing & (is_over | is_tiny | (trial.value == memory.value))
+        failures = jnp.where(line.has_gain, 0, memory.failures + 1)
+        following = memory.replace(
+            point=best,
+            value=fun,
+            moved=jnp.where(line.has_gain, (best - memory.point) / memory.extent, 0),
+            probes=integer(0),
+            is_central=memory.is_central | ~line.has_gain,
+            # The first sizes balance rounding against curvature; rounding is less where f is near 0.
+            probe_size=jnp.where(line.has_gain, memory.probe_size, jnp.where(memory.is_central, memory.probe_size / 8, epsilon() ** 0.4)),
+            has_model=memory.has_model & (failures < 3),
+            line=Backtracking.begin(),
+            failures=failures,
+        )
+        memory = select(is_over, following, select(is_probing, memory, memory.replace(line=line)))
+        run = run.replace(memory=memory, nit=run.nit + integer(is_over))
+        is_flat = jnp.all(memory.gradient == 0) & (memory.failures == run.nit)
+        return run.ending(memory.failures >= jnp.where(is_flat, 2, 4), jnp.where(is_flat, Status.STALLED, Status.CONVERGED))
+
+    def _with_step(self, domain: Domain, memory: _Memory) -> _Memory:
+        gradient, s = _gradient(memory), memory.moved
+        free = free_gradient(domain, memory.point, gradient)
+        is_free = (free != 0) | (gradient == 0)
+        y = jnp.where(is_free | (s != 0), gradient - memory.gradient, 0)
+        sy = jnp.sum(s * y)
+        learns = sy > epsilon() ** 0.5 * norm(s) * jnp.max(jnp.abs(y))
+        inverse = jnp.where(memory.has_model, memory.inverse, jnp.sum(s * s) / sy * jnp.eye(domain.dim))
+        image = dot(inverse, y) / sy
+        inverse += (1 + jnp.sum(y * image)) * jnp.outer(s, s) / sy - jnp.outer(s, image) - jnp.outer(image, s)
+        inverse, has_model = jnp.where(learns, inverse, memory.inverse), memory.has_model | learns
+
+        newton = jnp.where(is_free, -dot(inverse, free), 0)
+        steepest = -unit(free / larger(jnp.max(jnp.abs(free)), 1e-37)) * jnp.where(norm(s) > 0, norm(s), self.first_step)
+        step = jnp.where(has_model & (jnp.sum(newton * free) < 0), newton, steepest)
+        step *= jnp.minimum(1, jnp.maximum(self.first_step, 4 * norm(s)) / norm(step))
+        return memory.replace(gradient=gradient, inverse=inverse, has_model=has_model, step=step)
+
+    def remaining_gain(self, run: Run) -> Array:
+        """The decrease that the model expects of the step just chosen; inf at other times."""
+        memory = run.memory
+        is_fresh = (memory.probes == _probes_needed(memory)) & (memory.line.trials == 0) & memory.has_model
+        return jnp.where(is_fresh, -jnp.sum(memory.gradient * memory.step), jnp.inf)
+
+
+def _probes_needed(memory: _Memory) -> Array:
+    return len(memory.point) * (1 + integer(memory.is_central))
+
+
+def _probe_offsets(domain: Domain, memory: _Memory) -> Array:
+    """Each axis' probe, toward the centre at first, and never lost in the rounding of x."""
+    size = larger(memory.probe_size, 4 * epsilon() * jnp.abs(memory.point / memory.extent))
+    inward = jnp.where(memory.point > domain.anchor, -size, size)
+    return jnp.where(memory.probes < len(memory.point), inward, -inward)
+
+
+def _gradient(memory: _Memory) -> Array:
+    """The slope at x of the line or parabola through the probes that gave a finite value."""
+    slopes = memory.rises / memory.offsets
+    (a, b), (first, second) = memory.offsets, slopes
+    is_usable = jnp.isfinite(slopes) & put(jnp.ones((2, 1), bool), 1, memory.is_central)
+    one_sided = jnp.where(is_usable[0], first, jnp.where(is_usable[1], second, 0))
+    return jnp.where(is_usable[0] & is_usable[1], (first * b - second * a) / (b - a), one_sided)
