@@ -13,6 +13,7 @@ from infimum.domains.finite_set import FiniteSet
 from infimum.domains.polytope import Polytope
 from infimum.domains.region import Region
 from infimum.domains.surface import Surface
+from infimum.engine.interval import minimum_interval
 from infimum.engine.minimize import Result, minimize
 from infimum.engine.recording import BestAt, HittingTimes, Performance, Records, Statistic
 from infimum.engine.results import Study, load_study
@@ -22,6 +23,7 @@ from infimum.inference.estimate import Estimate, estimate_minimum
 from infimum.methods.adaptive_mixing import AdaptiveMixing
 from infimum.methods.alternating import Alternating
 from infimum.methods.averaged import Averaged
+from infimum.methods.branch_and_bound import BranchAndProbabilityBound
 from infimum.methods.clustered import ClusteredMultistart
 from infimum.methods.conceptual import ConceptualSearch
 from infimum.methods.conjugate_directions import ConjugateDirections
@@ -32,6 +34,7 @@ from infimum.methods.improving_hit_and_run import ImprovingHitAndRun
 from infimum.methods.mixture import MixedWithUniform
 from infimum.methods.multistart import Multistart
 from infimum.methods.optax_descent import OptaxDescent
+from infimum.methods.pure_adaptive import PureAdaptiveSearch
 from infimum.methods.pure_random import PureRandomSearch
 from infimum.methods.quasi_newton import QuasiNewton
 from infimum.methods.solis_wets import GlobalSolisWets, SolisWets
@@ -40,4 +43,4 @@ from infimum.methods.stopping import IntervalWidth, MissProbability, Stagnation,
 from infimum.methods.surveyed import Baba, FixedStep, Guimier, Matyas, SchrackChoit, SchumerSteiglitz
 
 __version__ = _version("infimum")
-__all__ = ["AdaptiveMixing", "Alternating", "Averaged", "Baba", "Ball", "BestAt", "Box", "ClusteredMultistart", "ConceptualSearch", "ConjugateDirections", "CovarianceSearch", "Ellipsoid", "Estimate", "FiniteSet", "FixedStep", "Gaviano", "GlobalSolisWets", "Guimier", "HideAndSeek", "HitAndRun", "HittingTimes", "ImprovingHitAndRun", "IntervalWidth", "Matyas", "Method", "MissProbability", "MixedWithUniform", "Multistart", "OptaxDescent", "Performance", "Polytope", "Problem", "PureRandomSearch", "QuasiNewton", "Records", "Region", "Result", "SchrackChoit", "SchumerSteiglitz", "SolisWets", "Stagnation", "Statistic", "StatisticalSearch", "Status", "Study", "Surface", "UnseenShare", "estimate_minimum", "inference", "load_study", "minimize", "on_host", "problems", "sample", "study"]
+__all__ = ["AdaptiveMixing", "Alternating", "Averaged", "Baba", "Ball", "BestAt", "Box", "BranchAndProbabilityBound", "ClusteredMultistart", "ConceptualSearch", "ConjugateDirections", "CovarianceSearch", "Ellipsoid", "Estimate", "FiniteSet", "FixedStep", "Gaviano", "GlobalSolisWets", "Guimier", "HideAndSeek", "HitAndRun", "HittingTimes", "ImprovingHitAndRun", "IntervalWidth", "Matyas", "Method", "MissProbability", "MixedWithUniform", "Multistart", "OptaxDescent", "Performance", "Polytope", "Problem", "PureAdaptiveSearch", "PureRandomSearch", "QuasiNewton", "Records", "Region", "Result", "SchrackChoit", "SchumerSteiglitz", "SolisWets", "Stagnation", "Statistic", "StatisticalSearch", "Status", "Study", "Surface", "UnseenShare", "estimate_minimum", "inference", "load_study", "minimize", "minimum_interval", "on_host", "problems", "sample", "study"]

@@ -1,6 +1,6 @@
 """One run of a search."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,13 +8,14 @@ from jax import Array, lax
 
 from infimum.core import checks
 from infimum.core.display import Table
-from infimum.core.draws import Draws, key_data, key_words
+from infimum.core.draws import key_data, key_words
 from infimum.core.method import Method, require_method
 from infimum.core.problem import HostFunction, Problem, require_problem
 from infimum.core.pytree import Node
 from infimum.core.search import Search, State
-from infimum.core.status import Status, describe
+from infimum.core.status import describe
 from infimum.engine.envelope import differentiable
+from infimum.engine.host_loop import drive
 from infimum.methods.default import default_method
 from infimum.methods.stopping import StoppingRule, with_stopping
 
@@ -87,7 +88,7 @@ def minimize(
     if state is not None:
         _require_own_state(search, key, state)
     if isinstance(problem.fun, HostFunction) and not checks.is_traced(search, key, start, state):
-        return result_of(search, drive(search, search.init(key, x0) if state is None else state, key, problem.fun))
+        return result_of(search, drive(search, search.init(key, x0) if state is None else state, key, problem.fun.call))
     return differentiable(_minimize, search, key, start, state)
 
 
@@ -122,23 +123,3 @@ def _minimize(search: Search, key: Array, start: Array | None, state: State | No
     run = search.first_run(words, start) if state is None else state.run
     run = lax.while_loop(search.is_running, lambda run: search.transition(run, words)[0], run)
     return result_of(search, search.state(run, run.best))
-
-
-@jax.jit
-def _noise_key(key: Array, nfev: Array) -> Array:
-    # Far past any offset that a step's own draws reach.
-    return jax.random.key_data(Draws(key_words(key), nfev, first=2**31).key())
-
-
-def drive(search: Search, state: State, key: Any, fun: HostFunction, watch: Callable[[State], bool] | None = None) -> State:
-    """Step from Python, so that a host objective's exceptions and Ctrl-C arrive as usual.
-
-    ``watch`` sees each state, and stops the search by returning true.
-    """
-    problem, search = search.problem, jax.device_put(search)
-    state = search.state(state.run, state.asked)
-    while int(state.status) == Status.RUNNING and not (watch and watch(state)):
-        state, x = search.ask(state, key)
-        noise = (_noise_key(key, state.nfev),) if problem.noisy else ()
-        state = search.tell(state, fun.call(x, *noise, *problem.args))
-    return state

@@ -95,10 +95,11 @@ class QuasiNewton(Method):
             line=Backtracking.begin(),
             failures=failures,
         )
+        is_exact = is_over & memory.has_model & (-jnp.sum(memory.gradient * memory.step) < epsilon() ** 0.8 * jnp.abs(fun))
         memory = select(is_over, following, select(is_probing, memory, memory.replace(line=line)))
         run = run.replace(memory=memory, nit=run.nit + integer(is_over))
         is_flat = jnp.all(memory.gradient == 0) & (memory.failures == run.nit)
-        return run.ending(memory.failures >= jnp.where(is_flat, 2, 4), jnp.where(is_flat, Status.STALLED, Status.CONVERGED))
+        return run.ending(is_exact | (memory.failures >= jnp.where(is_flat, 2, 4)), jnp.where(is_flat, Status.STALLED, Status.CONVERGED))
 
     def _with_step(self, domain: Domain, memory: _Memory) -> _Memory:
         gradient, s = _gradient(memory), memory.moved
