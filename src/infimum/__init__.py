@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from infimum import inference, problems
+from infimum import inference, plot, problems, theory
 from infimum.core.method import Method
 from infimum.core.problem import Problem, on_host
 from infimum.core.status import Status
@@ -20,6 +20,8 @@ from infimum.engine.results import Study, load_study
 from infimum.engine.sampling import HitAndRun, sample
 from infimum.engine.study import study
 from infimum.inference.estimate import Estimate, estimate_minimum
+from infimum.interop.scipy_method import scipy_method
+from infimum.interop.sweep import sweep
 from infimum.methods.adaptive_mixing import AdaptiveMixing
 from infimum.methods.alternating import Alternating
 from infimum.methods.averaged import Averaged
@@ -43,4 +45,4 @@ from infimum.methods.stopping import IntervalWidth, MissProbability, Stagnation,
 from infimum.methods.surveyed import Baba, FixedStep, Guimier, Matyas, SchrackChoit, SchumerSteiglitz
 
 __version__ = _version("infimum")
-__all__ = ["AdaptiveMixing", "Alternating", "Averaged", "Baba", "Ball", "BestAt", "Box", "BranchAndProbabilityBound", "ClusteredMultistart", "ConceptualSearch", "ConjugateDirections", "CovarianceSearch", "Ellipsoid", "Estimate", "FiniteSet", "FixedStep", "Gaviano", "GlobalSolisWets", "Guimier", "HideAndSeek", "HitAndRun", "HittingTimes", "ImprovingHitAndRun", "IntervalWidth", "Matyas", "Method", "MissProbability", "MixedWithUniform", "Multistart", "OptaxDescent", "Performance", "Polytope", "Problem", "PureAdaptiveSearch", "PureRandomSearch", "QuasiNewton", "Records", "Region", "Result", "SchrackChoit", "SchumerSteiglitz", "SolisWets", "Stagnation", "Statistic", "StatisticalSearch", "Status", "Study", "Surface", "UnseenShare", "estimate_minimum", "inference", "load_study", "minimize", "minimum_interval", "on_host", "problems", "sample", "study"]
+__all__ = ["AdaptiveMixing", "Alternating", "Averaged", "Baba", "Ball", "BestAt", "Box", "BranchAndProbabilityBound", "ClusteredMultistart", "ConceptualSearch", "ConjugateDirections", "CovarianceSearch", "Ellipsoid", "Estimate", "FiniteSet", "FixedStep", "Gaviano", "GlobalSolisWets", "Guimier", "HideAndSeek", "HitAndRun", "HittingTimes", "ImprovingHitAndRun", "IntervalWidth", "Matyas", "Method", "MissProbability", "MixedWithUniform", "Multistart", "OptaxDescent", "Performance", "Polytope", "Problem", "PureAdaptiveSearch", "PureRandomSearch", "QuasiNewton", "Records", "Region", "Result", "SchrackChoit", "SchumerSteiglitz", "SolisWets", "Stagnation", "Statistic", "StatisticalSearch", "Status", "Study", "Surface", "UnseenShare", "estimate_minimum", "inference", "load_study", "minimize", "minimum_interval", "on_host", "plot", "problems", "sample", "scipy_method", "study", "sweep", "theory"]

@@ -104,20 +104,23 @@ class Polytope(AffineDomain):
         first = jnp.asarray(0), self._gauge(point) > 1, point, jnp.zeros_like(lengths)
         return self.retract(lax.while_loop(lambda c: c[1] & (c[0] < 50 + 20 * self.dim), adjust, first)[2], anchor)
 
+    def sweep(self, point: Array, random: Draws) -> Array:
+        """Hit-and-run along each axis in turn. Keeping the slack makes a step one pass over the facets."""
+        columns, stream = self._rows().T, random.stream()
+        ahead, behind = (jnp.where(side > 0, 1 / side, jnp.inf) for side in (columns, -columns))
+
+        def move(axis: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            point, slack = carry
+            column, forward, backward = (lax.dynamic_index_in_dim(a, axis, keepdims=False) for a in (columns, ahead, behind))
+            low, high = -least(slack * backward), least(slack * forward)
+            t = low + (high - low) * stream(axis).uniform()
+            return point + jnp.where(jnp.arange(self.dim) == axis, t, 0), larger(slack - t * column, 1e-20)
+
+        return repeat(self.dim, move, (point, larger(1 - dot(point, columns), 1e-20)))[0]
+
     def draw(self, random: Draws) -> Array:
-        rows, stream = self._rows(), random.stream()
-
-        def sweep(turn: Array, point: Array) -> Array:
-            def move(axis: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                point, slack = carry
-                column = lax.dynamic_index_in_dim(rows.T, axis, keepdims=False)
-                low, high = _chord(slack, column)
-                t = low + (high - low) * stream(turn * self.dim + axis).uniform()
-                return point + jnp.where(jnp.arange(self.dim) == axis, t, 0), slack - t * column
-
-            return repeat(self.dim, move, (point, 1 - dot(rows, point)))[0]
-
-        return repeat(10 + 4 * self.dim, sweep, self.anchor) if self.dim else self.anchor
+        stream = random.stream()
+        return repeat(10 + 4 * self.dim, lambda turn, point: self.sweep(point, stream(turn)), self.anchor)
 
     def extent(self, point: Array) -> Array:
         # Between the ball inside, 2 across, and a simplex around it.

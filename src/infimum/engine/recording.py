@@ -41,6 +41,7 @@ class Smallest(Recorder):
 
 
 def _vector(name: str, values: Any) -> Any:
+    values = list(values) if isinstance(values, range) else values
     if np.ndim(values) > 1 or not np.size(values):
         raise ValueError(f"{name} must be a list of numbers, not shape {np.shape(values)}.")
     return stored(values).reshape(-1)

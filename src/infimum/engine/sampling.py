@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +11,16 @@ import numpy as np
 from jax import Array
 
 from infimum.core import checks
-from infimum.core.arrays import integer, real, real_dtype
+from infimum.core.arrays import integer, real, real_dtype, repeat
 from infimum.core.domain import Domain, require_domain
 from infimum.core.draws import START_COUNTER, Draws, key_data, key_words
 from infimum.core.pytree import Node
+from infimum.domains.polytope import Polytope
 from infimum.domains.walk import hit_and_run
 from infimum.engine.plan import CPU_OPTIONS, batching
 from infimum.engine.workers import usable_cores
 
-_TILE, _TILES = 256, 16
+_TILE, _TILES, _CHAINS = 256, 16, 64
 
 
 def sample(domain: Domain, key: Any, n: int) -> Any:
@@ -33,19 +35,28 @@ def sample(domain: Domain, key: Any, n: int) -> Any:
     require_domain("domain", domain)
     domain.require_bounded("sample")
     key, n = key_data(key), checks.size("n", n, 0)
-    # Whatever is computed inside another trace is a tracer, even from plain inputs.
-    if checks.is_traced(domain, key, jnp.zeros(()) + 0) or jax.default_backend() != "cpu" or not n:
+    if not (n and _is_on_cores(domain, key)):
         return domain.layout.unflatten(jax.jit(jax.vmap(_point, (None, None, 0)))(domain, key, jnp.arange(n)))
 
-    def block(first: int) -> Any:
-        with jax.enable_x64(is_x64):  # The caller's setting is local to its thread.
-            return np.asarray(_block(domain, key, first, min(n - first, _TILE * _TILES)))
+    blocks = _on_every_core(lambda first: _block(domain, key, first, min(n - first, _TILE * _TILES)), n, _TILE * _TILES)
+    return jax.device_put(domain.layout.unflatten(blocks))
 
+
+def _is_on_cores(*inputs: Any) -> bool:
+    # Whatever is computed inside another trace is a tracer, even from plain inputs.
+    return jax.default_backend() == "cpu" and not checks.is_traced(inputs, jnp.zeros(()) + 0)
+
+
+def _on_every_core(block: Callable[[int], Array], count: int, size: int) -> Any:
+    """The first ``count`` rows of the blocks that begin at each multiple of ``size``."""
     is_x64 = real_dtype() == np.float64
-    blocks = [block(0)]
+
+    def work(first: int) -> Any:
+        with jax.enable_x64(is_x64):  # The caller's setting is local to its thread.
+            return np.asarray(block(first))
+
     with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
-        blocks += pool.map(block, range(_TILE * _TILES, n, _TILE * _TILES))
-    return jax.device_put(domain.layout.unflatten(np.concatenate(blocks)[:n]))
+        return np.concatenate(list(pool.map(work, range(0, count, size))))[:count]
 
 
 def _point(domain: Domain, key: Array, index: Array) -> Array:
@@ -103,6 +114,43 @@ class HitAndRun(Node):
     def step(self, state: ChainState, key: Any) -> tuple[ChainState, Any]:
         """Move once. The count of steps is mixed into the key, so one key may serve them all."""
         return _step(self, state, key_data(key))
+
+    def chains(self, key: Any, chains: int, draws: int, *, sweeps: int = 1) -> Any:
+        """Many chains from uniform starts, on every core, with first axes (chains, draws).
+
+        Between two draws lie ``sweeps`` times dim steps. This is much faster than ``step``.
+        """
+        key, chains, draws = key_data(key), checks.size("chains", chains), checks.size("draws", draws)
+        sweeps = checks.count("sweeps", sweeps)
+        if not _is_on_cores(self, key, sweeps):
+            return self.domain.layout.unflatten(_paths(self, key, 0, sweeps, draws, chains, batching(chains, "any")))
+        paths = _on_every_core(lambda first: _tile_paths(self, key, first, sweeps, draws), chains, _CHAINS)
+        return jax.device_put(self.domain.layout.unflatten(paths))
+
+
+def _paths(chain: HitAndRun, key: Array, first: Any, sweeps: Any, draws: int, width: int, batch: Callable[..., Any]) -> Array:
+    domain, indices = chain.domain, first + jnp.arange(width)
+
+    def move(point: Array, random: Draws) -> Array:
+        if chain.directions == "coordinate" and isinstance(domain, Polytope):
+            return domain.sweep(point, random)
+        stream = random.stream()
+        return repeat(domain.dim, lambda step, point: hit_and_run(domain, point, stream(step), chain.directions), point)
+
+    def advance(point: Array, index: Array, draw: Array) -> tuple[Array, Array]:
+        if not domain.is_single_point:
+            stream = Draws(key_words(key), index, first=2**31).stream()
+            point = repeat(sweeps, lambda turn, point: move(point, stream(draw * sweeps + turn)), point)
+        return point, domain.coordinates(domain.retract(point, domain.anchor))
+
+    starts = batch(lambda index: domain.draw(Draws(key_words(key), index)), indices)
+    paths = jax.lax.scan(lambda points, draw: batch(functools.partial(advance, draw=draw), points, indices), starts, jnp.arange(draws))
+    return jnp.moveaxis(paths[1], -1, 0)
+
+
+@functools.partial(jax.jit, static_argnames="draws", compiler_options=CPU_OPTIONS)
+def _tile_paths(chain: HitAndRun, key: Array, first: Array, sweeps: Array, draws: int) -> Array:
+    return _paths(chain, key, first, sweeps, draws, _CHAINS, batching(_CHAINS, "cpu"))
 
 
 @jax.jit

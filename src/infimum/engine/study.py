@@ -51,7 +51,7 @@ def study(
     Args:
         runs: The number of independent runs.
         keep: Keep each run's ``keep`` least values, as ``smallest``.
-        record: Recorders by name: ``BestAt``, ``HittingTimes``, ``Records`` or ``Statistic``.
+        record: Recorders by name: ``BestAt``, ``HittingTimes``, ``Records``, ``Performance`` or ``Statistic``.
         checkpoint: A folder to save to as the study goes. The same call resumes from it.
         progress: Whether to show a progress bar.
         threads: The number of tiles worked on at once; by default one a CPU core.
@@ -80,7 +80,7 @@ def study(
         if len(finished) < runs:
             batches = _batches(plan, runs, finished, sink.unfinished(), threads)
             share = math.ceil((runs - len(finished)) / jax.process_count())
-            with _progress_bar(share, progress and jax.process_index() == 0) as bar:
+            with progress_bar(share, progress and jax.process_index() == 0, "run") as bar:
                 Workers(plan, job, batches, sink).run(threads, lambda done: bar.update(min(int(done), share) - bar.n))
         return Study(sink.manifest, *sink.collect(), identity.nesting(job, plan))
 
@@ -136,9 +136,10 @@ def _whole_tiles(plan: Plan, runs: float) -> int:
     return plan.width * max(1, math.ceil(runs / plan.width))
 
 
-def _progress_bar(total: int, shown: bool) -> Any:
+def progress_bar(total: int, shown: bool, unit: str) -> Any:
+    """A bar for a terminal or a notebook."""
     with warnings.catch_warnings():  # Without ipywidgets a notebook gets the text bar, and a warning.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    return tqdm(total=total, unit="run", disable=not shown, leave=False)
+    return tqdm(total=total, unit=unit, disable=not shown, leave=False)

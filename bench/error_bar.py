@@ -1,6 +1,6 @@
 """The coverage, width and cost of minimum_interval, beside pure random search at the same cost.
 
-python bench/coverage.py [--runs 400] [--ours] [--x64]
+python bench/error_bar.py [--runs 400] [--ours] [--x64]
 """
 
 import argparse

@@ -1,0 +1,84 @@
+"""A grid of studies as a tidy table."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from infimum.core.status import Status
+from infimum.engine.results import Study
+from infimum.engine.study import progress_bar, study
+from infimum.inference.run_lengths import mean
+
+
+def sweep(
+    build: Callable[..., Any],
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    summary: Callable[[Study], Mapping[str, Any]] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Any:
+    """Run a study at every point of a grid, and return a pandas table with a row for each.
+
+    Points that differ only in numbers, such as a method's constants, share one compilation.
+    All use the same key. The columns are the grid's, the share of runs with ``success``, the
+    median ``fun`` and the mean ``nfev``. With a target they also give the hitting time's mean
+    ``evals``, which is NaN if any run missed, its ``median`` and the expected running time
+    ``ert``. Each estimate has a column ``..._stderr``.
+
+    Args:
+        build: Takes the grid's names as keywords. Returns ``(problem, method)``, or those and
+            a dict of further arguments for ``study``.
+        grid: The values of each name. Values given as a dict appear in the table by their keys.
+        summary: Gives further columns from each ``Study``: numbers or ``Measurement``s.
+        options: Arguments of ``study``, such as ``key``, ``runs`` and ``max_evals``.
+
+    >>> table = im.sweep(lambda dim: (im.problems.sphere(dim), im.SolisWets()), {"dim": [2, 4]},
+    ...                  key=0, runs=100, max_evals=5000, target=1e-6)
+    >>> table[["dim", "success"]].values.tolist()
+    [[2.0, 1.0], [4.0, 1.0]]
+    """
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError('sweep needs pandas: install infimum with its "plot" extra.') from error
+    if not isinstance(grid, Mapping) or not all(isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values()):
+        raise TypeError('grid must map each name to a list of values, as in {"dim": [2, 5, 10]}.')
+    if "checkpoint" in options:
+        raise ValueError('Each study needs its own folder: have build return {"checkpoint": folder} as well.')
+    axes = [list(v.items()) if isinstance(v, Mapping) else [(_plain(a), _plain(a)) for a in v] for v in grid.values()]
+    rows = []
+    with progress_bar(math.prod(map(len, axes)), progress, "study") as bar:
+        for point in itertools.product(*axes):
+            built = build(**{name: value for name, (_, value) in zip(grid, point, strict=True)})
+            if not isinstance(built, tuple) or len(built) not in (2, 3):
+                raise TypeError(f"build must return (problem, method) or (problem, method, options), not {built!r}.")
+            done = study(built[0], built[1], progress=False, **options | (built[2] if len(built) > 2 else {}))
+            labels = {name: label for name, (label, _) in zip(grid, point, strict=True)}
+            rows.append(labels | _columns({**_usual(done), **(summary(done) if summary else {})}, labels))
+            bar.update()
+    return pandas.DataFrame(rows)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _usual(done: Study) -> dict[str, Any]:
+    found = {"runs": len(done), "success": mean(done.success), "fun": np.median(done.fun), "nfev": mean(done.nfev)}
+    if done.settings["target"] is None:
+        return found
+    times, misses = done.hitting_times(), int(np.sum(done.status != Status.TARGET_REACHED))
+    return found | {"censored": misses, "evals": times.mean(), "median": times.quantile(0.5), "ert": times.expected_running_time()}
+
+
+def _columns(found: Mapping[str, Any], labels: Mapping[str, Any]) -> dict[str, Any]:
+    for name in found.keys() & labels.keys():
+        raise ValueError(f"The grid's name {name!r} is also a column of results: rename it.")
+    columns = {}
+    for name, value in found.items():
+        columns |= {name: value.value, f"{name}_stderr": value.stderr} if hasattr(value, "stderr") else {name: value}
+    return columns

@@ -1,0 +1,22 @@
+"""The axes to draw on."""
+
+from typing import Any
+
+
+def axes(ax: Any, **labels: Any) -> Any:
+    """``ax`` or new axes, with these labels and scales."""
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError('Figures need matplotlib: install infimum with its "plot" extra.') from error
+        ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+    ax.set(**labels)
+    return ax
+
+
+def with_legend(ax: Any) -> Any:
+    """The axes, with a legend if anything on them has a label."""
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,82 @@
+"""Figures of studies and sweeps."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from infimum.core import checks
+from infimum.engine.results import Study
+from infimum.plot._axes import axes, with_legend
+
+
+def convergence(study: Study, *, minimum: float | None = None, band: float = 0.8, label: str | None = None, ax: Any = None) -> Any:
+    """The median best value against evaluations, in a band that holds a share ``band`` of the runs.
+
+    The study must record ``BestAt``. With ``minimum``, the gap to it is drawn on a log scale.
+
+    >>> done = im.study(im.problems.sphere(2), im.SolisWets(), key=0, runs=50, max_evals=99, record={"best": im.BestAt(range(1, 100))})
+    >>> ax = im.plot.convergence(done, minimum=0)
+    """
+    checks.probability("band", band)
+    evals, best = study.convergence()
+    order = np.argsort(evals)
+    low, middle, high = np.quantile(best[:, order] - (minimum or 0), [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0, method="nearest")
+    scale, name = ("linear", "best value") if minimum is None else ("log", "best value − minimum")
+    ax = axes(ax, xlabel="evaluations", ylabel=name, xscale="log", yscale=scale)
+    (line,) = ax.plot(evals[order], middle, label=label)
+    ax.fill_between(evals[order], low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return with_legend(ax)
+
+
+def run_lengths(study: Any, *, target: float | None = None, label: str | None = None, ax: Any = None) -> Any:
+    """The share of all runs that have hit the target against evaluations, with a 95% band.
+
+    It takes a ``Study`` or ``RunLengths``. Misses keep the curve below 1.
+
+    >>> ax = im.plot.run_lengths(im.inference.RunLengths([10, 20, 30, 50], [True, True, True, False]))
+    """
+    times = study.hitting_times(target) if isinstance(study, Study) else study
+    evals = np.unique(np.rint(np.geomspace(max(times.evals.min() - 1, 1), max(times.evals.max(), 2), 400)))
+    share = times.distribution(evals)
+    ax = axes(ax, xlabel="evaluations", ylabel="share of runs at the target", xscale="log", ylim=(0, 1.02))
+    (line,) = ax.step(evals, share.value, where="post", label=label)
+    ax.fill_between(evals, share.lower, share.upper, step="post", color=line.get_color(), alpha=0.2, linewidth=0)
+    return with_legend(ax)
+
+
+def scaling(
+    table: Any,
+    x: str = "dim",
+    y: str = "evals",
+    *,
+    by: str | None = None,
+    theory: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Column ``y`` of a ``sweep`` against ``x`` on log scales, with 95% error bars and theory drawn over it.
+
+    ``by`` names a column that splits the rows into series. ``theory`` is a function of an array
+    of x, or several by name.
+
+    >>> ax = im.plot.scaling({"dim": [2, 4], "evals": [34, 108]}, theory=lambda n: im.theory.hit_and_run_trials(n, 0.1))
+    """
+    for name in (x, y, by):
+        if name is not None and name not in table:
+            raise ValueError(f"The table has no column {name!r}; it has {', '.join(table)}.")
+    xs, ys = np.asarray(table[x]), np.asarray(table[y], np.float64)
+    if not np.all(np.isfinite(ys)):
+        raise ValueError(f'{y} is not finite where runs missed the target. Raise max_evals, or plot y="ert" or "median".')
+    errors = 1.96 * np.asarray(table.get(f"{y}_stderr", 0 * ys))
+    groups = np.asarray(table[by]) if by else np.full(len(xs), "measured")
+    ax = axes(ax, xlabel=x, ylabel=y, xscale="log", yscale="log")
+    for group in dict.fromkeys(groups):
+        rows = groups == group
+        ax.errorbar(xs[rows], ys[rows], errors[rows], fmt="o" if theory else "o-", capsize=3, label=str(group), zorder=3)
+    grid = np.unique(xs)
+    for name, law in (theory if isinstance(theory, Mapping) else {"theory": theory} if theory else {}).items():
+        ax.plot(grid, law(grid), label=name)
+    if len(grid) <= 12:
+        ax.set_xticks(grid, [f"{value:g}" for value in grid])
+        ax.set_xticks([], minor=True)
+    return with_legend(ax)

@@ -1,0 +1,51 @@
+"""Arguments as checked float64 arrays, which then broadcast like NumPy's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from infimum.core import checks
+
+
+def _checked(check: Callable[[str, Any], None], named: dict[str, Any]) -> Any:
+    arrays = [np.asarray(value, np.float64) for value in named.values()]
+    for name, array in zip(named, arrays, strict=True):
+        check(name, array)
+    return arrays[0] if len(arrays) == 1 else arrays
+
+
+def positive(**named: Any) -> Any:
+    return _checked(checks.positive, named)
+
+
+def nonnegative(**named: Any) -> Any:
+    return _checked(checks.nonnegative, named)
+
+
+def probability(**named: Any) -> Any:
+    return _checked(checks.probability, named)
+
+
+def fraction(**named: Any) -> Any:
+    return _checked(checks.fraction, named)
+
+
+def whole(least: int = 1, **named: Any) -> Any:
+    def check(name: str, value: Any) -> None:
+        checks.require(name, value, lambda v: (v >= least) & (v == np.floor(v)) & (v < np.inf), f"a whole number from {least}")
+
+    return _checked(check, named)
+
+
+def ordered(**named: Any) -> None:
+    """Require that the arguments do not decrease."""
+    values = list(named.values())
+    if not all(np.all(a <= b) for a, b in zip(values, values[1:], strict=False)):
+        raise ValueError(f"This needs {' <= '.join(named)}.")
+
+
+def elementwise(function: Callable[..., float], *args: Any) -> Any:
+    """A function of scalars, applied to arrays."""
+    with np.errstate(all="ignore"):
+        return np.vectorize(function, otypes=[float])(*args)[()]

@@ -1,0 +1,173 @@
+"""Pure random search and multistart (Zhigljavsky and Zilinskas, sections 2.1.1, 2.2.2 and 2.6.2)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import integrate, special
+
+from infimum.theory._arguments import elementwise, fraction, nonnegative, positive, probability, whole
+
+
+def hit_probability(p: Any, n: Any) -> Any:
+    """1 - (1 - p)**n: the chance that n points hit a set of probability p (2.18). The mean wait is 1 / p.
+
+    >>> round(float(im.theory.hit_probability(1e-12, 1e12)), 5)
+    0.63212
+    """
+    return -np.expm1(special.xlog1py(nonnegative(n=n), -probability(p=p)))
+
+
+def points_to_hit(p: Any, miss: Any) -> Any:
+    """The fewest points that miss a set of probability p with chance at most ``miss`` (2.19); also N_beta.
+
+    >>> float(im.theory.points_to_hit(0.01, 0.05))
+    299.0
+    """
+    with np.errstate(divide="ignore"):
+        count = np.log(fraction(miss=miss)) / np.log1p(-probability(p=p))
+    return np.maximum(np.ceil(count * (1 - 4e-16)), 1)
+
+
+def _log_ball_share(dim: Any, radius: Any, volume: Any) -> Any:
+    dim, (radius, volume) = whole(dim=dim), positive(radius=radius, volume=volume)
+    return np.minimum(dim * np.log(np.sqrt(np.pi) * radius) - special.gammaln(dim / 2 + 1) - np.log(volume), 0)
+
+
+def points_to_hit_ball(dim: Any, radius: Any, miss: Any, volume: Any = 1.0, *, log: bool = False) -> Any:
+    """n_* (2.22): ``points_to_hit`` for a ball inside a domain of this volume, or with ``log`` its logarithm.
+
+    >>> float(im.theory.points_to_hit_ball(5, 0.2, 0.05)), round(float(im.theory.points_to_hit_ball(1000, 0.1, 0.05, log=True)))
+    (1778.0, 4343)
+    """
+    share = _log_ball_share(dim, radius, volume)
+    with np.errstate(over="ignore"):
+        count = points_to_hit(np.exp(share), miss)
+    return np.where(share < -40, np.log(-np.log(miss)) - share, np.log(count))[()] if log else count
+
+
+def log_points_stirling(dim: Any, radius: Any, miss: Any, volume: Any = 1.0) -> Any:
+    """Stirling's form of ln n_*, after (2.22).
+
+    >>> round(float(im.theory.log_points_stirling(10, 0.1, 0.1)), 2)
+    22.91
+    """
+    dim, (radius, volume) = whole(dim=dim), positive(radius=radius, volume=volume)
+    constant = np.log(-np.sqrt(np.pi) * volume * np.log(fraction(miss=miss)))
+    return (dim + 1) / 2 * np.log(dim) - dim * np.log(np.sqrt(2 * np.pi * np.e) * radius) + constant
+
+
+def mixture_hit_bound(p: Any, alphas: Any) -> Any:
+    """1 - prod(1 - alpha_j p): the least chance of a hit when point j is uniform with probability alpha_j (2.28).
+
+    >>> round(float(im.theory.mixture_hit_bound(0.01, 1 / np.arange(1, 1001))), 4)
+    0.0722
+    """
+    return -np.expm1(np.sum(special.log1p(-probability(p=p)[..., None] * probability(alphas=alphas)), axis=-1))
+
+
+def spacing_constant(dim: Any) -> Any:
+    """beta_d (2.26), by which empty balls are smaller than empty cubes.
+
+    >>> round(float(im.theory.spacing_constant(3)), 4)
+    0.0777
+    """
+    dim = whole(dim=dim)
+    return special.gammaln(dim + 1) - (dim - 1) * np.log(np.sqrt(np.pi) * special.poch((dim + 1) / 2, 0.5))
+
+
+def maximal_spacing_cdf(volume: Any, n: Any, dim: Any, *, ball: bool = False) -> Any:
+    """Janson's limit law (2.25)-(2.26) of the largest cube or ball that n uniform points leave empty in volume 1.
+
+    >>> round(float(im.theory.maximal_spacing_cdf(np.log(1000) / 1000, 1000, 1)), 3)
+    0.368
+    """
+    n, dim = whole(2, n=n), whole(dim=dim)
+    u = n * probability(volume=volume) - np.log(n) - (dim - 1) * np.log(np.log(n)) + ball * spacing_constant(dim)
+    return np.exp(-np.exp(np.minimum(-u, 700)))
+
+
+def f_kl_level_volume(delta: Any, k: Any, l: Any) -> Any:
+    """The length of the set where ``problems.f_kl`` is at most ``delta`` (section 2.1.1).
+
+    >>> round(float(im.theory.f_kl_level_volume(0.5, 3, 3)), 6)
+    0.111111
+    """
+    (k, l), delta = whole(2, k=k, l=l), np.asarray(delta, np.float64)
+    share = (l - 1) / (k * l)
+    deep, shallow = (2 / np.pi * np.arcsin(np.sqrt(np.clip(t, 0, 1))) for t in (delta, 2 * delta - 1))
+    return share * deep + (1 - share) * shallow
+
+
+def g_level_volume(delta: Any) -> Any:
+    """The area of the set where ``problems.g`` is at most ``delta``, by quadrature.
+
+    >>> round(float(im.theory.g_level_volume(3)), 6)
+    1.0
+    """
+
+    def area(delta: float) -> float:
+        def width(u: float) -> Any:
+            # f_(3,3) is sin(pi u / 2)**2 in its deep well, and half of 1 more than that elsewhere.
+            deep = np.sin(np.pi * u / 2) ** 2
+            return f_kl_level_volume((1 + delta) / (1 + np.array([deep, (1 + deep) / 2])) - 1, 5, 5) @ [2 / 9, 7 / 9]
+
+        levels = (1 + delta) / np.array([1, 1.5, 2]) - 1
+        kinks = 2 / np.pi * np.arcsin(np.sqrt(np.clip(np.append(levels, 2 * levels - 1), 0, 1)))
+        return float(integrate.quad(width, 0, 1, points=kinks, limit=200)[0])
+
+    return elementwise(area, delta)
+
+
+def all_found_probability(basins: Any, starts: Any) -> Any:
+    """The chance that multistart has found every minimum (2.97).
+
+    ``basins`` lists their shares of the domain, or counts equal ones.
+
+    >>> round(float(im.theory.all_found_probability([0.9, 0.05, 0.05], 9)), 3)
+    0.127
+    """
+    return elementwise(lambda n: _all_found(_shares(basins), int(n)), whole(0, starts=starts))
+
+
+def _shares(basins: Any) -> Any:
+    shares = positive(basins=basins) if np.ndim(basins) else np.full(int(whole(basins=basins)), 1 / basins)
+    if shares.sum() > 1 + 1e-9:
+        raise ValueError(f"basins are shares of the domain, so they cannot sum to {shares.sum()}.")
+    return shares
+
+
+def _all_found(shares: Any, starts: int) -> float:
+    """With Poisson counts the basins are independent; a Fourier coefficient then fixes their sum.
+
+    Unlike inclusion and exclusion, this keeps its digits for many basins.
+    """
+    if starts < len(shares):
+        return 0.0
+    half = min(np.pi, 12 / np.sqrt(starts))
+    angles = half * (np.arange(512) + 0.5 - 256) / 256
+    z, (sizes, repeats) = starts * np.exp(1j * angles), np.unique(shares, return_counts=True)
+    whole_law = np.exp(z - starts - 1j * starts * angles)
+    found = np.prod((-np.expm1(-np.outer(sizes, z))) ** repeats[:, None], axis=0)
+    return float(np.clip((np.sum(whole_law * found) / np.sum(whole_law)).real, 0, 1))
+
+
+def starts_needed(basins: Any, confidence: Any, *, approximate: bool = False) -> Any:
+    """The fewest starts that find every minimum with this confidence; ``basins`` as in ``all_found_probability``.
+
+    With ``approximate``, l ln l - l ln(-ln confidence) for l = 1 / the least share: (2.98), corrected.
+
+    >>> float(im.theory.starts_needed(10, 0.9)), float(im.theory.starts_needed([0.9, 0.05, 0.05], 0.9))
+    (44.0, 58.0)
+    """
+    shares, confidence = _shares(basins), fraction(confidence=confidence)
+    if approximate:
+        return -np.log(-shares.min() * np.log(confidence)) / shares.min()
+
+    def fewest(confidence: float) -> float:
+        low, high = 0, int(points_to_hit(shares.min(), (1 - confidence) / len(shares)))
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if _all_found(shares, middle) >= confidence else (middle, high)
+        return high
+
+    return elementwise(fewest, confidence)
