@@ -14,6 +14,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_tracing(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, or anything computed here would be one, as inside ``jit``."""
+    return is_traced(trees, jax.numpy.zeros(()) + 0)
+
+
 def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
     """Raise unless ``holds`` is true of every number in ``value``. ``None`` passes."""
     for leaf in jax.tree.leaves(value):

@@ -197,9 +197,8 @@ def advance_run(method: Method, problem: Problem, run: Run, trial: Trial) -> Run
 
 def ask(method: Method, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
     """The next point of a run in either phase. A method that wraps another calls this."""
-    opening = opening_point(method, problem, run, random)
     run, point = next_point(method, problem, run, random)
-    return run, jnp.where(run.is_opening, opening, point)
+    return run, jnp.where(run.is_opening, opening_point(method, problem, run, random), point)
 
 
 def tell(method: Method, problem: Problem, run: Run, trial: Trial) -> Run:

@@ -1,5 +1,6 @@
 """Turns linear constraints into a round, full-dimensional polytope, on the host in float64."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,23 +103,36 @@ def _solve(cost: Any, *constraints: Any, bounds: Any = (None, None)) -> Any:
     return solved
 
 
-def _guess_units(given: Constraints) -> Any:
-    """A typical size for each variable, so that the solver's absolute tolerances mean something."""
+def _guess_units(given: Constraints, doubted: Any) -> Any:
+    """A small typical size for each variable, so that the solver's absolute tolerances mean something.
+
+    A hint far below 1 is often a rounded zero, so it counts only for lack of another or if ``doubted``.
+    """
     rows, limits = np.abs(np.vstack([given.A, given.A_eq])), np.abs(np.concatenate([given.b, given.b_eq]))
     units = np.zeros(len(given.lower))
     for _ in range(3):  # A row with limit 0 takes its size from the variables already sized.
         with np.errstate(divide="ignore", invalid="ignore"):
             hints = np.vstack([limits[:, None] / rows, given.upper - given.lower])
         for j in np.flatnonzero(units == 0):
-            usable = np.sort(hints[(hints[:, j] > 0) & (hints[:, j] < np.inf), j])
-            units[j] = usable[(len(usable) - 1) // 2] if len(usable) else 0
+            usable = hints[(hints[:, j] > 0) & (hints[:, j] < np.inf), j]
+            plausible = usable[(usable > 1e-11) & (usable < 1e11) & ~doubted[j]]
+            units[j] = min(plausible if len(plausible) else usable, default=0)
         limits = np.max(rows * units, axis=1, initial=0)
     return np.where(units > 0, units, 1)
 
 
 def _ranges(given: Constraints) -> tuple[Any, Any]:
     """A feasible point and the range of each variable, which is 0 if the variable is pinned."""
-    origin, units = np.clip(0, given.lower, given.upper), _guess_units(given)
+    units = _guess_units(given, np.zeros(len(given.lower), bool))
+    found = _ranges_in(units, given)
+    finer = _guess_units(given, found[1] == 0)
+    with contextlib.suppress(ValueError):  # What seems pinned may only be measured in tiny units.
+        return _ranges_in(finer, given) if np.any(finer < 1e-6 * units) else found
+    return found
+
+
+def _ranges_in(units: Any, given: Constraints) -> tuple[Any, Any]:
+    origin = np.clip(0, given.lower, given.upper)
     scaled = given.substituted(origin, units)
     bounds, points = np.stack([scaled.lower, scaled.upper], axis=1), []
     least, most = np.full(len(origin), np.inf), np.full(len(origin), -np.inf)

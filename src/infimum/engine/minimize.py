@@ -87,7 +87,7 @@ def minimize(
     key, start = key_data(key), search.checked_start(x0)
     if state is not None:
         _require_own_state(search, key, state)
-    if isinstance(problem.fun, HostFunction) and not checks.is_traced(search, key, start, state):
+    if isinstance(problem.fun, HostFunction) and not checks.is_tracing(search, key, start, state):
         return result_of(search, drive(search, search.init(key, x0) if state is None else state, key, problem.fun.call))
     return differentiable(_minimize, search, key, start, state)
 
@@ -121,5 +121,7 @@ def result_of(search: Search, state: State) -> Result:
 def _minimize(search: Search, key: Array, start: Array | None, state: State | None) -> Result:
     words = key_words(key)
     run = search.first_run(words, start) if state is None else state.run
-    run = lax.while_loop(search.is_running, lambda run: search.transition(run, words)[0], run)
+    # Two loops, so that the long one carries no code for starting.
+    run = lax.while_loop(lambda run: search.is_running(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
+    run = lax.while_loop(search.is_running, lambda run: search.advance(run, words)[0], run)
     return result_of(search, search.state(run, run.best))

@@ -43,8 +43,7 @@ def sample(domain: Domain, key: Any, n: int) -> Any:
 
 
 def _is_on_cores(*inputs: Any) -> bool:
-    # Whatever is computed inside another trace is a tracer, even from plain inputs.
-    return jax.default_backend() == "cpu" and not checks.is_traced(inputs, jnp.zeros(()) + 0)
+    return jax.default_backend() == "cpu" and not checks.is_tracing(inputs)
 
 
 def _on_every_core(block: Callable[[int], Array], count: int, size: int) -> Any:

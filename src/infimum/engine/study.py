@@ -65,7 +65,7 @@ def study(
     1.0
     """
     require_method("method", method)
-    if checks.is_traced(problem, method, key, max_evals, x0, target):
+    if checks.is_tracing(problem, method, key, max_evals, x0, target):
         raise TypeError("study runs on the host and cannot be traced. Inside jit or vmap, use jax.vmap of minimize.")
     runs = checks.size("runs", runs)
     method = with_stopping(method, stop)

@@ -23,10 +23,11 @@ def default_method(problem: Problem, gradient: bool) -> Method:
     if problem.noisy:
         return Averaged(CovarianceSearch())
     dim = max(problem.domain.dim, 1)
+    # The descents deal with smooth bowls, so the second method gets a population fit for rugged ones.
+    rugged = CovarianceSearch(population=2 * usual_population(dim), doublings=2)
     # Whole generations to a turn keep batched runs in step, so they all adapt at the same moments.
-    generation = usual_population(dim)
-    turn = generation * (250 * dim // generation)
-    return Alternating(ClusteredMultistart(_lbfgs() if gradient else QuasiNewton()), CovarianceSearch(), turn, 4 * turn)
+    turn = 250 * dim - 250 * dim % (2 * usual_population(dim))
+    return Alternating(ClusteredMultistart(_lbfgs() if gradient else QuasiNewton()), rugged, turn, 4 * turn)
 
 
 @functools.cache

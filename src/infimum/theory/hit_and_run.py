@@ -68,21 +68,21 @@ def hit_and_run_gamma(dim: Any) -> Any:
 def _solve(dim: float, radius: float) -> tuple[float, float]:
     """E[N] and E[K], from p T(rho) = cost + the integral of T(s) dp(s; rho), by collocation in ln(rho).
 
-    T jumps to its full first step at the target, and has a layer of width 1 / n there.
+    T has a layer of width 1 / n at the target and a root singularity at each end, so the grid crowds there.
     """
     if radius == 1:
         return 0.0, 0.0
-    depth, size = -np.log(radius), 56
+    depth, size = -np.log(radius), 40
     stretch = np.log1p(4 * dim * depth)
 
     def place(log_rho: Any) -> Any:
-        return np.sqrt(np.log1p(4 * dim * np.clip(log_rho + depth, 0, depth)) / stretch)
+        return np.arcsin(np.sqrt(np.log1p(4 * dim * np.clip(log_rho + depth, 0, depth)) / stretch)) * 2 / np.pi
 
     grid = (1 - np.cos(np.pi * (np.arange(size) + 0.5) / size)) / 2
     basis = BarycentricInterpolator(grid, np.eye(size), wi=(-1.0) ** np.arange(size) * np.sqrt(grid * (1 - grid)))
     nodes, node_weights = _tanh_sinh(41)
     kernel, chances = np.zeros((size, size)), np.zeros(size)
-    for row, rho in enumerate(radius * np.exp(np.expm1(grid**2 * stretch) / (4 * dim))):
+    for row, rho in enumerate(np.clip(radius * np.exp(np.expm1(np.sin(np.pi * grid / 2) ** 2 * stretch) / (4 * dim)), radius, 1)):
         # Lines that pass inside the target, and those that do not, are smooth families.
         split, chance = np.arcsin(radius / rho), _improvement(dim, rho, rho)
         inner, (angles, weights) = _lines(dim, split, 41), _lines(dim, np.pi / 2, 41)
