@@ -38,5 +38,12 @@ def race(contenders: dict[str, Callable[[], float]], rounds: int = 5) -> dict[st
 
 def print_row(cells: Iterable[Any], header: bool = False) -> None:
     """One row of a Markdown table."""
-    cells = [f"{cell:.3g}" if isinstance(cell, float) and cell < 1000 else f"{cell:,.0f}" if isinstance(cell, float) else str(cell) for cell in cells]
+    cells = [
+        f"{cell:.3g}"
+        if isinstance(cell, float) and cell < 1000
+        else f"{cell:,.0f}"
+        if isinstance(cell, float)
+        else str(cell)
+        for cell in cells
+    ]
     print("\n" * header + "| " + " | ".join(cells) + " |" + ("\n" + "|---" * len(cells) + "|") * header, flush=True)

@@ -52,7 +52,9 @@ def sampling(read):
         elapsed, size = time.perf_counter() - began, effective_samples(chains)
         print_row([name, elapsed, size, size / elapsed])
         means.append((chains.mean(axis=(0, 1)), chains.var(axis=(0, 1)) / size))
-    print(f"\nThe means differ by at most {np.max(np.abs(means[0][0] - means[1][0]) / np.sqrt(means[0][1] + means[1][1])):.1f} errors.")
+    print(
+        f"\nThe means differ by at most {np.max(np.abs(means[0][0] - means[1][0]) / np.sqrt(means[0][1] + means[1][1])):.1f} errors."
+    )
 
 
 def interval(polytope, biomass, runs):

@@ -48,7 +48,17 @@ if __name__ == "__main__":
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.x64)
     print_machine()
-    names = "problem", "success", "coverage", "width", "index (true)", "evaluations", "seconds", "PRS coverage", "PRS width"
+    names = (
+        "problem",
+        "success",
+        "coverage",
+        "width",
+        "index (true)",
+        "evaluations",
+        "seconds",
+        "PRS coverage",
+        "PRS width",
+    )
     print_row(names, header=True)
     for name, (problem, minimum, index) in cases().items():
         im.minimum_interval(problem, key=0, tol=1e-4)
@@ -56,9 +66,19 @@ if __name__ == "__main__":
         found = intervals(problem, options.runs, tol=1e-4)
         good, cost = found.success > 0, int(np.median(found.nfev))
         covers, width = (found.lower <= minimum) & (minimum <= found.upper), found.upper - found.lower
-        row = [name, good.mean(), covers[good].mean(), np.median(width), f"{np.nanmedian(found.tail_index):.2f} ({index})", f"{cost:,}", time]
+        row = [
+            name,
+            good.mean(),
+            covers[good].mean(),
+            np.median(width),
+            f"{np.nanmedian(found.tail_index):.2f} ({index})",
+            f"{cost:,}",
+            time,
+        ]
         if not options.ours:
-            plain = im.study(problem, im.PureRandomSearch(), key=0, runs=128, max_evals=cost, keep=5, tile=64, progress=False)
+            plain = im.study(
+                problem, im.PureRandomSearch(), key=0, runs=128, max_evals=cost, keep=5, tile=64, progress=False
+            )
             guess = im.estimate_minimum(plain.smallest, tail_index=index)
             row += [np.mean(guess.lower <= minimum), np.median(guess.upper - guess.lower)]
         failures = {im.Status(int(code)).name for code in found.status[~good]}

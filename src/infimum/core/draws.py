@@ -24,7 +24,9 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # Steps count upward from 0, so this counter is never a step's.
 START_COUNTER = u32(0xFFFFFFFF)
 # ln(1 + m) / m for 1 + m within a factor sqrt(2) of 1, to 3e-8.
-_LOG_SERIES = Chebyshev.interpolate(lambda m: np.log1p(m) / m, 8, (0.5**0.5 - 1, 2**0.5 - 1)).convert(kind=Polynomial).coef
+_LOG_SERIES = (
+    Chebyshev.interpolate(lambda m: np.log1p(m) / m, 8, (0.5**0.5 - 1, 2**0.5 - 1)).convert(kind=Polynomial).coef
+)
 
 
 @jax.jit
@@ -59,9 +61,7 @@ def key_data(key: Any) -> Any:
             return jnp.stack([high.astype(u32), key.astype(u32)])
         if key.dtype == u32 and key.shape in ((2,), (4,)):
             return key
-    raise TypeError(
-        f"key must be an integer or one JAX key, not {key!r}. For many keys, use jax.vmap or study."
-    )
+    raise TypeError(f"key must be an integer or one JAX key, not {key!r}. For many keys, use jax.vmap or study.")
 
 
 def key_words(key: Any) -> Words:

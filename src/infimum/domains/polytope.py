@@ -111,7 +111,9 @@ class Polytope(AffineDomain):
 
         def move(axis: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             point, slack = carry
-            column, forward, backward = (lax.dynamic_index_in_dim(a, axis, keepdims=False) for a in (columns, ahead, behind))
+            column, forward, backward = (
+                lax.dynamic_index_in_dim(a, axis, keepdims=False) for a in (columns, ahead, behind)
+            )
             low, high = -least(slack * backward), least(slack * forward)
             t = low + (high - low) * stream(axis).uniform()
             return point + jnp.where(jnp.arange(self.dim) == axis, t, 0), larger(slack - t * column, 1e-20)
@@ -153,7 +155,10 @@ def _parse(A: Any, b: Any, A_eq: Any, b_eq: Any, lower: Any, upper: Any) -> Cons
             f"but they imply {sorted(counts) or 'no'} variables."
         )
     n = counts.pop()
-    box = Box(np.full(n, -np.inf) if lower is None else np.broadcast_to(lower, n), np.inf if upper is None else np.asarray(upper))
+    box = Box(
+        np.full(n, -np.inf) if lower is None else np.broadcast_to(lower, n),
+        np.inf if upper is None else np.asarray(upper),
+    )
     (A, b), (A_eq, b_eq) = (system or (np.zeros((0, n)), np.zeros(0)) for system in systems)
     return Constraints(A[b < np.inf], b[b < np.inf], A_eq, b_eq, box.lower, box.upper)
 
@@ -172,7 +177,9 @@ def _system(name: str, rows: Any, side: str, limits: Any) -> tuple[Any, Any] | N
         return None
     rows, limits = np.atleast_2d(_numbers(name, rows)), _numbers(side, limits)
     if rows.ndim != 2 or (limits.ndim and limits.size != len(rows)):
-        raise ValueError(f"{side} needs an entry for each row of {name}, but the shapes are {limits.shape} and {rows.shape}.")
+        raise ValueError(
+            f"{side} needs an entry for each row of {name}, but the shapes are {limits.shape} and {rows.shape}."
+        )
     limits = np.broadcast_to(limits.reshape(-1), len(rows))
     for i in np.flatnonzero(~(np.isfinite(rows).all(axis=1) & (np.isfinite(limits) | (limits > 0) & (side == "b")))):
         raise ValueError(f"Row {i} of {name} or {side} is NaN or infinite. Give it finite numbers, or leave it out.")

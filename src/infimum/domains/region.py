@@ -126,7 +126,9 @@ class Region(NestedDomain):
             is_inside = self._excess(point) <= 0
             return carry[0] + 1, jnp.where(is_inside, point, self.anchor), is_inside
 
-        return lax.while_loop(lambda c: ~c[2] & (c[0] < tries), attempt, (integer(0), self.anchor, jnp.asarray(False)))[1:]
+        return lax.while_loop(lambda c: ~c[2] & (c[0] < tries), attempt, (integer(0), self.anchor, jnp.asarray(False)))[
+            1:
+        ]
 
     def _walk(self, point: Array, random: Draws) -> Array:
         stream = random.stream()

@@ -107,7 +107,9 @@ class Surface(NestedDomain):
             point = self.base.draw(draws)
             return carry[0] + 1, point, draws.uniform() * self._ceiling < self.area_element(point)
 
-        return lax.while_loop(lambda c: ~c[2] & (c[0] < 200_000), attempt, (integer(0), self.anchor, jnp.asarray(False)))[1]
+        return lax.while_loop(
+            lambda c: ~c[2] & (c[0] < 200_000), attempt, (integer(0), self.anchor, jnp.asarray(False))
+        )[1]
 
     def draw_start(self, random: Draws) -> Array:
         return lax.cond(self.is_bounded(), lambda: self.draw(random), lambda: self.base.draw_start(random))

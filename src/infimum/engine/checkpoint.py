@@ -29,7 +29,9 @@ class Checkpoint:
 
     keeps_unfinished = True
 
-    def __init__(self, folder: str | os.PathLike[str], manifest: dict[str, Any], job: Job, plan: Plan, runs: int) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], manifest: dict[str, Any], job: Job, plan: Plan, runs: int
+    ) -> None:
         self._folder, self.manifest, self._job, self._plan, self._runs = Path(folder), manifest, job, plan, runs
         self._versions = manifest["versions"]
         self._pieces: dict[Path, storage.Piece] = {}
@@ -44,7 +46,11 @@ class Checkpoint:
             self._adopt()
         elif folder.exists() and not folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {folder} is a file. Choose another path.")
-        elif folder.exists() and any(not file.name.startswith((".", "lock-", storage.MANIFEST)) for file in folder.iterdir()) and not path.exists():
+        elif (
+            folder.exists()
+            and any(not file.name.startswith((".", "lock-", storage.MANIFEST)) for file in folder.iterdir())
+            and not path.exists()
+        ):
             raise ValueError(f"{folder} holds other files and no {storage.MANIFEST}. Choose a new or empty folder.")
         else:
             self._require_space(self._runs)

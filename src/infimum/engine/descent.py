@@ -61,11 +61,29 @@ def first_descent(problem: Problem, key: Array, order: int, steps: Any, max_eval
         return domain.retract(domain.draw(Draws(run_words(key, index), START_COUNTER)), domain.anchor)
 
     points = jax.vmap(draw)(jnp.arange(order))
-    values = lax.fori_loop(0, count, lambda i, v: v.at[i].set(_value(problem, points[i])), real(jnp.full(order, jnp.inf)))
+    values = lax.fori_loop(
+        0, count, lambda i, v: v.at[i].set(_value(problem, points[i])), real(jnp.full(order, jnp.inf))
+    )
     ranking, zero = jnp.argsort(values), real(0)
     points, values = points[ranking], values[ranking]
-    spreads, steps = real(jnp.full(64 + 16 * domain.dim, jnp.nan)), real(usual_steps(domain.dim) if steps is None else steps)
-    return Descent(points, values, points[0], values[0], integer(count), integer(0), steps, spreads, real(jnp.nan), zero, zero, integer(0))
+    spreads, steps = (
+        real(jnp.full(64 + 16 * domain.dim, jnp.nan)),
+        real(usual_steps(domain.dim) if steps is None else steps),
+    )
+    return Descent(
+        points,
+        values,
+        points[0],
+        values[0],
+        integer(count),
+        integer(0),
+        steps,
+        spreads,
+        real(jnp.nan),
+        zero,
+        zero,
+        integer(0),
+    )
 
 
 def round_cost(descent: Descent) -> Array:

@@ -58,7 +58,9 @@ def describe(value: Any) -> Any:
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    versions = {name: importlib.metadata.version(name) for name in ("infimum", "jax", "jaxlib", "numpy", "optax", "scipy")}
+    versions = {
+        name: importlib.metadata.version(name) for name in ("infimum", "jax", "jaxlib", "numpy", "optax", "scipy")
+    }
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return versions | {"source": _digest(b"".join(path.read_bytes() for path in sources))}
 
@@ -97,7 +99,9 @@ def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any) -> di
         "id": uuid.uuid4().hex,
         "versions": _versions() | {"platform": plan.devices[0].platform},
         "settings": settings,
-        "columns": {n: {"shape": list(c.shape), "dtype": c.dtype.name} for n, c in flatten_results(plan.result).items()},
+        "columns": {
+            n: {"shape": list(c.shape), "dtype": c.dtype.name} for n, c in flatten_results(plan.result).items()
+        },
         "x_shapes": describe(problem.domain.layout),
         "nesting": {name: outline(tree) for name, tree in nesting(job, plan).items()},
         "grids": grids,

@@ -79,7 +79,12 @@ def minimum_interval(
     k = checks.size("k", k, 2)
     order = max(256, 20 * domain.dim, 4 * k) if order is None else checks.size("order", order, max(2 * k, 6))
     steps = None if steps is None else checks.count("steps", steps)
-    numbers = real(tol), real(level), integer(checks.count("max_evals", max_evals)), None if tail_index is None else real(tail_index)
+    numbers = (
+        real(tol),
+        real(level),
+        integer(checks.count("max_evals", max_evals)),
+        None if tail_index is None else real(tail_index),
+    )
     with host_errors(problem):
         plain = Problem(problem.fun, domain, problem.args, problem.noisy)
         return jax.block_until_ready(_interval(plain, key_data(key), *numbers, steps, order, k))
@@ -87,7 +92,15 @@ def minimum_interval(
 
 @functools.partial(jax.jit, static_argnames=("order", "k"))
 def _interval(
-    problem: Problem, key: Array, tol: Array, level: Array, max_evals: Array, tail_index: Any, steps: Any, order: int, k: int
+    problem: Problem,
+    key: Array,
+    tol: Array,
+    level: Array,
+    max_evals: Array,
+    tail_index: Any,
+    steps: Any,
+    order: int,
+    k: int,
 ) -> Interval:
     domain = problem.domain
     if problem.noisy or domain.is_single_point:
@@ -121,7 +134,10 @@ def _interval(
             (descent.fun == -jnp.inf, Status.UNBOUNDED),
             (is_idle & (descent.fun == jnp.inf), Status.NO_FINITE_VALUE),
             (is_blurred, Status.PRECISION_EXHAUSTED),
-            ((descent.worst_stickiness > _TOO_STICKY) & (steps is not None) | (order < 4 * (domain.dim + 1)), Status.POOR_MIXING),
+            (
+                (descent.worst_stickiness > _TOO_STICKY) & (steps is not None) | (order < 4 * (domain.dim + 1)),
+                Status.POOR_MIXING,
+            ),
             (is_idle, Status.TIED_VALUES),
             (round_cost(descent) > max_evals - descent.nfev - challenge_evals - 1, Status.BUDGET_EXHAUSTED),
             (descent.rounds > 2000 * (1 + domain.dim), Status.NO_TAIL_INDEX),
@@ -139,15 +155,23 @@ def _interval(
         is_ready, status = ends(descent)[2], obstacle(descent)
         descent = when(is_ready & (attempts == 0), lambda d: _challenged(problem, key, d, challenge_evals), descent)
         is_refuted = descent.fun < ends(descent)[0]
-        return descent, attempts + 1, first_status(
-            (~is_ready | (status == Status.POOR_MIXING) | (status == Status.UNBOUNDED), status),
-            (descent.stickiness > _TOO_STICKY, Status.POOR_MIXING),
-            (is_refuted & (attempts < _RETRIES) & (status == Status.RUNNING), Status.RUNNING),
-            (is_refuted, Status.REFUTED),
-            otherwise=Status.ESTIMATED,
+        return (
+            descent,
+            attempts + 1,
+            first_status(
+                (~is_ready | (status == Status.POOR_MIXING) | (status == Status.UNBOUNDED), status),
+                (descent.stickiness > _TOO_STICKY, Status.POOR_MIXING),
+                (is_refuted & (attempts < _RETRIES) & (status == Status.RUNNING), Status.RUNNING),
+                (is_refuted, Status.REFUTED),
+                otherwise=Status.ESTIMATED,
+            ),
         )
 
-    first = first_descent(problem, key, order, steps, jnp.where(is_valid, max_evals, 0)), integer(0), integer(Status.RUNNING)
+    first = (
+        first_descent(problem, key, order, steps, jnp.where(is_valid, max_evals, 0)),
+        integer(0),
+        integer(Status.RUNNING),
+    )
     descent, _, status = lax.while_loop(lambda carry: carry[2] == Status.RUNNING, attempt, first)
 
     # Noise that was not declared shows when the best point is read again.
@@ -184,4 +208,14 @@ def _without_search(problem: Problem) -> Interval:
     point, unknown = problem.domain.anchor, real(jnp.nan)
     fun = problem.value(point, jax.random.key(0))
     status, upper = (Status.NOISY, real(jnp.inf)) if problem.noisy else (Status.TIED_VALUES, fun)
-    return Interval(unknown, real(-jnp.inf), upper, unknown, integer(status), jnp.asarray(False), problem.domain.decode(point), fun, integer(1))
+    return Interval(
+        unknown,
+        real(-jnp.inf),
+        upper,
+        unknown,
+        integer(status),
+        jnp.asarray(False),
+        problem.domain.decode(point),
+        fun,
+        integer(1),
+    )

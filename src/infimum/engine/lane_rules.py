@@ -116,17 +116,14 @@ COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
 }
 # The cost of each elementwise operation, roughly in vector instructions.
 ELEMENTWISE = {
-    **dict.fromkeys("bitcast_convert_type copy copy_p stop_gradient real imag".split(), 0),
+    **dict.fromkeys(["bitcast_convert_type", "copy", "copy_p", "stop_gradient", "real", "imag"], 0),
     **dict.fromkeys(
-        "abs add add_any and ceil clamp complex convert_element_type eq floor ge gt integer_pow is_finite le lt max "
-        "min mul ne neg not or round select_n shift_left shift_right_arithmetic shift_right_logical sign square "
-        "sub xor".split(),
+        ["abs", "add", "add_any", "and", "ceil", "clamp", "complex", "convert_element_type", "eq", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "round", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "square", "sub", "xor"],
         1,
     ),
-    **dict.fromkeys("div rem rsqrt sqrt".split(), 6),
+    **dict.fromkeys(["div", "rem", "rsqrt", "sqrt"], 6),
     **dict.fromkeys(
-        "acos asin atan atan2 cbrt cos cosh erf erf_inv erfc exp exp2 expm1 lgamma log log1p logistic pow sin sinh "
-        "tan tanh".split(),
+        ["acos", "asin", "atan", "atan2", "cbrt", "cos", "cosh", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "lgamma", "log", "log1p", "logistic", "pow", "sin", "sinh", "tan", "tanh"],
         20,
     ),
 }

@@ -206,7 +206,9 @@ class Lanes:
             return list(map(Value, arrays, varies))
 
         def as_arrays(values: Sequence[Value]) -> list[Any]:
-            return [v.spread(self.width) if flag else jnp.asarray(v.array) for v, flag in zip(values, varies, strict=True)]
+            return [
+                v.spread(self.width) if flag else jnp.asarray(v.array) for v, flag in zip(values, varies, strict=True)
+            ]
 
         def with_test(arrays: list[Any]) -> tuple[Any, list[Any]]:
             return self._run(test, for_test + as_values(arrays))[0].array, arrays
@@ -222,8 +224,8 @@ class Lanes:
 
 # Operations left to vmap that only move or compare data, and so cannot round by position.
 _EXACT = {
-    *"argmax argmin dynamic_slice dynamic_update_slice gather pad rev scatter sort split unstack".split(),
-    *"random_bits random_fold_in random_split random_unwrap random_wrap top_k".split(),
+    *["argmax", "argmin", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter", "sort", "split", "unstack"],
+    *["random_bits", "random_fold_in", "random_split", "random_unwrap", "random_wrap", "top_k"],
 }
 
 

@@ -122,6 +122,8 @@ def _minimize(search: Search, key: Array, start: Array | None, state: State | No
     words = key_words(key)
     run = search.first_run(words, start) if state is None else state.run
     # Two loops, so that the long one carries no code for starting.
-    run = lax.while_loop(lambda run: search.is_running(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
+    run = lax.while_loop(
+        lambda run: search.is_running(run) & run.is_opening, lambda run: search.open(run, words)[0], run
+    )
     run = lax.while_loop(search.is_running, lambda run: search.advance(run, words)[0], run)
     return result_of(search, search.state(run, run.best))

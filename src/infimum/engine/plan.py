@@ -90,7 +90,9 @@ class Plan:
 
         loop: Any = on_device
         if len(self.devices) > 1:
-            loop = jax.shard_map(loop, mesh=self._mesh, in_specs=(shared, each, shared), out_specs=each, check_vma=False)
+            loop = jax.shard_map(
+                loop, mesh=self._mesh, in_specs=(shared, each, shared), out_specs=each, check_vma=False
+            )
         on_each, on_all = NamedSharding(self._mesh, each), NamedSharding(self._mesh, shared)
         one_tile = self.new_tile(np.zeros(0, int))
         tiles = jax.tree.map(lambda a: jax.ShapeDtypeStruct((len(self.devices), *a.shape), a.dtype), one_tile)

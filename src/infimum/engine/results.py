@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from infimum.core.display import Table
 from infimum.core.layout import Layout
 from infimum.core.status import Status, describe
 from infimum.engine import storage
 from infimum.engine.columns import RunSet, from_ranges, restore, to_ranges
-from infimum.core.display import Table
 from infimum.inference.run_lengths import RunLengths
 
 _FIELDS = ("fun", "nfev", "njev", "nit", "status", "success")
@@ -48,7 +48,9 @@ class Study(Table):
 
     def __getattr__(self, name: str) -> Any:
         if name not in _FIELDS:
-            raise AttributeError(f"A Study has no {name!r}; its fields are x, {', '.join(_FIELDS)}, smallest, recorded.")
+            raise AttributeError(
+                f"A Study has no {name!r}; its fields are x, {', '.join(_FIELDS)}, smallest, recorded."
+            )
         vars(self)[name] = self._columns[name]
         return vars(self)[name]
 

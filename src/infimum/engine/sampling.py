@@ -71,7 +71,9 @@ def _block(domain: Domain, key: Array, first: Array, count: Array) -> Array:
         return points.at[tile].set(batching(_TILE, "cpu")(functools.partial(_point, domain, key), indices).T)
 
     like = jax.eval_shape(domain.coordinates, domain.anchor)
-    points = jax.lax.fori_loop(0, (count + _TILE - 1) // _TILE, fill, jnp.zeros((_TILES, _TILE, *like.shape), like.dtype))
+    points = jax.lax.fori_loop(
+        0, (count + _TILE - 1) // _TILE, fill, jnp.zeros((_TILES, _TILE, *like.shape), like.dtype)
+    )
     return points.reshape(-1, *like.shape)
 
 
@@ -127,7 +129,9 @@ class HitAndRun(Node):
         return jax.device_put(self.domain.layout.unflatten(paths))
 
 
-def _paths(chain: HitAndRun, key: Array, first: Any, sweeps: Any, draws: int, width: int, batch: Callable[..., Any]) -> Array:
+def _paths(
+    chain: HitAndRun, key: Array, first: Any, sweeps: Any, draws: int, width: int, batch: Callable[..., Any]
+) -> Array:
     domain, indices = chain.domain, first + jnp.arange(width)
 
     def move(point: Array, random: Draws) -> Array:
@@ -143,7 +147,9 @@ def _paths(chain: HitAndRun, key: Array, first: Any, sweeps: Any, draws: int, wi
         return point, domain.coordinates(domain.retract(point, domain.anchor))
 
     starts = batch(lambda index: domain.draw(Draws(key_words(key), index)), indices)
-    paths = jax.lax.scan(lambda points, draw: batch(functools.partial(advance, draw=draw), points, indices), starts, jnp.arange(draws))
+    paths = jax.lax.scan(
+        lambda points, draw: batch(functools.partial(advance, draw=draw), points, indices), starts, jnp.arange(draws)
+    )
     return jnp.moveaxis(paths[1], -1, 0)
 
 

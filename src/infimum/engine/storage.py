@@ -161,7 +161,9 @@ def open_pieces(manifest: dict[str, Any], pieces: list[Piece], limit: int) -> tu
     return runs, columns if len(runs) * row_bytes(manifest) > EAGER_BYTES else columns.gather(columns)
 
 
-def save_study(path: str | os.PathLike[str], manifest: dict[str, Any], runs: RunSet, columns: Mapping[str, Any]) -> None:
+def save_study(
+    path: str | os.PathLike[str], manifest: dict[str, Any], runs: RunSet, columns: Mapping[str, Any]
+) -> None:
     """Write a whole study as one archive."""
 
     def arrays() -> Iterator[tuple[str, Any]]:

@@ -93,7 +93,9 @@ class Workers:
                 break
             self._steps = int(np.clip(steps * _CALL_SECONDS / max(now - began, 1e-6), 1, min(64 * steps, 2**30)))
             going = np.array(tiles.lanes.run.nfev)[~np.array(tiles.is_fresh)]
-            self._partial[worker] = retired + min(total - retired, going.size) * going.sum() / max(going.size, 1) / self._budget
+            self._partial[worker] = (
+                retired + min(total - retired, going.size) * going.sum() / max(going.size, 1) / self._budget
+            )
             is_stopping = self._stop.is_set()
             if self._sink.keeps_unfinished and (is_stopping or now > next_save):
                 self._store(batches, tiles)

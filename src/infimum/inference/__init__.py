@@ -8,4 +8,24 @@ from infimum.inference.multistart import minima_posterior
 from infimum.inference.run_lengths import Measurement, RunLengths, mean
 from infimum.inference.tail_index import hall, hill, index_free_pivot, pickands, tail_index_of
 
-__all__ = ["Measurement", "RunLengths", "efficiency", "hall", "hill", "importance_objective", "index_free_pivot", "interval_coverage", "interval_factor", "least_squared_error", "linear_fit", "linear_weights", "mean", "minima_posterior", "minimum_p_value", "moment_matrix", "pickands", "power_fit", "tail_index_of"]
+__all__ = [
+    "Measurement",
+    "RunLengths",
+    "efficiency",
+    "hall",
+    "hill",
+    "importance_objective",
+    "index_free_pivot",
+    "interval_coverage",
+    "interval_factor",
+    "least_squared_error",
+    "linear_fit",
+    "linear_weights",
+    "mean",
+    "minima_posterior",
+    "minimum_p_value",
+    "moment_matrix",
+    "pickands",
+    "power_fit",
+    "tail_index_of",
+]

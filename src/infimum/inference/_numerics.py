@@ -30,7 +30,11 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             missing = {name: None for name in signature.parameters if name not in given and name not in fixed}
             if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(given)):
                 return compiled(**{name: real(numbers(value)) for name, value in given.items()}, **fixed, **missing)
-            with jax.enable_x64(True), jax.ensure_compile_time_eval(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+            with (
+                jax.enable_x64(True),
+                jax.ensure_compile_time_eval(),
+                jax.default_device(jax.local_devices(backend="cpu")[0]),
+            ):
                 result = compiled(**{name: numbers(value) for name, value in given.items()}, **fixed, **missing)
                 return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
@@ -46,7 +50,11 @@ def numbers(values: Any) -> Any:
     if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values)):
         return jnp.asarray(values)
     try:
-        return np.ma.filled(np.ma.asarray(values, np.float64), np.nan) if np.ma.isMA(values) else np.asarray(values, np.float64)
+        return (
+            np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+            if np.ma.isMA(values)
+            else np.asarray(values, np.float64)
+        )
     except (TypeError, ValueError) as error:
         raise TypeError(f"Expected numbers in a list or an array with equal rows ({error}).") from None
 

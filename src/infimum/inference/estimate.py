@@ -119,7 +119,9 @@ def _estimate(y: Array, tail_index: Array | None, level: Array, k: int, two_side
     success = status == Status.ESTIMATED
     upper = jnp.where(success & two_sided, record - near_gap, record)
     return Estimate(
-        estimate=jnp.where(success | (status == Status.NO_TAIL_INDEX), _point_estimate(y[..., :k], tail_index, estimator), jnp.nan),
+        estimate=jnp.where(
+            success | (status == Status.NO_TAIL_INDEX), _point_estimate(y[..., :k], tail_index, estimator), jnp.nan
+        ),
         lower=jnp.where(success, jnp.minimum(record - far_gap, jnp.nextafter(upper, -jnp.inf)), -jnp.inf),
         upper=upper,
         tail_index=jnp.broadcast_to(tail_index, status.shape),

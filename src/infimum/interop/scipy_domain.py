@@ -17,7 +17,9 @@ def domain_from_scipy(x0: Any, bounds: Any, constraints: Any) -> Domain:
     """A ``Box``, or a ``Polytope`` if there are linear constraints, cut to a ``Region`` by any others."""
     lower, upper = _sides(bounds, len(x0))
     linear, excesses = [], []
-    for constraint in constraints if isinstance(constraints, list | tuple) else [constraints] * (constraints is not None):
+    for constraint in (
+        constraints if isinstance(constraints, list | tuple) else [constraints] * (constraints is not None)
+    ):
         if isinstance(constraint, optimize.LinearConstraint):
             A = constraint.A.toarray() if sparse.issparse(constraint.A) else np.atleast_2d(constraint.A)
             if A.shape[1] != len(x0):
@@ -69,7 +71,9 @@ def _excess(constraint: Any) -> Callable[[Any], Any]:
         fun, args, low = constraint["fun"], constraint.get("args", ()), np.asarray(0.0)
         high = np.asarray(0.0 if constraint["type"].lower() == "eq" else np.inf)
     else:
-        raise TypeError(f'A constraint must be a LinearConstraint, a NonlinearConstraint or a dict with "type" and "fun", not {constraint!r}.')
+        raise TypeError(
+            f'A constraint must be a LinearConstraint, a NonlinearConstraint or a dict with "type" and "fun", not {constraint!r}.'
+        )
     if np.any(low == high):
         raise ValueError(
             "A nonlinear equality leaves no volume to search. If it is linear, write it as a LinearConstraint; "

@@ -22,7 +22,12 @@ _ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "seed": "key"}
 
 
 def scipy_method(
-    method: Method | None = None, *, key: Any = 0, max_evals: int | None = None, target: float | None = None, stop: Any = None
+    method: Method | None = None,
+    *,
+    key: Any = 0,
+    max_evals: int | None = None,
+    target: float | None = None,
+    stop: Any = None,
 ) -> Callable[..., OptimizeResult]:
     """A solver for ``scipy.optimize.minimize(fun, x0, method=...)``. It works in float64, on any Python function.
 
@@ -39,13 +44,26 @@ def scipy_method(
     if method is not None:
         require_method("method", method)
         if method.uses_gradient:
-            raise ValueError("scipy_method uses function values alone. Use QuasiNewton, or infimum.minimize for gradients.")
+            raise ValueError(
+                "scipy_method uses function values alone. Use QuasiNewton, or infimum.minimize for gradients."
+            )
     defaults = {"key": key, "max_evals": max_evals, "target": target, "stop": stop, "maxiter": None, "disp": False}
 
     def solver(
-        fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, constraints: Any = (), callback: Any = None, **given: Any
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Any = None,
+        **given: Any,
     ) -> OptimizeResult:
-        given = {_ALIASES.get(name, name): v for name, v in given.items() if v is not None and name not in ("jac", "hess", "hessp")}
+        given = {
+            _ALIASES.get(name, name): v
+            for name, v in given.items()
+            if v is not None and name not in ("jac", "hess", "hessp")
+        }
         for name in given.keys() - defaults.keys():
             raise ValueError(f"A random search cannot honour {name}. To end it, give max_evals, target or stop.")
         options, x0 = defaults | given, np.asarray(x0, np.float64).reshape(-1)
@@ -56,7 +74,9 @@ def scipy_method(
             clipped = np.clip(x0, *map(np.asarray, (domain.lower, domain.upper))) if hasattr(domain, "lower") else x0
             state = search.init(options["key"], clipped if is_feasible(domain, clipped) else None)
             objective = HostFunction(lambda x: fun(x, *args))
-            state = drive(search, state, key_data(options["key"]), objective.call, _watcher(callback, options["maxiter"]))
+            state = drive(
+                search, state, key_data(options["key"]), objective.call, _watcher(callback, options["maxiter"])
+            )
             result, status = _result(state), Status(int(state.status))
             result.update(success=bool(search.succeeded(state.status)), status=status, message=status.message)
         if status == Status.RUNNING:

@@ -45,7 +45,9 @@ def sweep(
         import pandas
     except ImportError as error:
         raise ImportError('sweep needs pandas: install infimum with its "plot" extra.') from error
-    if not isinstance(grid, Mapping) or not all(isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values()):
+    if not isinstance(grid, Mapping) or not all(
+        isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values()
+    ):
         raise TypeError('grid must map each name to a list of values, as in {"dim": [2, 5, 10]}.')
     if "checkpoint" in options:
         raise ValueError('Each study needs its own folder: have build return {"checkpoint": folder} as well.')
@@ -72,7 +74,12 @@ def _usual(done: Study) -> dict[str, Any]:
     if done.settings["target"] is None:
         return found
     times, misses = done.hitting_times(), int(np.sum(done.status != Status.TARGET_REACHED))
-    return found | {"censored": misses, "evals": times.mean(), "median": times.quantile(0.5), "ert": times.expected_running_time()}
+    return found | {
+        "censored": misses,
+        "evals": times.mean(),
+        "median": times.quantile(0.5),
+        "ert": times.expected_running_time(),
+    }
 
 
 def _columns(found: Mapping[str, Any], labels: Mapping[str, Any]) -> dict[str, Any]:

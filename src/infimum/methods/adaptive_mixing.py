@@ -66,7 +66,9 @@ class AdaptiveMixing(Method):
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         zero = real(0)
-        return _Memory(trial.point, trial.value, trial.point, zero, zero, zero, integer(0), integer(0), jnp.asarray(False))
+        return _Memory(
+            trial.point, trial.value, trial.point, zero, zero, zero, integer(0), integer(0), jnp.asarray(False)
+        )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         domain, memory = problem.domain, run.memory
@@ -108,4 +110,6 @@ class AdaptiveMixing(Method):
             saw_slope=memory.saw_slope | (trial.value != memory.value),
         )
         run = run.replace(memory=memory, nit=run.nit + integer(moves))
-        return run.ending(memory.failed_lines >= self.patience, jnp.where(memory.saw_slope, Status.CONVERGED, Status.STALLED))
+        return run.ending(
+            memory.failed_lines >= self.patience, jnp.where(memory.saw_slope, Status.CONVERGED, Status.STALLED)
+        )

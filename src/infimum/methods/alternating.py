@@ -53,7 +53,9 @@ class Alternating(Method):
         return self.first.needs_continuum or self.second.needs_continuum
 
     def prepare(self, problem: Problem) -> Method:
-        return self.replace(first=protocol.prepared(self.first, problem), second=protocol.prepared(self.second, problem))
+        return self.replace(
+            first=protocol.prepared(self.first, problem), second=protocol.prepared(self.second, problem)
+        )
 
     def draw_start(self, problem: Problem, random: Draws) -> Array:
         return self.first.draw_start(problem, random)
@@ -70,8 +72,12 @@ class Alternating(Method):
         memory, is_first = run.memory, self._is_first(run)
         opens = ~is_first & (memory.second.nfev == 0)
         second = protocol.moved_run(self.second, problem, memory.second, opens, _for(self.second, memory.best))
-        first, point = when(is_first, lambda c: protocol.next_point(self.first, problem, c[0], random), (memory.first, run.best))
-        second, point = when(~is_first, lambda c: protocol.next_point(self.second, problem, c[0], random), (second, point))
+        first, point = when(
+            is_first, lambda c: protocol.next_point(self.first, problem, c[0], random), (memory.first, run.best)
+        )
+        second, point = when(
+            ~is_first, lambda c: protocol.next_point(self.second, problem, c[0], random), (second, point)
+        )
         return memory.replace(first=first, second=second), point
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:

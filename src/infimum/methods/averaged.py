@@ -56,11 +56,17 @@ class Averaged(Wrapper):
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         before, count = run.memory.inner, run.memory.count + 1
-        mean = jax.tree.map(lambda old, new: old + (new - old) / count, run.memory.mean.replace(point=None), trial.replace(point=None))
+        mean = jax.tree.map(
+            lambda old, new: old + (new - old) / count, run.memory.mean.replace(point=None), trial.replace(point=None)
+        )
         mean = select((count == 1) | jnp.isnan(mean.value), trial, mean.replace(point=trial.point))
         default = 1 + (real(before.nfev) / (60 * max(problem.domain.dim, 1))) ** 2
         is_complete = count >= (jnp.floor(default) if self.samples is None else value_at(self.samples, before.nfev))
-        inner = when(is_complete | (mean.value == jnp.inf), lambda inner: protocol.tell(self.method, problem, inner, mean), before)
+        inner = when(
+            is_complete | (mean.value == jnp.inf),
+            lambda inner: protocol.tell(self.method, problem, inner, mean),
+            before,
+        )
         run = protocol.with_extra_gradients(self.method, run, before, inner)
         run = run.replace(memory=_Memory(inner, mean, jnp.where(inner.nfev > before.nfev, 0, count)), nit=inner.nit)
         if problem.noisy:

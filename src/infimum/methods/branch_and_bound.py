@@ -73,7 +73,9 @@ class BranchAndProbabilityBound(Method):
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         lower, upper = (jnp.tile(side, (self.regions, 1)) for side in problem.domain.bounds or ())
-        return _Memory(lower, upper, real(jnp.full((self.regions, self.k), jnp.inf)), integer(1), integer(0), jnp.asarray(False))
+        return _Memory(
+            lower, upper, real(jnp.full((self.regions, self.k), jnp.inf)), integer(1), integer(0), jnp.asarray(False)
+        )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory, region = run.memory, run.memory.drawn % run.memory.count
@@ -88,7 +90,9 @@ class BranchAndProbabilityBound(Method):
         ends_round = memory.drawn >= memory.count * integer(self.points)
         memory = when(ends_round, lambda memory: self._branched(problem, memory, smaller(trial.value, run.fun)), memory)
         run = run.replace(memory=memory, nit=run.nit + integer(ends_round))
-        return run.ending(memory.is_flat, jnp.where(run.nit > 1 + self.regions.bit_length(), Status.CONVERGED, Status.STALLED))
+        return run.ending(
+            memory.is_flat, jnp.where(run.nit > 1 + self.regions.bit_length(), Status.CONVERGED, Status.STALLED)
+        )
 
     def _branched(self, problem: Problem, memory: _Memory, record: Array) -> _Memory:
         rows, lowest = jnp.arange(self.regions), memory.smallest[:, 0]
@@ -105,7 +109,9 @@ class BranchAndProbabilityBound(Method):
         widths = (upper - lower) / jnp.where(extent > 0, extent, 1)
         is_cut, middle = jnp.arange(len(extent)) == jnp.argmax(widths, axis=1)[:, None], lower / 2 + upper / 2
         is_tiny = jnp.all(upper[0] - lower[0] <= 2 * epsilon() * (jnp.abs(middle[0]) + epsilon() * extent))
-        is_level = (smallest[0, -1] <= record) & (memory.count > self.regions // 2) & (smallest[0, 0] == smallest[0, -1])
+        is_level = (
+            (smallest[0, -1] <= record) & (memory.count > self.regions // 2) & (smallest[0, 0] == smallest[0, -1])
+        )
         return _Memory(
             lower=jnp.where(is_cut & (rows >= kept)[:, None], middle, lower),
             upper=jnp.where(is_cut & (rows < halved)[:, None], middle, upper),

@@ -89,24 +89,34 @@ class ClusteredMultistart(Method):
         trials = Trial(points, jnp.where(is_first, trial.value, jnp.inf), gradients)
         pool = _Pool(trials, real(jnp.where(is_first, jnp.inf, 0)), jnp.zeros(self.capacity, bool))
         local, owed = protocol.new_run(self.local, problem, trial.point), integer(min(4 * problem.domain.dim, 40))
-        return _Memory(pool, local, jnp.asarray(False), trial.value, integer(1), owed, problem.domain.extent(trial.point))
+        return _Memory(
+            pool, local, jnp.asarray(False), trial.value, integer(1), owed, problem.domain.extent(trial.point)
+        )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory = run.memory
         local, point = protocol.next_point(self.local, problem, memory.local, random)
-        return memory.replace(local=local), when(~memory.is_descending, lambda _: problem.domain.draw_start(random), point)
+        return memory.replace(local=local), when(
+            ~memory.is_descending, lambda _: problem.domain.draw_start(random), point
+        )
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory, dim = run.memory, problem.domain.dim
         local = protocol.advance_run(self.local, problem, memory.local, trial)
-        run = protocol.with_extra_gradients(self.local, run, memory.local, select(memory.is_descending, local, memory.local))
+        run = protocol.with_extra_gradients(
+            self.local, run, memory.local, select(memory.is_descending, local, memory.local)
+        )
         entry = select(memory.is_descending, trial.replace(point=local.best, value=local.fun), trial)
         distances = memory.pool.distances(entry.point, memory.extent)
         is_better_minimum = memory.pool.is_minimum & (memory.pool.trials.value <= local.fun)
         is_captured = jnp.any(is_better_minimum & (distances < _CAPTURE**2 * dim))
-        ends = memory.is_descending & (is_captured | (local.status != Status.RUNNING) | self._is_spent(memory, local, run))
+        ends = memory.is_descending & (
+            is_captured | (local.status != Status.RUNNING) | self._is_spent(memory, local, run)
+        )
 
-        pool = when(~memory.is_descending | (ends & ~is_captured), lambda pool: pool.added(entry, distances, ends), memory.pool)
+        pool = when(
+            ~memory.is_descending | (ends & ~is_captured), lambda pool: pool.added(entry, distances, ends), memory.pool
+        )
         memory = memory.replace(
             pool=pool,
             local=local,

@@ -92,7 +92,9 @@ class ConceptualSearch(Method):
         moves = self.accepts(trial.value, memory.value) & (trial.value < jnp.inf)
         will_reverse = ~moves & ~memory.is_reversing & self.reversal
         factor = jnp.where(moves, self.on_success, jnp.where(will_reverse, 1, self.on_failure))
-        floor = 0 if self.min_step_size is None else self.min_step_size / first_step_length(problem.domain, self.step_size)
+        floor = (
+            0 if self.min_step_size is None else self.min_step_size / first_step_length(problem.domain, self.step_size)
+        )
         rho = jnp.clip(memory.rho * factor, jnp.maximum(floor, epsilon() ** 2), epsilon() ** -2)
         point, value = select(moves, (trial.point, trial.value), (memory.point, memory.value))
         # Only a step that can shrink away makes ties a reason to stop.

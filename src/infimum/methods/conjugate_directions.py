@@ -70,7 +70,9 @@ class ConjugateDirections(Method):
         def next_line(memory: _Memory) -> _Memory:
             index, t = memory.index, memory.line.ts[0]
             scaled = memory.directions[index] * jnp.where(jnp.abs(t) > 0.1, t, 0.1)
-            directions = put(put(memory.directions, index, scaled), jnp.where(index < dim, dim, -1), best - memory.sweep_origin)
+            directions = put(
+                put(memory.directions, index, scaled), jnp.where(index < dim, dim, -1), best - memory.sweep_origin
+            )
             gains = put(memory.gains, index, memory.sweep_value - fun - jnp.sum(memory.gains))
             return memory.replace(directions=directions, gains=gains, index=index + 1)
 
@@ -93,4 +95,6 @@ class ConjugateDirections(Method):
         ends_sweep = memory.index > dim
         memory = when(ends_sweep, next_sweep, memory)
         run = run.replace(memory=memory, nit=run.nit + integer(ends_sweep))
-        return run.ending(memory.idle_sweeps >= 3, jnp.where(fun < memory.first_value, Status.CONVERGED, Status.STALLED))
+        return run.ending(
+            memory.idle_sweeps >= 3, jnp.where(fun < memory.first_value, Status.CONVERGED, Status.STALLED)
+        )

@@ -137,7 +137,9 @@ def _adapted(memory: _Memory) -> _Strategy:
     # A trial that was pulled back into the domain pays for the distance, at the generation's own scale.
     scale = jnp.where(jnp.max(excess) > 0, jnp.sum(excess) / old.size, 1)
     penalty = scale * memory.overshoots / jnp.sum(old.root**2) * dim / 2
-    raw = jnp.log((old.size + 1) / 2) - jnp.log1p(_ranks(jnp.where(memory.values < jnp.inf, excess + penalty, jnp.inf), is_used))
+    raw = jnp.log((old.size + 1) / 2) - jnp.log1p(
+        _ranks(jnp.where(memory.values < jnp.inf, excess + penalty, jnp.inf), is_used)
+    )
     good, bad = jnp.where(is_used, jnp.maximum(raw, 0), 0), jnp.where(is_used, jnp.minimum(raw, 0), 0)
     good, bad = good / jnp.sum(good), bad / -jnp.sum(bad)
 
@@ -151,7 +153,9 @@ def _adapted(memory: _Memory) -> _Strategy:
     shift = dot(good, z)
     path = (1 - path_rate) * old.path + jnp.sqrt(parents * path_rate * (2 - path_rate)) * shift
     kept = 1 - (rank_one + rank_many * (1 - against)) / 2
-    root = kept * old.root + (rank_one * jnp.outer(dot(old.root, path), path) + dot(dot(old.root, z.T) * weights, z)) / 2
+    root = (
+        kept * old.root + (rank_one * jnp.outer(dot(old.root, path), path) + dot(dot(old.root, z.T) * weights, z)) / 2
+    )
     expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     growth = jnp.exp(jnp.minimum(path_rate / (1 + path_rate) * (norm(path) / expected - 1), 1))
     return old.replace(
@@ -171,4 +175,6 @@ def _has_settled(strategy: _Strategy, extent: Array, best_value: Array) -> Array
     is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(strategy.mean) + epsilon() * extent))
     floor = jnp.maximum(4 * epsilon() * jnp.abs(strategy.record), 1e-3 * (strategy.record - best_value))
     is_stuck = strategy.generations - strategy.last_gain > 30 + 100 * dim / strategy.size
-    return is_tiny | is_stuck | ((strategy.generations > 3) & (strategy.recent_range <= floor)) | jnp.any(jnp.isnan(reach))
+    return (
+        is_tiny | is_stuck | ((strategy.generations > 3) & (strategy.recent_range <= floor)) | jnp.any(jnp.isnan(reach))
+    )

@@ -52,7 +52,9 @@ class HideAndSeek(Method):
         direction, low, high = random_chord(domain, memory.point, random.normal(domain.dim), None)
         point = memory.point + domain.draw_on_chord(memory.point, direction, low, high, random) * direction
         temperature = memory.runner_up - run.fun if self.temperature is None else value_at(self.temperature, run.nit)
-        allowance = jnp.where(domain.keeps_uniform(memory.point, point, random), temperature * random.exponential(), -jnp.inf)
+        allowance = jnp.where(
+            domain.keeps_uniform(memory.point, point, random), temperature * random.exponential(), -jnp.inf
+        )
         return memory.replace(allowance=allowance), point
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:

@@ -9,10 +9,10 @@ from jax import Array
 from infimum.core import checks
 from infimum.core.arrays import dot, integer, real, select, unit, when
 from infimum.core.draws import Draws
+from infimum.core.matrices import checked_matrix
 from infimum.core.method import Method, Run, Trial
 from infimum.core.problem import HostFunction, Problem
 from infimum.core.pytree import Node
-from infimum.core.matrices import checked_matrix
 from infimum.methods.directions import given_root, inverse_root, random_chord
 
 

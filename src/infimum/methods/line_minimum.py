@@ -62,5 +62,7 @@ class LineMinimum(Node):
         is_flat = (trials > 1) & (values[2] == values[0])
         is_pinned = (trials > 2) & (side == 0) & is_open & ~is_parabolic
         is_close = (trials > 1) & (jnp.abs(t - x) <= tolerance * jnp.abs(x))
-        is_done = is_flat | is_pinned | is_close | ~(jnp.abs(t - x) > 0) | (trials >= jnp.where(x == 0, 10, _MOST_TRIALS))
+        is_done = (
+            is_flat | is_pinned | is_close | ~(jnp.abs(t - x) > 0) | (trials >= jnp.where(x == 0, 10, _MOST_TRIALS))
+        )
         return LineMinimum(ts, values, low, high, t, trials, is_done)

@@ -85,7 +85,10 @@ class OptaxDescent(Method):
         memory, current = run.memory, run.memory.current
         is_still = jnp.all(trial.point == current.point)
         if _searches_lines(memory.optimizer):
-            improves, predicted = trial.value < memory.lowest.value, jnp.sum(current.gradient * (trial.point - current.point))
+            improves, predicted = (
+                trial.value < memory.lowest.value,
+                jnp.sum(current.gradient * (trial.point - current.point)),
+            )
             lowest = select(improves, trial, memory.lowest)
             line, is_over = memory.line.told(trial.value - current.value, jnp.nan_to_num(predicted, neginf=0), improves)
             is_over |= is_still | (trial.value == current.value)
@@ -96,7 +99,9 @@ class OptaxDescent(Method):
             line = memory.line.replace(t=memory.line.t / 2, trials=memory.line.trials + 1)
             idle, patience = jnp.where(is_still, memory.idle + 1, 0), _IDLE_STEPS
         current, line = select(is_over, (lowest, Backtracking.begin()), (current, line))
-        run = run.replace(memory=memory.replace(current=current, lowest=lowest, line=line, idle=idle), nit=run.nit + integer(is_over))
+        run = run.replace(
+            memory=memory.replace(current=current, lowest=lowest, line=line, idle=idle), nit=run.nit + integer(is_over)
+        )
         never_moved = (run.nit <= patience) & jnp.all(current.gradient == 0)
         return run.ending(idle >= patience, jnp.where(never_moved, Status.STALLED, Status.CONVERGED))
 

@@ -76,7 +76,9 @@ class PureAdaptiveSearch(Method):
         if not callable(self.sampler):
             checks.one_of("sampler", self.sampler, "hit_and_run", "rejection")
         checks.positive("steps", self.steps)
-        constants: Any = {name: 0 if callable(p := getattr(self, name)) else p for name in ("hesitation", "backtracking")}
+        constants: Any = {
+            name: 0 if callable(p := getattr(self, name)) else p for name in ("hesitation", "backtracking")
+        }
         for name, value in {**constants, "hesitation + backtracking": sum(constants.values())}.items():
             checks.probability(name, value)
 
@@ -119,12 +121,20 @@ class PureAdaptiveSearch(Method):
         domain, walker = problem.domain, memory.walker
         parent = random.integer(max(self.order - 1, 1))
         parent += integer((parent >= jnp.argmax(memory.values)) & (self.order > 1))
-        copy = walker.replace(point=memory.points[parent], value=memory.values[parent], parent=parent, shrinks=integer(0), moves=integer(0))
+        copy = walker.replace(
+            point=memory.points[parent],
+            value=memory.values[parent],
+            parent=parent,
+            shrinks=integer(0),
+            moves=integer(0),
+        )
         walker = select(memory.is_new, copy, walker)
         if self.order > 4 * domain.dim + 4:
             line = walk_line(domain, walker.point, memory.points, walker.parent, random)
         else:  # So few points would not span the level set.
-            direction, low, high = domain.open_chord(walker.point, random.normal(domain.dim) * domain.extent(domain.anchor))
+            direction, low, high = domain.open_chord(
+                walker.point, random.normal(domain.dim) * domain.extent(domain.anchor)
+            )
             u = random.uniform(2)
             width = 3 * walker.reach / (u[0] + 0.01)
             line = direction, jnp.maximum(low, -u[1] * width), jnp.minimum(high, (1 - u[1]) * width)

@@ -56,7 +56,23 @@ class QuasiNewton(Method):
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         dim, no, zeros = problem.domain.dim, jnp.asarray(False), jnp.zeros_like(trial.point)
         pairs, extent = real(jnp.zeros((2, dim))), problem.domain.extent(trial.point)
-        return _Memory(trial.point, trial.value, extent, integer(0), no, real(0.3 * epsilon() ** 0.5), zeros, pairs, pairs, zeros, real(jnp.eye(dim)), no, zeros, Backtracking.begin(), integer(0))
+        return _Memory(
+            trial.point,
+            trial.value,
+            extent,
+            integer(0),
+            no,
+            real(0.3 * epsilon() ** 0.5),
+            zeros,
+            pairs,
+            pairs,
+            zeros,
+            real(jnp.eye(dim)),
+            no,
+            zeros,
+            Backtracking.begin(),
+            integer(0),
+        )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         domain, memory = problem.domain, run.memory
@@ -72,15 +88,21 @@ class QuasiNewton(Method):
         memory = memory.replace(
             probes=memory.probes + integer(is_probing),
             rises=jnp.where(is_slot, trial.value - memory.value, memory.rises),
-            offsets=jnp.where(is_slot, _probe_offsets(domain, memory) if domain.bounds is None else moved, memory.offsets),
+            offsets=jnp.where(
+                is_slot, _probe_offsets(domain, memory) if domain.bounds is None else moved, memory.offsets
+            ),
         )
-        memory = when(is_probing & (memory.probes == _probes_needed(memory)), lambda m: self._with_step(domain, m), memory)
+        memory = when(
+            is_probing & (memory.probes == _probes_needed(memory)), lambda m: self._with_step(domain, m), memory
+        )
 
         best, fun = select(trial.value < run.fun, (trial.point, trial.value), (run.best, run.fun))
         predicted = jnp.sum(memory.gradient * (memory.line.t * memory.step if domain.bounds is None else moved))
         line, is_over = memory.line.told(trial.value - memory.value, predicted, trial.value < run.fun)
         # A step far shorter than the probes is beyond what the gradient can vouch for.
-        is_tiny = jnp.all(jnp.abs(line.t * memory.step) <= 0.1 * jnp.abs(_probe_offsets(domain, memory))) & (line.trials >= 3)
+        is_tiny = jnp.all(jnp.abs(line.t * memory.step) <= 0.1 * jnp.abs(_probe_offsets(domain, memory))) & (
+            line.trials >= 3
+        )
         is_over = ~is_probing & (is_over | is_tiny | (trial.value == memory.value))
         failures = jnp.where(line.has_gain, 0, memory.failures + 1)
         following = memory.replace(
@@ -90,16 +112,23 @@ class QuasiNewton(Method):
             probes=integer(0),
             is_central=memory.is_central | ~line.has_gain,
             # The first sizes balance rounding against curvature; rounding is less where f is near 0.
-            probe_size=jnp.where(line.has_gain, memory.probe_size, jnp.where(memory.is_central, memory.probe_size / 8, epsilon() ** 0.4)),
+            probe_size=jnp.where(
+                line.has_gain, memory.probe_size, jnp.where(memory.is_central, memory.probe_size / 8, epsilon() ** 0.4)
+            ),
             has_model=memory.has_model & (failures < 3),
             line=Backtracking.begin(),
             failures=failures,
         )
-        is_exact = is_over & memory.has_model & (-jnp.sum(memory.gradient * memory.step) < epsilon() ** 0.8 * jnp.abs(fun))
+        is_exact = (
+            is_over & memory.has_model & (-jnp.sum(memory.gradient * memory.step) < epsilon() ** 0.8 * jnp.abs(fun))
+        )
         memory = select(is_over, following, select(is_probing, memory, memory.replace(line=line)))
         run = run.replace(memory=memory, nit=run.nit + integer(is_over))
         is_flat = jnp.all(memory.gradient == 0) & (memory.failures == run.nit)
-        return run.ending(is_exact | (memory.failures >= jnp.where(is_flat, 2, 4)), jnp.where(is_flat, Status.STALLED, Status.CONVERGED))
+        return run.ending(
+            is_exact | (memory.failures >= jnp.where(is_flat, 2, 4)),
+            jnp.where(is_flat, Status.STALLED, Status.CONVERGED),
+        )
 
     def _with_step(self, domain: Domain, memory: _Memory) -> _Memory:
         gradient, s = _gradient(memory), memory.moved
@@ -114,7 +143,9 @@ class QuasiNewton(Method):
         inverse, has_model = jnp.where(learns, inverse, memory.inverse), memory.has_model | learns
 
         newton = jnp.where(is_free, -dot(inverse, free), 0)
-        steepest = -unit(free / larger(jnp.max(jnp.abs(free)), 1e-37)) * jnp.where(norm(s) > 0, norm(s), self.first_step)
+        steepest = -unit(free / larger(jnp.max(jnp.abs(free)), 1e-37)) * jnp.where(
+            norm(s) > 0, norm(s), self.first_step
+        )
         step = jnp.where(has_model & (jnp.sum(newton * free) < 0), newton, steepest)
         step *= jnp.minimum(1, jnp.maximum(self.first_step, 4 * norm(s)) / norm(step))
         return memory.replace(gradient=gradient, inverse=inverse, has_model=has_model, step=step)

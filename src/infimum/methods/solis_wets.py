@@ -96,7 +96,9 @@ class SolisWets(Method):
         )
         bias = kept * memory.bias + jnp.where(succeeded, self.bias_gain, 0) * (trial.point - run.best)
         streak = jnp.where(succeeded, jnp.maximum(memory.streak, 0) + 1, jnp.minimum(memory.streak, 0) - 1)
-        factor = jnp.where(streak >= self.successes, self.expansion, jnp.where(-streak >= self.failures, self.contraction, 1))
+        factor = jnp.where(
+            streak >= self.successes, self.expansion, jnp.where(-streak >= self.failures, self.contraction, 1)
+        )
         memory = memory.replace(
             rho=jnp.where(will_reverse, memory.rho, smaller(memory.rho * factor, epsilon() ** -2)),
             bias=bias,

@@ -125,14 +125,22 @@ class StatisticalSearch(Method):
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory = _measuring_noise(run.memory, trial.value)
         readings = memory.readings.added(trial.value)
-        needed = jnp.where(memory.is_trial, self._samples(self.trial_samples, run.nit), self._samples(self.base_samples, run.nit))
+        needed = jnp.where(
+            memory.is_trial, self._samples(self.trial_samples, run.nit), self._samples(self.base_samples, run.nit)
+        )
         is_complete = readings.count >= needed
         value, decides = readings.summary(is_complete), is_complete & memory.is_trial
         moves = decides & (value < memory.base_value - self._threshold(memory, run.nit))
         if self.generator is not None:
             told, method = trial.replace(value=value), self.generator
-            generator = when(decides & memory.is_generated, lambda g: protocol.advance_run(method, problem, g, told), memory.generator)
-            memory = memory.replace(generator=protocol.moved_run(method, problem, generator, moves & ~memory.is_generated, told))
+            generator = when(
+                decides & memory.is_generated,
+                lambda g: protocol.advance_run(method, problem, g, told),
+                memory.generator,
+            )
+            memory = memory.replace(
+                generator=protocol.moved_run(method, problem, generator, moves & ~memory.is_generated, told)
+            )
         memory = memory.replace(
             base=jnp.where(moves, trial.point, memory.base),
             is_trial=memory.is_trial ^ is_complete,
@@ -141,7 +149,11 @@ class StatisticalSearch(Method):
         )
         run = run.replace(memory=memory, nit=run.nit + integer(decides))
         is_finite = memory.base_value < jnp.inf
-        return run.replace(best=memory.base, fun=jnp.where(is_finite, memory.base_value, run.fun)) if problem.noisy else run
+        return (
+            run.replace(best=memory.base, fun=jnp.where(is_finite, memory.base_value, run.fun))
+            if problem.noisy
+            else run
+        )
 
 
 def _measuring_noise(memory: _Memory, value: Array) -> _Memory:

@@ -112,9 +112,16 @@ class Guimier(_Case):
     """
 
     def __init__(
-        self, step_size: Any = None, *, min_step_size: float | None = None, expansion: float = 1.5, reversal: bool = False
+        self,
+        step_size: Any = None,
+        *,
+        min_step_size: float | None = None,
+        expansion: float = 1.5,
+        reversal: bool = False,
     ) -> None:
-        self._follow_successes(expansion, proposal="ball", step_size=step_size, min_step_size=min_step_size, reversal=reversal)
+        self._follow_successes(
+            expansion, proposal="ball", step_size=step_size, min_step_size=min_step_size, reversal=reversal
+        )
 
     def prepare(self, problem: Problem) -> ConceptualSearch:
         if self.min_step_size is not None:

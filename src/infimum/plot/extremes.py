@@ -8,7 +8,9 @@ from infimum.inference.tail_index import hall
 from infimum.plot._axes import axes, with_legend
 
 
-def tail(values: Any, *, minimum: float | None = None, tail_index: float | None = None, k: int = 200, ax: Any = None) -> Any:
+def tail(
+    values: Any, *, minimum: float | None = None, tail_index: float | None = None, k: int = 200, ax: Any = None
+) -> Any:
     """The rank of the k least values against their height above the minimum, on log scales.
 
     Where the interval's theory holds, this is a line of slope alpha. A bend means that the
@@ -35,11 +37,16 @@ def intervals(estimates: Any, *, minimum: float | None = None, ax: Any = None) -
     >>> values = np.random.default_rng(0).random((20, 100))
     >>> ax = im.plot.intervals(im.estimate_minimum(values, tail_index=1), minimum=0)
     """
-    lower, middle, upper = (np.ravel(getattr(estimates, name)).astype(float) - (minimum or 0) for name in ("lower", "estimate", "upper"))
+    lower, middle, upper = (
+        np.ravel(getattr(estimates, name)).astype(float) - (minimum or 0) for name in ("lower", "estimate", "upper")
+    )
     runs, has_interval = np.arange(len(lower)), np.isfinite(lower)
     misses = has_interval & ((lower > 0) | (upper < 0)) & (minimum is not None)
     ax = axes(ax, xlabel="run", ylabel="value" if minimum is None else "value − minimum")
-    for rows, colour, label in ((has_interval & ~misses, "C0", None), (misses, "C3", f"{misses.sum()} of {len(runs)} miss")):
+    for rows, colour, label in (
+        (has_interval & ~misses, "C0", None),
+        (misses, "C3", f"{misses.sum()} of {len(runs)} miss"),
+    ):
         if rows.any():
             ax.vlines(runs[rows], lower[rows], upper[rows], colour, label=label)
             ax.plot(runs[rows], middle[rows], ".", color=colour)

@@ -16,14 +16,21 @@ from infimum.engine.sampling import sample
 from infimum.plot._axes import axes, with_legend
 
 
-def path(problem: Problem, method: Method | None = None, *, key: Any, max_evals: int, x0: Any = None, ax: Any = None) -> Any:
+def path(
+    problem: Problem, method: Method | None = None, *, key: Any, max_evals: int, x0: Any = None, ax: Any = None
+) -> Any:
     """Run a search in two variables, and draw its trials and improvements over the objective's contours.
 
     >>> ax = im.plot.path(im.problems.branin(), im.SolisWets(), key=0, max_evals=100)
     """
-    search, domain = bind_search(problem, method, checks.size("max_evals", max_evals), None, None, False), problem.domain
+    search, domain = (
+        bind_search(problem, method, checks.size("max_evals", max_evals), None, None, False),
+        problem.domain,
+    )
     if domain.layout.size != 2 or domain.dim != 2:
-        raise ValueError(f"path draws two free variables, but this domain has {domain.layout.size} with dim {domain.dim}.")
+        raise ValueError(
+            f"path draws two free variables, but this domain has {domain.layout.size} with dim {domain.dim}."
+        )
 
     def step(state: Any, _: Any) -> Any:
         following, info = search.step(state, key_data(key))
@@ -37,7 +44,9 @@ def path(problem: Problem, method: Method | None = None, *, key: Any, max_evals:
 
     def height(x: Any) -> Any:
         point = domain.locate(x)
-        return jnp.where(domain.contains(point), problem.value(domain.retract(point, domain.anchor), jax.random.key(0)), jnp.nan)
+        return jnp.where(
+            domain.contains(point), problem.value(domain.retract(point, domain.anchor), jax.random.key(0)), jnp.nan
+        )
 
     heights = np.ma.masked_invalid(jax.vmap(jax.vmap(height))(real(grid)))
     ax = axes(ax, xlabel=domain.layout.name(0), ylabel=domain.layout.name(1))

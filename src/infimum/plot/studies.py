@@ -10,7 +10,9 @@ from infimum.engine.results import Study
 from infimum.plot._axes import axes, with_legend
 
 
-def convergence(study: Study, *, minimum: float | None = None, band: float = 0.8, label: str | None = None, ax: Any = None) -> Any:
+def convergence(
+    study: Study, *, minimum: float | None = None, band: float = 0.8, label: str | None = None, ax: Any = None
+) -> Any:
     """The median best value against evaluations, in a band that holds a share ``band`` of the runs.
 
     The study must record ``BestAt``. With ``minimum``, the gap to it is drawn on a log scale.
@@ -21,7 +23,9 @@ def convergence(study: Study, *, minimum: float | None = None, band: float = 0.8
     checks.probability("band", band)
     evals, best = study.convergence()
     order = np.argsort(evals)
-    low, middle, high = np.quantile(best[:, order] - (minimum or 0), [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0, method="nearest")
+    low, middle, high = np.quantile(
+        best[:, order] - (minimum or 0), [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0, method="nearest"
+    )
     scale, name = ("linear", "best value") if minimum is None else ("log", "best value − minimum")
     ax = axes(ax, xlabel="evaluations", ylabel=name, xscale="log", yscale=scale)
     (line,) = ax.plot(evals[order], middle, label=label)
@@ -66,13 +70,17 @@ def scaling(
             raise ValueError(f"The table has no column {name!r}; it has {', '.join(table)}.")
     xs, ys = np.asarray(table[x]), np.asarray(table[y], np.float64)
     if not np.all(np.isfinite(ys)):
-        raise ValueError(f'{y} is not finite where runs missed the target. Raise max_evals, or plot y="ert" or "median".')
+        raise ValueError(
+            f'{y} is not finite where runs missed the target. Raise max_evals, or plot y="ert" or "median".'
+        )
     errors = 1.96 * np.asarray(table.get(f"{y}_stderr", 0 * ys))
     groups = np.asarray(table[by]) if by else np.full(len(xs), "measured")
     ax = axes(ax, xlabel=x, ylabel=y, xscale="log", yscale="log")
     for group in dict.fromkeys(groups):
         rows = groups == group
-        ax.errorbar(xs[rows], ys[rows], errors[rows], fmt="o" if theory else "o-", capsize=3, label=str(group), zorder=3)
+        ax.errorbar(
+            xs[rows], ys[rows], errors[rows], fmt="o" if theory else "o-", capsize=3, label=str(group), zorder=3
+        )
     grid = np.unique(xs)
     for name, law in (theory if isinstance(theory, Mapping) else {"theory": theory} if theory else {}).items():
         ax.plot(grid, law(grid), label=name)

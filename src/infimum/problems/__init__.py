@@ -1,10 +1,29 @@
 """Test problems, each a ``Problem`` that also has ``minimum``, ``minimizers`` and ``tail_index``."""
 
-from infimum.problems.bowls import cone, elliptical_program, noisy_sphere, perturbed_quadratic, sphere, spherical_program
+from infimum.problems.bowls import (
+    cone,
+    elliptical_program,
+    noisy_sphere,
+    perturbed_quadratic,
+    sphere,
+    spherical_program,
+)
 from infimum.problems.classic import branin, hartmann, rastrigin, rosenbrock, shekel, six_hump_camel
 from infimum.problems.wells import f_kl, g
 
 __all__ = [
-    "branin", "cone", "elliptical_program", "f_kl", "g", "hartmann", "noisy_sphere", "perturbed_quadratic",
-    "rastrigin", "rosenbrock", "shekel", "six_hump_camel", "sphere", "spherical_program",
+    "branin",
+    "cone",
+    "elliptical_program",
+    "f_kl",
+    "g",
+    "hartmann",
+    "noisy_sphere",
+    "perturbed_quadratic",
+    "rastrigin",
+    "rosenbrock",
+    "shekel",
+    "six_hump_camel",
+    "sphere",
+    "spherical_program",
 ]

@@ -70,7 +70,9 @@ def elliptical_program(hessian: Any) -> KnownProblem:
     """
     hessian = checked_matrix("hessian", hessian)
     zero, args = np.zeros(len(hessian)), (np.linalg.cholesky(hessian).T,)
-    return KnownProblem(_elliptical, Ellipsoid(zero, hessian), args, minimizers=zero, tail_index=len(zero), hessian=hessian)
+    return KnownProblem(
+        _elliptical, Ellipsoid(zero, hessian), args, minimizers=zero, tail_index=len(zero), hessian=hessian
+    )
 
 
 def _perturbed(x: Array, amplitude: Array, frequency: Array) -> Array:

@@ -33,7 +33,9 @@ def fraction(**named: Any) -> Any:
 
 def whole(least: int = 1, **named: Any) -> Any:
     def check(name: str, value: Any) -> None:
-        checks.require(name, value, lambda v: (v >= least) & (v == np.floor(v)) & (v < np.inf), f"a whole number from {least}")
+        checks.require(
+            name, value, lambda v: (v >= least) & (v == np.floor(v)) & (v < np.inf), f"a whole number from {least}"
+        )
 
     return _checked(check, named)
 

@@ -82,21 +82,28 @@ def _solve(dim: float, radius: float) -> tuple[float, float]:
     basis = BarycentricInterpolator(grid, np.eye(size), wi=(-1.0) ** np.arange(size) * np.sqrt(grid * (1 - grid)))
     nodes, node_weights = _tanh_sinh(41)
     kernel, chances = np.zeros((size, size)), np.zeros(size)
-    for row, rho in enumerate(np.clip(radius * np.exp(np.expm1(np.sin(np.pi * grid / 2) ** 2 * stretch) / (4 * dim)), radius, 1)):
+    for row, rho in enumerate(
+        np.clip(radius * np.exp(np.expm1(np.sin(np.pi * grid / 2) ** 2 * stretch) / (4 * dim)), radius, 1)
+    ):
         # Lines that pass inside the target, and those that do not, are smooth families.
         split, chance = np.arcsin(radius / rho), _improvement(dim, rho, rho)
         inner, (angles, weights) = _lines(dim, split, 41), _lines(dim, np.pi / 2, 41)
         if dim > 1:
             first = max(split, angles[0])
             angles = first + (np.pi / 2 - first) * nodes
-            weights = 2 * (np.pi / 2 - first) * node_weights * np.sin(angles) ** (dim - 2) / special.beta((dim - 1) / 2, 0.5)
+            weights = (
+                2 * (np.pi / 2 - first) * node_weights * np.sin(angles) ** (dim - 2) / special.beta((dim - 1) / 2, 0.5)
+            )
             inner = np.append(inner[0], angles), np.append(inner[1], weights)
         angles, weights = inner
         near = (rho * np.sin(angles))[:, None]
         low, high = np.sqrt(np.maximum(radius**2 - near**2, 0)), (rho * np.cos(angles))[:, None]
         along = low + (high - low) * nodes
         masses = weights[:, None] * node_weights * (high - low) / np.sqrt(1 - rho**2 + high**2)
-        kernel[row], chances[row] = masses.reshape(-1) @ basis(place(np.log(np.hypot(near, along))).reshape(-1)) / chance, chance
+        kernel[row], chances[row] = (
+            masses.reshape(-1) @ basis(place(np.log(np.hypot(near, along))).reshape(-1)) / chance,
+            chance,
+        )
     solved = basis(1.0) @ np.linalg.solve(np.eye(size) - kernel, np.stack([1 / chances, np.ones(size)], axis=1))
     return float(solved[0]), float(solved[1])
 

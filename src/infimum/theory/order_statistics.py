@@ -96,4 +96,6 @@ def sample_smallest(key: Any, n: Any, k: int, runs: int) -> Any:
     """
     n, k = whole(n=n), checks.size("k", k)
     ordered(k=k, n=n)
-    return -np.expm1(-np.cumsum(generator(key).exponential(size=(checks.size("runs", runs), k)) / (n - np.arange(k)), axis=1))
+    return -np.expm1(
+        -np.cumsum(generator(key).exponential(size=(checks.size("runs", runs), k)) / (n - np.arange(k)), axis=1)
+    )
