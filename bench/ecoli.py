@@ -52,9 +52,9 @@ def sampling(read):
         elapsed, size = time.perf_counter() - began, effective_samples(chains)
         print_row([name, elapsed, size, size / elapsed])
         means.append((chains.mean(axis=(0, 1)), chains.var(axis=(0, 1)) / size))
-    print(
-        f"\nThe means differ by at most {np.max(np.abs(means[0][0] - means[1][0]) / np.sqrt(means[0][1] + means[1][1])):.1f} errors."
-    )
+    (ours, our_variance), (theirs, their_variance) = means
+    gap = np.max(np.abs(ours - theirs) / np.sqrt(our_variance + their_variance))
+    print(f"\nThe two samplers' means differ by at most {gap:.1f} standard errors.")
 
 
 def interval(polytope, biomass, runs):

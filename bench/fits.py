@@ -56,6 +56,5 @@ if __name__ == "__main__":
         print_row([solver.__name__, elapsed, int(np.sum(found <= goals[:n])), elapsed / ours])
     single = im.problems.rosenbrock(5)
     alone = seconds(lambda: im.minimize(single, key=0, max_evals=10))
-    print(
-        f"\ninfimum solved {solved.sum()} of 1,000. Compilation: {first - ours:.1f} s vmapped, {alone:.1f} s for one run."
-    )
+    print(f"\ninfimum solved {solved.sum()} of 1,000.")
+    print(f"Compilation: {first - ours:.1f} s vmapped, {alone:.1f} s for one run.")

@@ -185,4 +185,4 @@ def _series(x: Array, coefficients: list[float]) -> Array:
 
 
 # The engine batches each of these as one elementwise operation, and knows it by its name.
-KERNELS = {kernel.__name__: kernel for kernel in (infimum_threefry, infimum_box_muller)}
+KERNELS = {"infimum_threefry": infimum_threefry, "infimum_box_muller": infimum_box_muller}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ class Layout:
             first = last
         return self.structure.unflatten(leaves)
 
-    def name(self, index: int) -> str:
+    def name(self, index: SupportsIndex) -> str:
         """How a user would write one coordinate, such as ``x['w'][2]``."""
         for path, indices in jax.tree.leaves_with_path(self.unflatten(np.arange(self.size))):
             for position in np.argwhere(indices == index):

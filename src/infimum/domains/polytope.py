@@ -93,7 +93,7 @@ class Polytope(AffineDomain):
         rows = self._rows()
         lengths = norm(rows)
 
-        def adjust(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def adjust(carry: Any) -> Any:
             turn, _, z, pushes = carry
             changes = larger((dot(rows, z) - 1) / lengths, -pushes)
             i = jnp.argmax(jnp.abs(changes))

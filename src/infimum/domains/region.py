@@ -146,7 +146,7 @@ class Region(NestedDomain):
         """Rejection and then, as in slice sampling, shrinkage; both keep the uniform law."""
         stream = random.stream()
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: Any) -> Any:
             turn, _, _, low, high = carry
             t = self.base.draw_on_chord(point, direction, low, high, stream(turn))
             shrinks = turn >= _REJECTIONS
@@ -167,7 +167,7 @@ def _survey(region: Region, given: Array | None) -> tuple[Array, Array, Array]:
     base, points = region.base, pilot_points(region.base)
     excess = jax.vmap(region._excess)(points)
 
-    def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def descend(carry: Any) -> Any:
         turn, point, least, size = carry
         move = size * base.extent(point) * Draws(key_words(1), turn).normal(base.dim)
         trial = base.retract(point + move, point)

@@ -138,7 +138,9 @@ class Checkpoint:
             if header != self._state_header() or np.all(queue == NO_RUN):
                 path.unlink(missing_ok=True)
             elif queue.max() < self._runs:
-                lanes = jax.tree.structure(plan.lane).unflatten(arrays[name] for name in flatten_results(plan.lane))
+                lanes = jax.tree.unflatten(
+                    jax.tree.structure(plan.lane), [arrays[n] for n in flatten_results(plan.lane)]
+                )
                 batches.append(Batch(queue, lanes, path.stem.removeprefix("state-")))
                 claimed.append(to_ranges(np.sort(queue[queue != NO_RUN])))
         return batches

@@ -20,7 +20,7 @@ def differentiable(solve: Callable[..., Any], search: Search, *inputs: Any) -> A
     if not is_traced(result.fun, problem):
         return result
     is_smooth = not (problem.noisy or isinstance(problem.fun, HostFunction))
-    value: Callable[..., Any] = lambda problem, point: point.sum()
+    value: Any = None
     captured: Any = []
     if not isinstance(problem.fun, HostFunction):
         # Whatever the objective closes over counts as an argument too.

@@ -71,7 +71,7 @@ def nesting(job: Job, plan: Plan) -> dict[str, Any]:
     names = flatten_results({"recorded": recorded})
     return {
         "x": layout.structure.unflatten(range(len(layout.shapes))),
-        "recorded": jax.tree.structure(recorded).unflatten(names),
+        "recorded": jax.tree.unflatten(jax.tree.structure(recorded), names),
     }
 
 

@@ -114,18 +114,19 @@ COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_FREE = "bitcast_convert_type copy copy_p stop_gradient real imag"
+_SIMPLE = (
+    "abs add add_any and ceil clamp complex convert_element_type eq floor ge gt integer_pow is_finite le lt max min "
+    "mul ne neg not or round select_n shift_left shift_right_arithmetic shift_right_logical sign square sub xor"
+)
+_SERIES = (
+    "acos asin atan atan2 cbrt cos cosh erf erf_inv erfc exp exp2 expm1 lgamma log log1p logistic pow sin sinh tan tanh"
+)
 # The cost of each elementwise operation, roughly in vector instructions.
 ELEMENTWISE = {
-    **dict.fromkeys(["bitcast_convert_type", "copy", "copy_p", "stop_gradient", "real", "imag"], 0),
-    **dict.fromkeys(
-        ["abs", "add", "add_any", "and", "ceil", "clamp", "complex", "convert_element_type", "eq", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "round", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "square", "sub", "xor"],
-        1,
-    ),
-    **dict.fromkeys(["div", "rem", "rsqrt", "sqrt"], 6),
-    **dict.fromkeys(
-        ["acos", "asin", "atan", "atan2", "cbrt", "cos", "cosh", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "lgamma", "log", "log1p", "logistic", "pow", "sin", "sinh", "tan", "tanh"],
-        20,
-    ),
+    name: cost
+    for cost, names in {0: _FREE, 1: _SIMPLE, 6: "div rem rsqrt sqrt", 20: _SERIES}.items()
+    for name in names.split()
 }
 
 

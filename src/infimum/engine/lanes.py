@@ -77,7 +77,7 @@ class Program:
         def read(var: Any) -> int:
             if not isinstance(var, Literal):
                 return numbers[var]
-            value = np.asarray(var.val, var.aval.dtype)
+            value = np.asarray(var.val, getattr(var.aval, "dtype", None))
             return self._constant(value, (value.tobytes(), value.dtype, value.shape))
 
         for eqn in jaxpr.eqns:
@@ -123,7 +123,7 @@ class Lanes:
             warnings.warn(f"Falling back on jax.vmap, which is slower: {error!r}", stacklevel=2)
             self.position_matters = True
             return jax.vmap(function, -1, -1)(*args)
-        return jax.tree.structure(shape).unflatten([value.spread(self.width) for value in results])
+        return jax.tree.unflatten(jax.tree.structure(shape), [value.spread(self.width) for value in results])
 
     def _run(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
         values = {number: Value(array, False) for number, array in program.constants.items()}
@@ -223,10 +223,8 @@ class Lanes:
 
 
 # Operations left to vmap that only move or compare data, and so cannot round by position.
-_EXACT = {
-    *["argmax", "argmin", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter", "sort", "split", "unstack"],
-    *["random_bits", "random_fold_in", "random_split", "random_unwrap", "random_wrap", "top_k"],
-}
+_MOVES = "argmax argmin dynamic_slice dynamic_update_slice gather pad rev scatter sort split top_k unstack"
+_EXACT = {*_MOVES.split(), "random_bits", "random_fold_in", "random_split", "random_unwrap", "random_wrap"}
 
 
 def _bind(step: _Step, arrays: Sequence[Any]) -> Sequence[Any]:

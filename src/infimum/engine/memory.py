@@ -32,8 +32,8 @@ class InMemory:
         needed, limit = runs * storage.row_bytes(manifest), _memory_limit()
         if needed > 0.8 * limit:
             raise ValueError(
-                f"The results of {runs:,} runs need {needed / 2**30:.3g} GiB, and memory holds {limit / 2**30:.3g} GiB. "
-                "Pass checkpoint=folder to stream them to disk, or record less."
+                f"The results of {runs:,} runs need {needed / 2**30:.3g} GiB, and memory holds "
+                f"{limit / 2**30:.3g} GiB. Pass checkpoint=folder to stream them to disk, or record less."
             )
         self.manifest, self._runs = manifest, runs
         self._columns = {n: np.zeros((runs, *c["shape"]), c["dtype"]) for n, c in manifest["columns"].items()}

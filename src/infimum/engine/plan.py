@@ -14,7 +14,7 @@ from infimum.core.problem import HostFunction
 from infimum.engine.lanes import Lanes
 from infimum.engine.tile import NO_RUN, Job, Tile, run_tile
 
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     # Barriers must outlive fusion, and the cores are already taken by whole tiles.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
@@ -53,7 +53,7 @@ class Plan:
             lanes=lanes or jax.tree.map(lambda s: np.zeros((*s.shape, self.width), s.dtype), self.lane),
             slot=host.arange(self.width, dtype=np.int32),
             is_fresh=host.full(self.width, lanes is None),
-            queue=np.pad(queue, (0, self.capacity - len(queue)), constant_values=NO_RUN).astype(np.int32),
+            queue=host.pad(queue, (0, self.capacity - len(queue)), constant_values=NO_RUN).astype(np.int32),
             results=jax.tree.map(lambda s: np.zeros((self.capacity, *s.shape), s.dtype), self.result),
             is_done=host.zeros(self.capacity, bool),
             retired=host.int32(0),

@@ -166,7 +166,8 @@ class Performance(Recorder):
     most ``level``. Without ``expected`` the reading itself is used, which is right without noise.
 
     >>> record = {"cost": im.Performance(0.25, expected=lambda x: x[0] ** 2)}
-    >>> done = im.study(im.problems.noisy_sphere(1), im.StatisticalSearch(), key=0, runs=99, max_evals=9999, record=record)
+    >>> problem = im.problems.noisy_sphere(1)
+    >>> done = im.study(problem, im.StatisticalSearch(), key=0, runs=99, max_evals=9999, record=record)
     >>> bool(done.recorded["cost"]["concentration"].mean() > 0.6)
     True
     """

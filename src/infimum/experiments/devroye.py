@@ -1,6 +1,7 @@
 """Devroye (1976) has no table, so this shows his theorems at work, against an independent NumPy program."""
 
 import math
+from typing import Any
 
 from scipy import special
 
@@ -16,8 +17,8 @@ _STALL = 0.5 - math.exp(-1) / (math.sqrt(math.pi) * special.erf(1))
 
 
 def _scheme(epsilon: float | None, samples: float) -> StatisticalSearch:
-    def size(count: float) -> float:
-        return (count + 1.0) ** samples  # type: ignore[no-any-return]
+    def size(count: Any) -> Any:
+        return (count + 1.0) ** samples
 
     threshold = 0.0 if epsilon is None else lambda count: (count + 1.0) ** -epsilon
     return StatisticalSearch(epsilon=threshold, base_samples=size, trial_samples=size)

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from infimum import inference, problems, theory
 from infimum.engine.recording import Records
@@ -155,8 +154,8 @@ def _finite_efficiencies(settings: Settings) -> list[Row]:
     def case(k: int) -> list[Row]:
         exponentials, rows = -np.log1p(-theory.sample_smallest(settings.seed, 100, k, settings.count(10_000))), []
         for alpha in (1, 2, 5, 10):
-            least_error = inference.least_squared_error(k, alpha) * special.exp10(-4 / alpha)
-            for name in ("optimal", "unbiased", "two_point", "minimum", *("csorgo_mason", "likelihood") * (alpha >= 2)):
+            least_error = inference.least_squared_error(k, alpha) * 100 ** (-2 / alpha)
+            for name in ("optimal", "unbiased", "two_point", "record", *("csorgo_mason", "likelihood") * (alpha >= 2)):
                 limit = None if name == "likelihood" else inference.efficiency(k, alpha, name)
                 rows.append(
                     Row(
@@ -217,7 +216,7 @@ EXPERIMENTS = [
         "zz-figure2.6",
         f"{_BOOK} Figure 2.6. Efficiency of the record",
         "alpha",
-        lambda s: _limit_efficiencies(s, "minimum", (2, 5, 20)),
+        lambda s: _limit_efficiencies(s, "record", (2, 5, 20)),
     ),
     Experiment(
         "zz-figure2.7",

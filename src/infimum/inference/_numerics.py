@@ -67,7 +67,7 @@ def smallest(values: Any, k: int) -> Any:
     xp: Any = jnp if isinstance(values, Array) else np
     if xp is jnp:
         values = jnp.where(jnp.isnan(values), jnp.inf, real(values))
-        least = -lax.top_k(-values, min(k, values.shape[-1]))[0]
+        least: Any = -lax.top_k(-values, min(k, values.shape[-1]))[0]
     else:
         least = np.sort(np.partition(values, k - 1)[..., :k] if k < values.shape[-1] else values)
         least = np.where(np.isnan(least), np.inf, least)

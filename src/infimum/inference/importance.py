@@ -25,7 +25,8 @@ def importance_objective(
 
     >>> from jax.scipy.stats import norm
     >>> ys = 2 * jax.random.normal(jax.random.key(0), (100_000,))
-    >>> f = im.inference.importance_objective(lambda x, y: y**2, lambda x, y: norm.logpdf(y, x), ys, lambda y: norm.logpdf(y, 0, 2))
+    >>> f = im.inference.importance_objective(
+    ...     lambda x, y: y**2, lambda x, y: norm.logpdf(y, x), ys, lambda y: norm.logpdf(y, 0, 2))
     >>> [round(float(v), 1) for v in jax.value_and_grad(f)(1.0)]  # 1 + x**2 and 2 x
     [2.0, 2.0]
     """

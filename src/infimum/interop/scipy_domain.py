@@ -72,7 +72,8 @@ def _excess(constraint: Any) -> Callable[[Any], Any]:
         high = np.asarray(0.0 if constraint["type"].lower() == "eq" else np.inf)
     else:
         raise TypeError(
-            f'A constraint must be a LinearConstraint, a NonlinearConstraint or a dict with "type" and "fun", not {constraint!r}.'
+            f"A constraint must be a LinearConstraint, a NonlinearConstraint or a dict with "
+            f'"type" and "fun", not {constraint!r}.'
         )
     if np.any(low == high):
         raise ValueError(

@@ -14,6 +14,7 @@ from infimum.core.method import Method, require_method
 from infimum.core.problem import HostFunction, Problem
 from infimum.core.search import State
 from infimum.core.status import Status
+from infimum.domains.box import Box
 from infimum.engine.host_loop import drive
 from infimum.engine.minimize import bind_search
 from infimum.interop.scipy_domain import domain_from_scipy, is_feasible
@@ -71,7 +72,7 @@ def scipy_method(
         with jax.enable_x64(True):
             domain = domain_from_scipy(x0, bounds, constraints)
             search = bind_search(Problem(None, domain), method, budget, options["target"], options["stop"], False)
-            clipped = np.clip(x0, *map(np.asarray, (domain.lower, domain.upper))) if hasattr(domain, "lower") else x0
+            clipped = np.clip(x0, domain.lower, domain.upper) if isinstance(domain, Box) else x0
             state = search.init(options["key"], clipped if is_feasible(domain, clipped) else None)
             objective = HostFunction(lambda x: fun(x, *args))
             state = drive(

@@ -85,7 +85,7 @@ def _usual(done: Study) -> dict[str, Any]:
 def _columns(found: Mapping[str, Any], labels: Mapping[str, Any]) -> dict[str, Any]:
     for name in found.keys() & labels.keys():
         raise ValueError(f"The grid's name {name!r} is also a column of results: rename it.")
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, value in found.items():
         columns |= {name: value.value, f"{name}_stderr": value.stderr} if hasattr(value, "stderr") else {name: value}
     return columns

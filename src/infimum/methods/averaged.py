@@ -28,8 +28,8 @@ class Averaged(Wrapper):
         samples: The number of readings: a number, or a function of the count k of points so
             far. By default 1 + (k / (60 dim))**2, which is cheap while differences are large.
 
-    >>> method = im.Averaged(im.CovarianceSearch())
-    >>> bool(jnp.abs(im.minimize(im.problems.noisy_sphere(2, scale=0.1), method, key=0, max_evals=20_000).x).max() < 0.3)
+    >>> problem, method = im.problems.noisy_sphere(2, scale=0.1), im.Averaged(im.CovarianceSearch())
+    >>> bool(jnp.abs(im.minimize(problem, method, key=0, max_evals=20_000).x).max() < 0.3)
     True
     """
 

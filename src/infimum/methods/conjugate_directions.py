@@ -58,7 +58,7 @@ class ConjugateDirections(Method):
         direction = memory.directions[memory.index]
         # On a boundary that is not a box's, the chord may be closed; the line then bends along it.
         chord = (-jnp.inf, jnp.inf) if problem.domain.bounds is None else problem.domain.chord(run.best, direction)
-        line = LineMinimum.begin(run.fun, *map(real, chord), 1)
+        line = LineMinimum.begin(run.fun, real(chord[0]), real(chord[1]), 1)
         memory = select(memory.line.is_done, memory.replace(origin=run.best, line=line), memory)
         return memory, problem.domain.project(memory.origin + memory.line.t * direction, run.best)
 

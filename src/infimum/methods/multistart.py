@@ -136,7 +136,7 @@ class Multistart(Method):
         memory = run.memory
         local = protocol.tell(self.local, problem, memory.local, trial)
         waited = jnp.where(local.fun < memory.local.fun, 0, memory.waited + 1)
-        has_ended = (local.status != Status.RUNNING) | (waited >= self.patience) | local.is_opening
+        has_ended = (local.status != Status.RUNNING) | (waited >= real(self.patience)) | local.is_opening
         if self.local_evals is not None:
             has_ended |= local.nfev >= self.local_evals
         table = when(

@@ -47,7 +47,8 @@ def _require_independent(rule: StoppingRule, method: Method, problem: Problem) -
 class Stagnation(StoppingRule):
     """Stop after ``evals`` evaluations that lowered the best value by no more than ``tol``.
 
-    >>> result = im.minimize(im.problems.sphere(2), im.PureRandomSearch(), key=0, max_evals=10**6, stop=im.Stagnation(100))
+    >>> rule = im.Stagnation(100)
+    >>> result = im.minimize(im.problems.sphere(2), im.PureRandomSearch(), key=0, max_evals=10**6, stop=rule)
     >>> im.Status(int(result.status)).name
     'STOPPED'
     """
@@ -99,7 +100,8 @@ class IntervalWidth(StoppingRule):
     until the values of rank k to 4k, which do not bear on coverage, predict that width.
     ``tail_index`` defaults to dim / 2, that of a smooth interior minimum.
 
-    >>> result = im.minimize(im.problems.sphere(2), im.PureRandomSearch(), key=0, max_evals=10**6, stop=im.IntervalWidth(0.01))
+    >>> rule = im.IntervalWidth(0.01)
+    >>> result = im.minimize(im.problems.sphere(2), im.PureRandomSearch(), key=0, max_evals=10**6, stop=rule)
     >>> bool(result.fun < 0.01), bool(result.nfev < 10**4)
     (True, True)
     """

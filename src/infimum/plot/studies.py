@@ -17,7 +17,8 @@ def convergence(
 
     The study must record ``BestAt``. With ``minimum``, the gap to it is drawn on a log scale.
 
-    >>> done = im.study(im.problems.sphere(2), im.SolisWets(), key=0, runs=50, max_evals=99, record={"best": im.BestAt(range(1, 100))})
+    >>> record = {"best": im.BestAt([1, 10, 100])}
+    >>> done = im.study(im.problems.sphere(2), im.SolisWets(), key=0, runs=8, max_evals=100, record=record)
     >>> ax = im.plot.convergence(done, minimum=0)
     """
     checks.probability("band", band)

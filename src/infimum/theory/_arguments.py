@@ -1,5 +1,6 @@
 """Arguments as checked float64 arrays, which then broadcast like NumPy's."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -42,8 +43,7 @@ def whole(least: int = 1, **named: Any) -> Any:
 
 def ordered(**named: Any) -> None:
     """Require that the arguments do not decrease."""
-    values = list(named.values())
-    if not all(np.all(a <= b) for a, b in zip(values, values[1:], strict=False)):
+    if not all(np.all(a <= b) for a, b in itertools.pairwise(named.values())):
         raise ValueError(f"This needs {' <= '.join(named)}.")
 
 

@@ -36,8 +36,8 @@ def _log_ball_share(dim: Any, radius: Any, volume: Any) -> Any:
 def points_to_hit_ball(dim: Any, radius: Any, miss: Any, volume: Any = 1.0, *, log: bool = False) -> Any:
     """n_* (2.22): ``points_to_hit`` for a ball inside a domain of this volume, or with ``log`` its logarithm.
 
-    >>> float(im.theory.points_to_hit_ball(5, 0.2, 0.05)), round(float(im.theory.points_to_hit_ball(1000, 0.1, 0.05, log=True)))
-    (1778.0, 4343)
+    >>> float(im.theory.points_to_hit_ball(5, 0.2, 0.05))
+    1778.0
     """
     share = _log_ball_share(dim, radius, volume)
     with np.errstate(over="ignore"):

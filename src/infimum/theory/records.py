@@ -96,7 +96,9 @@ def record_wait_mean(record: Any, k: Any) -> Any:
 
 
 def exceedance_pmf(count: Any, k: Any, n: Any, future: Any) -> Any:
-    """The chance that ``count`` of ``future`` new values fall below the k-th least of n; the mean is future k / (n + 1).
+    """The chance that ``count`` of ``future`` new values fall below the k-th least of n.
+
+    The mean count is future k / (n + 1).
 
     >>> round(float(im.theory.exceedance_pmf(0, 3, 10, 7)), 4)
     0.1765
