@@ -1,0 +1,84 @@
+"""The list of methods that the shared tests run, and tolerances in standard errors."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import optax
+
+import infimum as im
+
+ROOT = Path(__file__).parents[1]
+
+METHODS = {
+    "PureRandomSearch": im.PureRandomSearch(),
+    "SolisWets": im.SolisWets(),
+    "GlobalSolisWets": im.GlobalSolisWets("uniform"),
+    "ImprovingHitAndRun": im.ImprovingHitAndRun(),
+    "HideAndSeek": im.HideAndSeek(),
+    "AdaptiveMixing": im.AdaptiveMixing(),
+    "ConceptualSearch": im.ConceptualSearch("cube"),
+    "Baba": im.Baba(),
+    "Matyas": im.Matyas(),
+    "FixedStep": im.FixedStep(reversal=True),
+    "SchumerSteiglitz": im.SchumerSteiglitz(),
+    "SchrackChoit": im.SchrackChoit(),
+    "Guimier": im.Guimier(),
+    "Gaviano": im.Gaviano(),
+    "ConjugateDirections": im.ConjugateDirections(),
+    "QuasiNewton": im.QuasiNewton(),
+    "CovarianceSearch": im.CovarianceSearch(),
+    "OptaxDescent": im.OptaxDescent(optax.lbfgs()),
+    "StatisticalSearch": im.StatisticalSearch(base_samples=1, trial_samples=1),
+    "PureAdaptiveSearch": im.PureAdaptiveSearch(),
+    "BranchAndProbabilityBound": im.BranchAndProbabilityBound(),
+    "Multistart": im.Multistart(im.SolisWets()),
+    "ClusteredMultistart": im.ClusteredMultistart(im.SchumerSteiglitz()),
+    "MixedWithUniform": im.MixedWithUniform(im.SolisWets()),
+    "Averaged": im.Averaged(im.SolisWets(), 2),
+    "Alternating": im.Alternating(im.PureRandomSearch(), im.SolisWets(), 50, 200),
+    "default": None,
+}
+
+study = functools.partial(im.study, key=0, progress=False)
+
+
+def assert_mean(values, expected, reference_error=0.0):
+    """The mean over the first axis is within four standard errors of ``expected``."""
+    values = np.asarray(values, np.float64)
+    error = np.hypot(values.std(axis=0, ddof=1) / len(values) ** 0.5, reference_error)
+    assert np.all(np.abs(values.mean(axis=0) - expected) <= 4 * error), f"{values.mean(axis=0)} ± {error}, not {expected}"
+
+
+def assert_share(events, expected):
+    """The share of true entries is within four binomial standard errors of ``expected``."""
+    error = np.sqrt(expected * (1 - expected) / len(events))
+    assert np.all(np.abs(np.mean(events, axis=0) - expected) <= 4 * error), f"{np.mean(events, axis=0)}, not {expected}"
+
+
+def assert_same_runs(a, b):
+    """Two studies agree bit for bit."""
+    for field in ("x", "fun", "nfev", "nit", "status", "success", "smallest"):
+        np.testing.assert_array_equal(getattr(a, field), getattr(b, field), err_msg=field)
+
+
+def start_python(*arguments, **environment):
+    """A new Python process, with XLA's usual settings unless they are given."""
+    inherited = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(
+        command, env=inherited | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(process):
+    """The output of a process that must succeed."""
+    try:
+        output, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors[-2000:]
+    return output
