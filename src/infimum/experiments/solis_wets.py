@@ -96,7 +96,7 @@ def _multistart(settings: Settings) -> list[Row]:
 
 def _gaviano(settings: Settings) -> list[Row]:
     def case(dim: int) -> list[Row]:
-        done = settings.study(_free_sphere(dim), Gaviano(), 2000, max_evals=10**5, x0=np.eye(dim)[0], target=1e-6)
+        done = settings.study(_free_sphere(dim), Gaviano(1e-6), 2000, max_evals=10**5, x0=np.eye(dim)[0], target=1e-6)
         # The line that reaches the target is cut short, and so not yet counted.
         searches = mean(done.nit + 1) if done.success.all() else measured(np.nan, np.nan)
         return [

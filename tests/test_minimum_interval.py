@@ -1,0 +1,83 @@
+"""The error bar covers, and says so when it cannot. bench/error_bar.py has the full table."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import infimum as im
+
+RUNS = 60
+SQUARE = im.Box([-1, -1], [1, 1])
+
+
+def shapes(x, case):
+    """Objectives with minimum 0, under one compilation."""
+    r = x @ x
+    options = [r, jnp.sqrt(r), r * r, (x[0] - 2) ** 2 - 1 + x[1] ** 2, x[0] + 2 * x[1] + 3]
+    return jnp.array([*options, jnp.maximum(r - 0.1, 0), 0, jnp.nan, 1e4 + r, jnp.where(x[0] < 0.1, r, jnp.nan)])[case]
+
+
+def interval(case, key=0, tol=1e-3, **options):
+    return jax.device_get(im.minimum_interval(im.Problem(shapes, SQUARE, case), key=key, tol=tol, **options))
+
+
+@pytest.mark.parametrize(("case", "index"), [(0, 1), (1, 2), (2, 0.5), (3, 1.5), (4, 2), (9, 1)])
+def test_it_covers_and_measures_the_index(case, index):
+    found = jax.tree.map(lambda *leaves: np.array(leaves), *(interval(case, key, level=0.8) for key in range(RUNS)))
+    good = found.success
+    assert good.mean() >= 0.9 and np.all((found.upper - found.lower)[good] <= 1e-3)
+    assert np.mean((found.lower <= 0)[good]) >= 0.8 - 3 * (0.16 / RUNS) ** 0.5 and np.all(found.upper >= 0)
+    assert np.median(found.tail_index) == pytest.approx(index, rel=0.1)
+    assert np.all(found.lower[good] <= found.estimate[good]) and np.all(found.estimate[good] <= found.fun[good])
+
+
+@pytest.mark.parametrize(
+    ("case", "options", "status"),
+    [
+        (5, {}, "TIED_VALUES"),
+        (6, {}, "TIED_VALUES"),
+        (7, {}, "NO_FINITE_VALUE"),
+        (8, {"tol": 1e-5}, "PRECISION_EXHAUSTED"),
+        (0, {"max_evals": 5000}, "BUDGET_EXHAUSTED"),
+        (0, {"max_evals": 10}, "BUDGET_EXHAUSTED"),
+        (0, {"steps": 1}, "POOR_MIXING"),
+    ],
+)
+def test_trouble_gives_a_status_and_no_interval(case, options, status):
+    found = interval(case, **options)
+    assert im.Status(int(found.status)).name == status and not found.success and found.lower == -np.inf
+    assert found.nfev <= options.get("max_evals", 10**9)
+
+
+def test_noise_is_refused_whether_declared_or_not():
+    assert im.minimum_interval(im.problems.noisy_sphere(2), key=0, tol=0.1).status == im.Status.NOISY
+    rng = np.random.default_rng(0)
+    hidden = im.Problem(im.on_host(lambda x: x @ x + rng.normal()), SQUARE)
+    assert im.minimum_interval(hidden, key=0, tol=1e-3, max_evals=1000, order=16).status == im.Status.NOISY
+
+
+def test_it_finds_the_deep_well_of_shekel_under_jit_and_vmap():
+    problem = im.problems.shekel(5)
+    found = jax.jit(jax.vmap(lambda key: im.minimum_interval(problem, key=key, tol=1e-3)))(jnp.arange(4))
+    assert found.success.all() and np.all(np.abs(found.estimate - problem.minimum) < 1e-3)
+    np.testing.assert_allclose(found.x, np.tile(problem.minimizers, (4, 1)), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("build", "minimum"),
+    [
+        (lambda: im.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], lower=[0.5, 0, 0]), 0.5),
+        (lambda: im.Region(SQUARE, lambda x: x @ x - 0.25), -0.5),
+        (lambda: im.Surface(lambda u: jnp.array([jnp.cos(u[0]), 2 * jnp.sin(u[0])]), im.Box([0], [6])), -1),
+    ],
+)
+def test_other_domains(build, minimum):
+    found = im.minimum_interval(im.Problem(lambda x: x[0], build()), key=0, tol=1e-3, level=0.999)
+    assert found.success and found.lower <= minimum <= found.upper
+
+
+@pytest.mark.parametrize("options", [{"tol": 0}, {"level": 1}, {"order": 3}, {"tail_index": -1}])
+def test_bad_settings_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        interval(0, **options)

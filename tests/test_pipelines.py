@@ -1,0 +1,177 @@
+"""The default method, and use from other programs: JAX transformations, plain Python and SciPy."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import infimum as im
+
+SQUARE = im.Box([-1, -1], [1, 1])
+LOCAL = im.SolisWets()
+
+
+def bowl(x, a):
+    return jnp.sum((x - a) ** 2) + 3 * a
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_the_default_solves_shifted_wells(gradient):
+    known = im.problems.shekel(7)
+
+    def solve(key, shift):
+        problem = im.Problem(lambda x, shift: known.fun(x - shift, *known.args), im.Box(shift, shift + 10), shift)
+        return im.minimize(problem, key=key, max_evals=6000, target=known.minimum + 1e-3, gradient=gradient)
+
+    results = [solve(key, np.random.default_rng(key).uniform(-5, 5, 4)) for key in range(20)]
+    assert sum(bool(result.success) for result in results) >= 19
+    assert np.median([result.nfev for result in results]) < 400
+    assert (results[0].njev > 0) == gradient
+
+
+def test_the_default_solves_a_kinked_problem_at_a_vertex():
+    cost = np.array([3.0, 1, 4, 2, 5])
+    problem = im.Problem(lambda x: cost @ x + jnp.abs(x[1] - 0.6), im.Polytope(A_eq=[np.ones(5)], b_eq=[1], lower=0, upper=0.6))
+    assert im.minimize(problem, key=0, max_evals=4000).fun == pytest.approx(1.4, abs=1e-3)
+
+
+def test_pytrees_with_bounds_for_each_leaf_inside_a_training_loop():
+    def loss(p, level):
+        return (p["rate"] - level) ** 2 + jnp.sum((p["weights"] - 1) ** 2)
+
+    def step(level, key):
+        box = im.Box({"rate": 0.0, "weights": -jnp.ones((2, 2))}, {"rate": 2 * level, "weights": 0.5})
+        result = im.minimize(im.Problem(loss, box, level), LOCAL, key=key, max_evals=2000)
+        return result.x["rate"] + 1, result.x["weights"]
+
+    level, weights = jax.jit(lambda keys: jax.lax.scan(step, 1.0, keys))(jax.random.split(jax.random.key(0), 3))
+    assert level == pytest.approx(4, abs=0.05)
+    np.testing.assert_allclose(weights, np.full((3, 2, 2), 0.5), atol=0.01)
+
+
+def test_going_on_from_a_state_is_one_longer_run():
+    problem = im.Problem(bowl, SQUARE, 0.2)
+    first = im.minimize(problem, LOCAL, key=0, max_evals=20)
+    second, whole = (im.minimize(problem, LOCAL, key=0, max_evals=50, state=state) for state in (first.state, None))
+    assert second.nfev == 50 and second.fun < first.fun
+    np.testing.assert_allclose(second.x, whole.x, atol=1e-6)
+    with pytest.raises(ValueError, match="same method"):
+        im.minimize(problem, im.Baba(), key=0, max_evals=50, state=first.state)
+
+
+def least(a, upper=1.0, field="fun"):
+    problem = im.Problem(bowl, im.Box(-jnp.ones(2), upper), a)
+    return jnp.sum(getattr(im.minimize(problem, LOCAL, key=0, max_evals=500), field))
+
+
+def test_the_minimum_is_differentiated_by_the_envelope_theorem():
+    # Inside, the minimum is 3a; past the bound it is 2 (a - 1)**2 + 3a.
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(least)))(jnp.array([0.2, 2.0])), [3, 7], atol=0.01)
+
+    def closed_over(a):
+        return im.minimize(im.Problem(lambda x: bowl(x, a), SQUARE), LOCAL, key=0, max_evals=500).fun
+
+    assert jax.grad(closed_over)(2.0) == pytest.approx(7, abs=0.01)
+
+
+def test_a_derivative_that_would_be_wrong_is_refused():
+    with pytest.raises(TypeError, match="domain"):
+        jax.grad(least, 1)(2.0, 1.0)
+    with pytest.raises(TypeError, match="not x"):
+        jax.grad(least)(0.2, field="x")
+
+
+def test_ask_and_tell_take_the_same_steps():
+    search = LOCAL.bind(im.Problem(bowl, SQUARE, 0.2))
+    stepped = told = search.init(0)
+    for key in range(30):
+        stepped = search.step(stepped, key)[0]
+        told, x = search.ask(told, key)
+        told = search.tell(told, float(bowl(x, 0.2)))
+    assert told.nfev == 30
+    np.testing.assert_allclose(told.x, stepped.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("driver", ["python", "jit", "study"])
+def test_a_host_objective_is_called_once_an_evaluation(driver):
+    calls = []
+
+    def f(x, a):
+        calls.append(x)
+        return math.hypot(*(x - a))
+
+    problem = im.Problem(im.on_host(f), SQUARE, 0.2)
+    if driver == "study":
+        result = im.study(problem, LOCAL, key=0, runs=3, max_evals=99, target=0.01, progress=False)
+    else:
+        wrap = jax.jit if driver == "jit" else lambda function: function
+        result = wrap(lambda: im.minimize(problem, LOCAL, key=0, max_evals=99, target=0.01))()
+    assert np.all(result.success) and len(calls) == np.sum(result.nfev)
+
+
+def test_an_untraceable_objective_is_sent_to_on_host():
+    for f in (lambda x: math.sin(x[0]), lambda x: np.asarray(x).sum(), lambda x: x[0] if x[0] > 0 else 0.0):
+        with pytest.raises(TypeError, match="on_host"):
+            im.minimize(im.Problem(f, SQUARE), LOCAL, key=0, max_evals=9)
+
+
+def test_the_users_own_exception_arrives():
+    def broken(x):
+        raise KeyError("mesh")
+
+    problem = im.Problem(im.on_host(broken), SQUARE)
+    with pytest.raises(KeyError, match="mesh"):
+        im.minimize(problem, LOCAL, key=0, max_evals=9)
+    with pytest.raises(KeyError, match="mesh"):
+        im.study(problem, LOCAL, key=0, runs=2, max_evals=9, progress=False)
+
+
+def distance(x, centre=2.0):
+    return float(np.sum((x - centre) ** 2))
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        (),
+        [optimize.LinearConstraint([[1, 2]], -np.inf, 2), optimize.LinearConstraint([[1, -1]], 0.5, 0.5)],
+        optimize.NonlinearConstraint(lambda x: x @ x, 0, 1),
+        {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1.5,)},
+    ],
+)
+def test_scipy_forms_agree_with_slsqp(constraints):
+    options = {"args": (2.0,), "bounds": [(-1, 1.5), (-1, 3)], "constraints": constraints}
+    ours = optimize.minimize(distance, [0, 0], method=im.scipy_method(im.QuasiNewton(), max_evals=150), **options)
+    theirs = optimize.minimize(distance, [0, 0], method="SLSQP", **options)
+    assert isinstance(ours, optimize.OptimizeResult) and ours.success and ours.nfev <= 150
+    assert ours.fun == pytest.approx(theirs.fun, abs=2e-3) == distance(ours.x)
+
+
+def test_scipy_callbacks_of_both_forms_are_called_and_may_stop():
+    points = []
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 0.1:
+            raise StopIteration
+
+    method = im.scipy_method(im.QuasiNewton())
+    result = optimize.minimize(distance, [0, 0], method=method, bounds=[(None, 3), (0, None)], callback=points.append)
+    assert len(points) == result.nit and result.fun < 1e-10
+    assert 1e-10 < optimize.minimize(lambda x: distance(x) ** 2, [0, 0], method=method, callback=stop).fun < 0.1
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"tol": 1e-6}, "tol"),
+        ({"options": {"xatol": 1}}, "xatol"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x @ x - 1}}, "equality"),
+        ({"constraints": optimize.LinearConstraint([[1, 1]], 0, 1)}, "unbounded"),
+    ],
+)
+def test_what_scipy_asks_and_we_cannot_honour_is_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        optimize.minimize(distance, [0, 0], method=im.scipy_method(), **options)
