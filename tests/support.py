@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import optax
+import pytest
 
 import infimum as im
 
@@ -46,11 +48,18 @@ METHODS = {
 study = functools.partial(im.study, key=0, progress=False)
 
 
+def slow(*values):
+    """A case that only ``pytest -m slow`` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def assert_mean(values, expected, reference_error=0.0):
     """The mean over the first axis is within four standard errors of ``expected``."""
     values = np.asarray(values, np.float64)
     error = np.hypot(values.std(axis=0, ddof=1) / len(values) ** 0.5, reference_error)
-    assert np.all(np.abs(values.mean(axis=0) - expected) <= 4 * error), f"{values.mean(axis=0)} ± {error}, not {expected}"
+    assert np.all(np.abs(values.mean(axis=0) - expected) <= 4 * error), (
+        f"{values.mean(axis=0)} ± {error}, not {expected}"
+    )
 
 
 def assert_share(events, expected):
@@ -62,7 +71,7 @@ def assert_share(events, expected):
 def assert_same_runs(a, b):
     """Two studies agree bit for bit."""
     for field in ("x", "fun", "nfev", "nit", "status", "success", "smallest"):
-        np.testing.assert_array_equal(getattr(a, field), getattr(b, field), err_msg=field)
+        jax.tree.map(np.testing.assert_array_equal, getattr(a, field), getattr(b, field))
 
 
 def start_python(*arguments, **environment):

@@ -17,7 +17,6 @@ from support import assert_same_runs, study
 import infimum as im
 from infimum.engine import storage
 
-pytestmark = pytest.mark.xdist_group("checkpoints")
 DATA = Path(__file__).parent / "data"
 
 
@@ -76,7 +75,9 @@ def test_another_precision_is_refused(folder):
         run(checkpoint=folder)
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:500], lambda data: data[:-700] + b"x" + data[-699:], lambda _: b""])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:500], lambda data: data[:-700] + b"x" + data[-699:], lambda _: b""]
+)
 def test_a_damaged_piece_is_named_and_computed_again(folder, damage):
     piece = next(folder.glob("runs-*.npz"))
     piece.write_bytes(damage(piece.read_bytes()))

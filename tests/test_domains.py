@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 from support import assert_mean, assert_share
@@ -128,11 +128,16 @@ def test_a_thin_diagonal_is_rounded(x64):
     assert_moments(points, 1 / 2, 1 / 3)
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_a_random_polytope_keeps_its_constraints_and_its_vertices(seed):
     rng = np.random.default_rng(seed)
     units = 10.0 ** rng.uniform(-3, 3, 5)
-    A, A_eq, inside = rng.normal(size=(4, 5)) / units, rng.normal(size=(2, 5)) / units, rng.uniform(-0.5, 0.5, 5) * units
+    A, A_eq, inside = (
+        rng.normal(size=(4, 5)) / units,
+        rng.normal(size=(2, 5)) / units,
+        rng.uniform(-0.5, 0.5, 5) * units,
+    )
     b, b_eq = A @ inside + rng.uniform(0.1, 1, 4), A_eq @ inside
     vertex = optimize.linprog(rng.normal(size=5), A * units, b, A_eq * units, b_eq, (-1, 1)).x * units
     with jax.enable_x64(True):

@@ -55,6 +55,7 @@ FUNCTIONS = {
     "indexing": lambda x: x.at[jnp.argmax(x)].set(x[jnp.argmin(x)]) + jnp.sort(x) + jnp.cumsum(x),
     "while": lambda x: jax.lax.while_loop(lambda c: c[1] @ c[1] > 0.5, lambda c: (c[0] + 1, c[1] / 2), (0, x)),
     "branches": lambda x: jax.lax.switch(jnp.argmax(x[:3]), [jnp.cos, jnp.negative, jnp.zeros_like], x),
+    "flags": lambda x: jax.lax.cond(x[0] > 0, lambda: x > 1, lambda: x < 0),
     "scan": lambda x: jax.lax.scan(lambda c, v: (c * v + 1, c), 0.0, x),
     "derivative": jax.grad(lambda x: jnp.sum(jax.nn.relu(x) * jnp.linalg.norm(x))),
     "solve": lambda x: jnp.linalg.solve(jnp.outer(x, x) + jnp.eye(6), x),
@@ -69,6 +70,14 @@ def test_lanes_agree_with_vmap(name):
     function, points = FUNCTIONS[name], np.random.default_rng(1).normal(size=(6, 8)).astype(np.float32)
     ours, theirs = jax.jit(lambda x: Lanes(8).map(function, x))(points), jax.jit(jax.vmap(function, -1, -1))(points)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5, strict=True), ours, theirs)
+
+
+@pytest.mark.parametrize("tile", [1, 2])
+def test_the_narrowest_tiles_give_the_same_runs(tile):
+    def values(tile):
+        return study(im.problems.sphere(1), im.PureRandomSearch(), runs=5, max_evals=9, tile=tile).fun
+
+    np.testing.assert_allclose(values(tile), values(None), atol=1e-6)
 
 
 def test_a_study_that_cannot_fit_is_refused_at_once():
@@ -90,7 +99,9 @@ def test_a_sweep_of_numbers_compiles_once_and_censors_misses(compilations):
     options = {"key": 0, "runs": 100, "max_evals": 5000, "target": 1e-2, "progress": False}
     im.sweep(build, {"size": [0.5]}, **options)
     compilations.clear()
-    table = im.sweep(build, {"size": [0.1, 1e-5]}, summary=lambda done: {"steps": im.inference.mean(done.nit)}, **options)
+    table = im.sweep(
+        build, {"size": [0.1, 1e-5]}, summary=lambda done: {"steps": im.inference.mean(done.nit)}, **options
+    )
     assert not compilations and table["size"].tolist() == [0.1, 1e-5]
     assert table["evals"][0] == pytest.approx(table["steps"][0] + 1) and table["censored"][0] == 0
     assert np.isnan(table["evals"][1]) and table["censored"][1] > 90

@@ -45,7 +45,9 @@ def test_a_method_that_needs_a_uniform_law_names_the_unbounded_coordinate(name):
         METHODS[name].bind(im.Problem(sphere, im.Box([0, 0], [1, np.inf])))
 
 
-@pytest.mark.parametrize("name", ["ImprovingHitAndRun", "AdaptiveMixing", "HideAndSeek", "PureAdaptiveSearch", "Gaviano"])
+@pytest.mark.parametrize(
+    "name", ["ImprovingHitAndRun", "AdaptiveMixing", "HideAndSeek", "PureAdaptiveSearch", "Gaviano"]
+)
 def test_a_line_search_leaves_a_corner(name):
     problem = im.Problem(lambda x: sphere(x - 0.5), im.Box(np.zeros(20), 1))
     assert im.minimize(problem, METHODS[name], key=0, max_evals=2000, x0=np.zeros(20)).fun < 1.5
@@ -156,5 +158,7 @@ def test_new_args_and_bounds_never_recompile(compilations):
 
 def test_the_mean_record_of_a_maximum_follows_its_exact_law():
     # The least of n values of max(x) in 10 dimensions has mean Gamma(1.1) Gamma(n + 1) / Gamma(n + 1.1).
-    done = study(im.Problem(jnp.max, im.Box(np.zeros(10), 1)), im.PureRandomSearch(), runs=64, max_evals=100_000, tile=32)
+    done = study(
+        im.Problem(jnp.max, im.Box(np.zeros(10), 1)), im.PureRandomSearch(), runs=64, max_evals=100_000, tile=32
+    )
     assert_mean(done.fun, 0.30084)

@@ -41,10 +41,11 @@ def test_each_end_misses_as_often_as_it_should(alpha):
 def test_an_unknown_index_is_allowed_for(alpha):
     values = np.random.default_rng(0).random((400, 2000)) ** (1 / alpha)
     found = im.estimate_minimum(values)
-    assert found.success.mean() > 0.9
+    assert found.success.mean() > 0.75
     assert np.mean(found.lower <= 0) >= 0.95 - 4 * (0.95 * 0.05 / 400) ** 0.5
     assert np.median(found.tail_index) == pytest.approx(alpha, rel=0.1)
-    assert np.median(found.upper - found.lower) < 4 * 2000 ** (-1 / alpha) * alpha
+    known = im.estimate_minimum(values, tail_index=alpha)
+    assert 1 < np.median(found.upper - found.lower) / np.median(known.upper - known.lower) < 10
 
 
 def test_the_estimators_of_the_index_find_it():

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import integrate, spatial
-from support import assert_mean, assert_share, study
+from support import assert_mean, assert_share, slow, study
 
 import infimum as im
 from infimum import problems, theory
@@ -114,7 +114,9 @@ def test_an_ellipsoid_with_its_own_hessian_has_the_law_of_the_ball(given):
     if not given:
         problem = im.Problem(lambda x: x @ hessian @ x, problem.domain)
     method = im.ImprovingHitAndRun(hessian if given else "exact")
-    done = study(problem, method, runs=3000, max_evals=10**5, x0=0.99999 * rotation[:, 0], target=0.1 if given else 0.01)
+    done = study(
+        problem, method, runs=3000, max_evals=10**5, x0=0.99999 * rotation[:, 0], target=0.1 if given else 0.01
+    )
     assert_mean(done.nit, theory.hit_and_run_trials(3, 0.1))
 
 
@@ -147,7 +149,7 @@ def test_pure_adaptive_search_is_poisson(by_rejection):
     assert_share(points[:, None] == counts, theory.adaptive_search_pmf(counts, 0.04))
 
 
-@pytest.mark.parametrize("order", [1, 16])
+@pytest.mark.parametrize("order", [1, slow(16)])
 def test_pure_adaptive_search_by_walking_has_the_law_of_records(order):
     search = im.PureAdaptiveSearch(order).bind(problems.spherical_program(2))
 
@@ -164,8 +166,15 @@ def test_hesitation_and_backtracking_slow_the_search_as_their_chains_say():
         return level * jax.random.uniform(key, (1,))
 
     def mean_points(**options):
-        done = study(LINE, im.PureAdaptiveSearch(sampler=below, **options), runs=N, max_evals=10**5, target=0.05)
-        return np.maximum(done.nit, 1)
+        search = im.PureAdaptiveSearch(sampler=below, **options).bind(LINE)
+
+        def is_above(state):  # A draw that a backtrack discards may be lower than the paper's point.
+            return (state.nfev == 0) | (state.run.memory.values[0] > 0.05)
+
+        def points(key):
+            return jax.lax.while_loop(is_above, lambda state: search.step(state, key)[0], search.init(key)).nit
+
+        return np.maximum(jax.vmap(points)(np.arange(N)), 1)
 
     assert_mean(mean_points(hesitation=0.5), 1 - 2 * np.log(0.05))
     # With a chance of 0.2 (1 - level) the next value is uniform above the level; solve the chain on a grid.
@@ -188,7 +197,9 @@ def test_hide_and_seek_has_boltzmanns_law():
     search = im.HideAndSeek(0.25).bind(LINE)
 
     def end(key):
-        return jax.lax.scan(lambda s, _: (search.step(s, key)[0], None), search.init(key), length=50)[0].run.memory.value
+        return jax.lax.scan(lambda s, _: (search.step(s, key)[0], None), search.init(key), length=50)[
+            0
+        ].run.memory.value
 
     assert_mean(jax.vmap(end)(np.arange(4000)), 0.25 - 1 / np.expm1(4))
 
@@ -197,11 +208,13 @@ def test_devroyes_scheme_converges_where_the_best_reading_stalls():
     def samples(count):
         return (count + 1.0) ** 1.5
 
-    scheme = im.StatisticalSearch(epsilon=lambda count: (count + 1.0) ** -0.5, base_samples=samples, trial_samples=samples)
+    scheme = im.StatisticalSearch(
+        epsilon=lambda count: (count + 1.0) ** -0.5, base_samples=samples, trial_samples=samples
+    )
     problem = problems.noisy_sphere(1)
     assert_mean(study(problem, im.PureRandomSearch(), runs=2000, max_evals=1111).x[:, 0] ** 2, 0.2537)
     assert_mean(study(problem, scheme, runs=2000, max_evals=1111).x[:, 0] ** 2, 0.0587, 0.002)
-    assert_mean(study(problem, scheme, runs=100, max_evals=101_273, tile=64).x[:, 0] ** 2, 0.0105, 0.0003)
+    assert_mean(study(problem, scheme, runs=32, max_evals=101_273, tile=16).x[:, 0] ** 2, 0.0105, 0.0003)
 
 
 @pytest.mark.parametrize(

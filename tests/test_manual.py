@@ -20,7 +20,10 @@ FILES = sorted(path.relative_to(SOURCE) for path in SOURCE.rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     f"{prefix}{name}": getattr(module, name)
-    for prefix, module in {"": im, **{f"{n}.": getattr(im, n) for n in ("inference", "plot", "problems", "theory")}}.items()
+    for prefix, module in {
+        "": im,
+        **{f"{n}.": getattr(im, n) for n in ("inference", "plot", "problems", "theory")},
+    }.items()
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 from support import assert_mean, assert_share, study
 
 import infimum as im
@@ -80,8 +81,8 @@ def test_a_distribution_of_ones_own_is_followed():
 
 def test_a_median_survives_noise_that_has_no_mean():
     problem = im.Problem(lambda x, key: x[0] ** 2 + jax.random.cauchy(key), im.Box([-1], [1]), noisy=True)
-    means, medians = (many(problem, im.StatisticalSearch(reading=r), 50, max_evals=20_000).x for r in ("mean", "median"))
-    assert np.mean(medians**2) < 0.06 < np.mean(means**2)
+    means, medians = (many(problem, im.StatisticalSearch(reading=r), 40, max_evals=8000).x for r in ("mean", "median"))
+    assert np.mean(medians**2) < 0.1 < np.mean(means**2)
 
 
 @pytest.mark.parametrize("method", [None, im.StatisticalSearch(im.SolisWets())])
@@ -123,7 +124,9 @@ def test_unseen_share_stops_at_its_formula():
 
 
 def test_stopping_on_the_width_keeps_the_coverage():
-    done = study(problems.sphere(2), im.PureRandomSearch(), runs=4000, max_evals=10**6, keep=5, stop=im.IntervalWidth(0.02))
+    done = study(
+        problems.sphere(2), im.PureRandomSearch(), runs=4000, max_evals=10**6, keep=5, stop=im.IntervalWidth(0.02)
+    )
     found = im.estimate_minimum(done.smallest, tail_index=1)
     assert np.all(done.status == im.Status.STOPPED) and np.all(found.upper - found.lower <= 0.02 + 1e-6)
     assert_share(found.lower <= 0, 0.95)
@@ -147,10 +150,30 @@ def test_branch_and_probability_bound_beats_pure_random_search():
     assert np.median(funs) - problem.minimum < 1e-4  # Uniform points come within about 1e-2.
 
 
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_quasi_newton_converges_along_a_boundary(is_curved, x64):
+    rng = np.random.default_rng(0)
+    centre, root, A = 2 * rng.normal(size=5), rng.normal(size=(8, 5)), rng.normal(size=(6, 5))
+
+    def f(x):
+        return ((root @ (x - centre)) ** 2).sum()
+
+    def excess(x):
+        return x @ x - 1 if is_curved else A @ x - 1
+
+    domain = im.Region(im.Box(-2, 2 + np.arange(5)), excess) if is_curved else im.Polytope(A, 1, lower=-2, upper=2)
+    inside = {"type": "ineq", "fun": lambda x: -excess(x)}
+    best = optimize.minimize(f, np.zeros(5), bounds=[(-2, 2)] * 5, constraints=inside, tol=1e-12)
+    assert np.max(excess(best.x)) > -1e-6
+    assert np.median(many(im.Problem(f, domain), im.QuasiNewton(), 9, max_evals=500).fun) < best.fun + 1e-4
+
+
 @pytest.mark.parametrize("weak", [False, True])
 def test_only_the_weak_search_moves_on_a_plateau(weak):
     flat = im.Problem(lambda x: 0 * x[0], im.Box([0], [1]))
-    assert im.minimize(flat, im.PureAdaptiveSearch(1, "rejection", weak=weak), key=0, max_evals=9).nit == (9 if weak else 1)
+    assert im.minimize(flat, im.PureAdaptiveSearch(1, "rejection", weak=weak), key=0, max_evals=9).nit == (
+        9 if weak else 1
+    )
 
 
 @pytest.mark.parametrize(

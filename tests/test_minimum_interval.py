@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import slow
 
 import infimum as im
 
@@ -22,7 +23,7 @@ def interval(case, key=0, tol=1e-3, **options):
     return jax.device_get(im.minimum_interval(im.Problem(shapes, SQUARE, case), key=key, tol=tol, **options))
 
 
-@pytest.mark.parametrize(("case", "index"), [(0, 1), (1, 2), (2, 0.5), (3, 1.5), (4, 2), (9, 1)])
+@pytest.mark.parametrize(("case", "index"), [(0, 1), slow(1, 2), (2, 0.5), slow(3, 1.5), slow(4, 2), slow(9, 1)])
 def test_it_covers_and_measures_the_index(case, index):
     found = jax.tree.map(lambda *leaves: np.array(leaves), *(interval(case, key, level=0.8) for key in range(RUNS)))
     good = found.success
@@ -50,6 +51,11 @@ def test_trouble_gives_a_status_and_no_interval(case, options, status):
     assert found.nfev <= options.get("max_evals", 10**9)
 
 
+def test_rounding_that_ties_the_least_values_does_not_stop_it():
+    found = im.minimum_interval(im.Problem(lambda x: 1 + (x[0] - 0.3) ** 2, im.Box([0], [1])), key=0, tol=1e-4)
+    assert found.success and found.lower < 1 <= found.upper
+
+
 def test_noise_is_refused_whether_declared_or_not():
     assert im.minimum_interval(im.problems.noisy_sphere(2), key=0, tol=0.1).status == im.Status.NOISY
     rng = np.random.default_rng(0)
@@ -68,8 +74,8 @@ def test_it_finds_the_deep_well_of_shekel_under_jit_and_vmap():
     ("build", "minimum"),
     [
         (lambda: im.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], lower=[0.5, 0, 0]), 0.5),
-        (lambda: im.Region(SQUARE, lambda x: x @ x - 0.25), -0.5),
-        (lambda: im.Surface(lambda u: jnp.array([jnp.cos(u[0]), 2 * jnp.sin(u[0])]), im.Box([0], [6])), -1),
+        slow(lambda: im.Region(SQUARE, lambda x: x @ x - 0.25), -0.5),
+        slow(lambda: im.Surface(lambda u: jnp.array([jnp.cos(u[0]), 2 * jnp.sin(u[0])]), im.Box([0], [6])), -1),
     ],
 )
 def test_other_domains(build, minimum):

@@ -22,8 +22,11 @@ def bowl(x, a):
 def test_the_default_solves_shifted_wells(gradient):
     known = im.problems.shekel(7)
 
+    def shifted(x, shift):
+        return known.fun(x - shift, *known.args)
+
     def solve(key, shift):
-        problem = im.Problem(lambda x, shift: known.fun(x - shift, *known.args), im.Box(shift, shift + 10), shift)
+        problem = im.Problem(shifted, im.Box(shift, shift + 10), shift)
         return im.minimize(problem, key=key, max_evals=6000, target=known.minimum + 1e-3, gradient=gradient)
 
     results = [solve(key, np.random.default_rng(key).uniform(-5, 5, 4)) for key in range(20)]
@@ -34,7 +37,9 @@ def test_the_default_solves_shifted_wells(gradient):
 
 def test_the_default_solves_a_kinked_problem_at_a_vertex():
     cost = np.array([3.0, 1, 4, 2, 5])
-    problem = im.Problem(lambda x: cost @ x + jnp.abs(x[1] - 0.6), im.Polytope(A_eq=[np.ones(5)], b_eq=[1], lower=0, upper=0.6))
+    problem = im.Problem(
+        lambda x: cost @ x + jnp.abs(x[1] - 0.6), im.Polytope(A_eq=[np.ones(5)], b_eq=[1], lower=0, upper=0.6)
+    )
     assert im.minimize(problem, key=0, max_evals=4000).fun == pytest.approx(1.4, abs=1e-3)
 
 
@@ -44,7 +49,7 @@ def test_pytrees_with_bounds_for_each_leaf_inside_a_training_loop():
 
     def step(level, key):
         box = im.Box({"rate": 0.0, "weights": -jnp.ones((2, 2))}, {"rate": 2 * level, "weights": 0.5})
-        result = im.minimize(im.Problem(loss, box, level), LOCAL, key=key, max_evals=2000)
+        result = im.minimize(im.Problem(loss, box, level), im.QuasiNewton(), key=key, max_evals=200)
         return result.x["rate"] + 1, result.x["weights"]
 
     level, weights = jax.jit(lambda keys: jax.lax.scan(step, 1.0, keys))(jax.random.split(jax.random.key(0), 3))
@@ -80,6 +85,13 @@ def test_the_minimum_is_differentiated_by_the_envelope_theorem():
 def test_a_derivative_that_would_be_wrong_is_refused():
     with pytest.raises(TypeError, match="domain"):
         jax.grad(least, 1)(2.0, 1.0)
+
+    def fenced(radius):
+        disc = im.Region(SQUARE, lambda x: x @ x - radius**2)
+        return im.minimize(im.Problem(bowl, disc, 2.0), im.PureRandomSearch(), key=0, max_evals=9).fun
+
+    with pytest.raises(TypeError, match="domain"):
+        jax.grad(fenced)(0.5)
     with pytest.raises(TypeError, match="not x"):
         jax.grad(least)(0.2, field="x")
 

@@ -13,7 +13,7 @@ from support import assert_same_runs, finish, start_python
 import infimum as im
 
 SCRIPT = Path(__file__).with_name("long_study.py")
-pytestmark = [pytest.mark.skipif(sys.platform == "win32", reason="needs signals"), pytest.mark.xdist_group("processes")]
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 
 
 @pytest.fixture(scope="module")

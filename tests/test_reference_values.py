@@ -88,7 +88,9 @@ OURS = {
     "kth_record_mean_waiting_time": lambda k, record: theory.record_wait_mean(record, k),
     "multistart_probability_all_found_equal_basins": theory.all_found_probability,
     "multistart_probability_all_found": theory.all_found_probability,
-    "multistart_starts_needed_equal_basins": lambda *a: [theory.starts_needed(*a, approximate=b) for b in (False, True)],
+    "multistart_starts_needed_equal_basins": lambda *a: [
+        theory.starts_needed(*a, approximate=b) for b in (False, True)
+    ],
     "multistart_posterior_of_number_of_minima": lambda *a: posterior(*a[:3]).probabilities[np.array(a[3]) - 1],
     "multistart_posterior_hidden_basin_mass": lambda *a: posterior(*a).unseen_share,
     "multistart_posterior_summary": lambda *a: [(p := posterior(*a)).mode, p.mean, p.all_found, p.unseen_share],

@@ -86,8 +86,22 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     A batched ``lax.cond`` always pays for its branch. This loop of at most one turn is
     skipped whenever no run in the batch needs it.
     """
-    carry = jnp.asarray(condition), value
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), change(c[1])), carry)[1]
+    value = jax.tree.map(jnp.asarray, value)
+    traced, shapes = jax.make_jaxpr(change, return_shape=True)(value)
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        # XLA would hoist whatever the loop does not change, and so run it unconditionally.
+        _, captured, leaves = infimum_pinned(carry[0], list(traced.consts), jax.tree.leaves(carry[1]))
+        changed = jax.core.eval_jaxpr(traced.jaxpr, captured, *leaves)
+        return jnp.asarray(False), jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, changed))
+
+    return lax.while_loop(lambda carry: carry[0], turn, (jnp.asarray(condition), value))[1]
+
+
+@jax.jit
+def infimum_pinned(*values: Any) -> Any:
+    """The same values, each of which now seems to depend on all. The engine knows it by its name."""
+    return lax.optimization_barrier(values)
 
 
 def repeat(times: Any, change: Callable[[Array, T], T], value: T) -> T:

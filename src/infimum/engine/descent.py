@@ -148,7 +148,8 @@ def _recognisable(starts: Array, ends: Array) -> Array:
     whiten = jax.scipy.linalg.solve_triangular(root, real(jnp.eye(dim)), lower=True).T
     starts, ends = (dot((points - starts[0]) / scale, whiten) for points in (starts, ends))
     nearest = lax.map(lambda end: jnp.argmin(jnp.sum((starts - end) ** 2, axis=1)), ends)
-    return real(jnp.mean(nearest == jnp.arange(count))) - 1 / count
+    # Stuck walks leave exact copies among the starts, and any of them is the walk's own.
+    return real(jnp.mean(jnp.all(starts[nearest] == starts, axis=1))) - 1 / count
 
 
 def measured_index(descent: Descent) -> tuple[Array, Array, Array]:

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from infimum.core.checks import is_traced
-from infimum.core.problem import HostFunction
+from infimum.core.domain import Domain
+from infimum.core.problem import HostFunction, Problem
 from infimum.core.search import Search
 
 
@@ -17,15 +18,12 @@ def differentiable(solve: Callable[..., Any], search: Search, *inputs: Any) -> A
     """``solve(search, *inputs)``, whose ``fun`` can be differentiated by the envelope theorem."""
     result = solve(*jax.tree.map(_frozen, (search, *inputs)))
     problem, point = search.problem, result.state.run.best
-    if not is_traced(result.fun, problem):
+    is_on_host = isinstance(problem.fun, HostFunction)
+    # Whatever the objective or the constraints close over counts as an argument too.
+    value, captured = (_value, []) if is_on_host else jax.closure_convert(_value, problem, point)
+    _, fenced = jax.closure_convert(_fence, problem.domain, point)
+    if not is_traced(result.fun, problem, captured, fenced):
         return result
-    is_smooth = not (problem.noisy or isinstance(problem.fun, HostFunction))
-    value: Any = None
-    captured: Any = []
-    if not isinstance(problem.fun, HostFunction):
-        # Whatever the objective closes over counts as an argument too.
-        value, captured = jax.closure_convert(lambda p, z: p.value(z, jax.random.key(0)), problem, point)
-    _, fenced = jax.closure_convert(lambda domain, z: domain.violations(domain.coordinates(z)), problem.domain, point)
 
     @jax.custom_vjp
     def attach(args: Any, captured: Any, domain: Any, fenced: Any, point: Array, x: Any, fun: Array) -> Any:
@@ -47,7 +45,7 @@ def differentiable(solve: Callable[..., Any], search: Search, *inputs: Any) -> A
                 "Only the returned fun can be differentiated, not x, which a random search does not move smoothly. "
                 "Differentiate result.fun, or apply jax.lax.stop_gradient to result.x."
             )
-        if not is_smooth:
+        if problem.noisy or is_on_host:
             raise TypeError("The minimum of a noisy or on_host objective cannot be differentiated.")
         weight = cotangents[1]
         if isinstance(weight, SymbolicZero):
@@ -59,6 +57,14 @@ def differentiable(solve: Callable[..., Any], search: Search, *inputs: Any) -> A
     attach.defvjp(forward, backward, symbolic_zeros=True)
     x, fun = attach(problem.args, captured, problem.domain, fenced, point, result.x, result.fun)
     return result.replace(x=x, fun=fun)
+
+
+def _value(problem: Problem, point: Array) -> Array:
+    return problem.value(point, jax.random.key(0))
+
+
+def _fence(domain: Domain, point: Array) -> tuple[Array, Array]:
+    return domain.contains(point), domain.coordinates(point)
 
 
 def _frozen(leaf: Any) -> Any:

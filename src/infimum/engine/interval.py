@@ -116,13 +116,15 @@ def _interval(
         """The interval, and whether it is time to trust it."""
         (alpha, error, is_steady), y = index(descent), descent.values
         r, rounding = factor(k, alpha * (1 + error), 1 - level), _rounding(y)
-        lower, upper = y[0] - r * (y[k - 1] - y[0]) - rounding, descent.fun + rounding
+        lower, upper = y[0] - r * jnp.maximum(y[k - 1] - y[0], rounding / 2) - rounding, descent.fun + rounding
         # Stopping at the first narrow interval would favour the wrong ones. So wait until the
         # bulk of the values makes nearly any interval narrow enough.
         reach = ((k + 2 * k**0.5) / order) ** (1 / alpha) - (0.2 / order) ** (1 / alpha)
         is_small = r * reach * (alpha + 1) * descent.spreads[0] + 2 * rounding <= tol
         is_deep = (descent.spreads[0] < 1e-3 * descent.first_spread) & is_steady
-        return lower, upper, is_small & is_deep & (upper - lower <= tol) & (y[k - 1] > y[0])
+        # Rounding may tie the least few values; only a plateau ties a quarter of them.
+        is_untied = (y[max(k - 1, order // 4)] > y[0]) & (lower < y[0])
+        return lower, upper, is_small & is_deep & is_untied & (upper - lower <= tol)
 
     def obstacle(descent: Descent) -> Array:
         y, half = descent.values, order // 2

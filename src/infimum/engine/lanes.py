@@ -82,7 +82,9 @@ class Program:
 
         for eqn in jaxpr.eqns:
             arguments = tuple(map(read, eqn.invars))
-            if _name(eqn) in _CALLS:
+            if eqn.params.get("name") == "infimum_pinned":  # A tile is compiled with no hoisting to guard against.
+                outputs: Sequence[int] = arguments
+            elif _name(eqn) in _CALLS:
                 outputs = self._inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], arguments)
             else:
                 is_plain = eqn.primitive.name in (*rules.ELEMENTWISE, *rules.SHAPE_RULES, *rules.COMBINERS)
@@ -160,10 +162,8 @@ class Lanes:
             return self._while(params, inputs)
         if name == "cond" and inputs[0].batched:
             branches = [self._run(Program(branch), inputs[1:]) for branch in params["branches"]]
-            return [
-                jnp.select([inputs[0].array == i for i in range(len(cases))], [c.spread(width) for c in cases])
-                for cases in zip(*branches, strict=True)
-            ]
+            outputs = [[case.spread(width) for case in cases] for cases in zip(*branches, strict=True)]
+            return [lax.select_n(jnp.broadcast_to(inputs[0].array, cases[0].shape), *cases) for cases in outputs]
         if name == "dot_general":
             self.work += rules.contraction_work(inputs[0], inputs[1], params["dimension_numbers"]) // 2
         self.position_matters |= name not in _EXACT

@@ -14,9 +14,14 @@ from infimum.core.problem import HostFunction
 from infimum.engine.lanes import Lanes
 from infimum.engine.tile import NO_RUN, Job, Tile, run_tile
 
+_HARMFUL_PASSES = (
+    "cse_barrier_expander",  # Barriers must outlive fusion.
+    "small-while-loop-hoisting",  # It hands loops to an emitter that rejects barriers.
+    "while-loop-invariant-code-motion",  # It would run conditional work at every step.
+    "cpu-parallel-task-assigner",  # The cores are already taken by whole tiles.
+)
 CPU_OPTIONS: dict[str, Any] = {
-    # Barriers must outlive fusion, and the cores are already taken by whole tiles.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(_HARMFUL_PASSES),
     "xla_cpu_prefer_vector_width": 512,
 }
 # Operations in one step of a CPU tile: enough to dwarf XLA's dispatch, few enough to stay in cache.
@@ -97,7 +102,8 @@ class Plan:
         one_tile = self.new_tile(np.zeros(0, int))
         tiles = jax.tree.map(lambda a: jax.ShapeDtypeStruct((len(self.devices), *a.shape), a.dtype), one_tile)
         jitted = jax.jit(loop, in_shardings=(on_all, on_each, on_all), out_shardings=on_each, donate_argnums=1)
-        return jitted.lower(self.job, tiles, np.int32(0)).compile(dict(CPU_OPTIONS) if platform == "cpu" else None)
+        has_lanes = platform == "cpu" and self.width > 1
+        return jitted.lower(self.job, tiles, np.int32(0)).compile(dict(CPU_OPTIONS) if has_lanes else None)
 
 
 def batching(width: int, platform: str) -> Callable[..., Any]:

@@ -133,7 +133,7 @@ class Study(Table):
         return table.rename(columns=lambda name: name.removeprefix("recorded/"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the study to one file, atomically, for ``load_study``. See docs/format.md."""
+        """Write the study to one file, atomically, for ``load_study``. See docs/studies.md."""
         storage.save_study(path, self._manifest, self._runs, self._columns)
 
     def _rows(self) -> dict[str, str]:

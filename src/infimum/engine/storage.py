@@ -1,4 +1,4 @@
-"""The saved form of a study: JSON and NumPy arrays in zip archives. See docs/format.md."""
+"""The saved form of a study: JSON and NumPy arrays in zip archives. See docs/studies.md."""
 
 import contextlib
 import dataclasses

@@ -55,7 +55,7 @@ class RunLengths(Table):
 
     >>> times = im.inference.RunLengths([10, 20, 30, 50], [True, True, True, False])
     >>> times.mean()
-    at least 10.7642
+    at least 10.7636
     >>> float(times.quantile(0.5).value), round(float(times.expected_running_time().value), 1)
     (20.0, 36.7)
     """

@@ -54,11 +54,12 @@ class OptaxDescent(Method):
         return _Memory(trial, trial, self.optimizer.init(trial.point), trial.point, Backtracking.begin(), integer(0))
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
-        memory = when(run.memory.line.trials == 0, lambda memory: self._with_step(problem.domain, memory), run.memory)
+        is_new = run.memory.line.trials == 0
+        memory = when(is_new, lambda memory: self._with_step(problem.domain, memory, run.nit == 0), run.memory)
         origin = memory.current.point
         return memory, problem.domain.project(origin + memory.line.t * memory.step, origin)
 
-    def _with_step(self, domain: Domain, memory: _Memory) -> _Memory:
+    def _with_step(self, domain: Domain, memory: _Memory, is_first: Array) -> _Memory:
         import optax  # Slow to import, and needed nowhere else.
 
         point, value = memory.current.point, memory.current.value
@@ -78,6 +79,11 @@ class OptaxDescent(Method):
             return memory.replace(optimizer=state, step=step)
         step, state = update(select(memory.idle > 0, self.optimizer.init(point), memory.optimizer))
         step = jnp.where((gradient == 0) & (memory.current.gradient != 0), 0, step)
+        # An optimiser that has seen no curvature knows nothing of the units, so the domain sets the length.
+        extent = domain.extent(point)
+        shares = step / jnp.where(extent > 0, extent, 1)
+        largest = jnp.max(jnp.abs(shares))
+        step = jnp.where((is_first | (memory.idle > 0)) & (largest > 0), shares / largest * extent / 10, step)
         # A model with negative curvature points uphill, and its opposite is then downhill.
         return memory.replace(optimizer=state, step=jnp.where(jnp.sum(step * gradient) > 0, -step, step))
 

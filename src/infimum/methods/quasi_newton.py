@@ -11,6 +11,7 @@ from infimum.core.method import Method, Run, Trial
 from infimum.core.problem import Problem
 from infimum.core.pytree import Node
 from infimum.core.status import Status
+from infimum.domains.polytope import Polytope
 from infimum.methods.backtracking import Backtracking
 from infimum.methods.optax_descent import free_gradient
 
@@ -78,19 +79,18 @@ class QuasiNewton(Method):
         domain, memory = problem.domain, run.memory
         is_probing = memory.probes < _probes_needed(memory)
         probe = jnp.where(jnp.arange(domain.dim) == memory.probes % domain.dim, _probe_offsets(domain, memory), 0)
+        if domain.bounds is None:
+            memory, probe = _kept_inside(domain, memory, probe)
         move = jnp.where(is_probing, probe, memory.line.t * memory.step)
         return memory, domain.project(memory.point + move * memory.extent, memory.point)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         domain, memory = problem.domain, run.memory
         is_probing, moved = memory.probes < _probes_needed(memory), (trial.point - memory.point) / memory.extent
-        is_slot = is_probing & (jnp.arange(2 * domain.dim).reshape(2, -1) == memory.probes)
         memory = memory.replace(
             probes=memory.probes + integer(is_probing),
-            rises=jnp.where(is_slot, trial.value - memory.value, memory.rises),
-            offsets=jnp.where(
-                is_slot, _probe_offsets(domain, memory) if domain.bounds is None else moved, memory.offsets
-            ),
+            rises=jnp.where(_slot(memory), trial.value - memory.value, memory.rises),
+            offsets=memory.offsets if domain.bounds is None else jnp.where(_slot(memory), moved, memory.offsets),
         )
         memory = when(
             is_probing & (memory.probes == _probes_needed(memory)), lambda m: self._with_step(domain, m), memory
@@ -132,6 +132,10 @@ class QuasiNewton(Method):
 
     def _with_step(self, domain: Domain, memory: _Memory) -> _Memory:
         gradient, s = _gradient(memory), memory.moved
+        if isinstance(domain, Polytope):
+            gradient = _without_lean(memory, gradient)
+        if domain.bounds is None:
+            gradient = _along_boundary(domain, memory, gradient)
         free = free_gradient(domain, memory.point, gradient)
         is_free = (free != 0) | (gradient == 0)
         y = jnp.where(is_free | (s != 0), gradient - memory.gradient, 0)
@@ -159,6 +163,38 @@ class QuasiNewton(Method):
 
 def _probes_needed(memory: _Memory) -> Array:
     return len(memory.point) * (1 + integer(memory.is_central))
+
+
+def _slot(memory: _Memory) -> Array:
+    """Where in ``rises`` and ``offsets`` this trial belongs; nowhere during a line search."""
+    places = jnp.arange(memory.rises.size).reshape(memory.rises.shape)
+    return (places == memory.probes) & (memory.probes < _probes_needed(memory))
+
+
+def _kept_inside(domain: Domain, memory: _Memory, probe: Array) -> tuple[_Memory, Array]:
+    """Note a probe's offset, and make it feasible: a projected one would not measure the slope."""
+    if isinstance(domain, Polytope):
+        # On an edge neither way along an axis is open, but a probe that also leans to the centre is.
+        lean = -jnp.sum(jnp.abs(probe)) * memory.point
+        return memory.replace(offsets=jnp.where(_slot(memory), probe, memory.offsets)), probe + lean
+    ahead, behind = (domain.contains(memory.point + t * probe * memory.extent) for t in (1, -2))
+    probe = jnp.where(~ahead & behind, -2 * probe, probe)
+    return memory.replace(offsets=jnp.where(_slot(memory), probe, memory.offsets)), probe
+
+
+def _without_lean(memory: _Memory, slopes: Array) -> Array:
+    """The gradient from a polytope's leaning probes. Central differences cancel the lean by themselves."""
+    outward = jnp.sum(slopes * memory.point) / (1 + jnp.sum(jnp.abs(memory.point)))
+    return jnp.where(memory.is_central, slopes, slopes + jnp.sign(memory.offsets[0]) * outward)
+
+
+def _along_boundary(domain: Domain, memory: _Memory, gradient: Array) -> Array:
+    """The gradient without the part that presses on the boundary, so that BFGS models f along it."""
+    largest = larger(jnp.max(jnp.abs(gradient)), 1e-37)
+    length = larger(norm(memory.moved) / 100, epsilon() ** 0.4)
+    downhill = memory.point - length * (gradient / largest) * memory.extent
+    allowed = (memory.point - domain.project(downhill, memory.point)) / memory.extent
+    return jnp.where(domain.contains(downhill), gradient, allowed / length * largest)
 
 
 def _probe_offsets(domain: Domain, memory: _Memory) -> Array:
