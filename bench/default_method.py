@@ -64,13 +64,23 @@ def from_scipy(solver):
     return lambda f, lower, upper, seed: solver(f, list(zip(lower, upper, strict=True)), rng=seed)
 
 
-def ours(f, lower, upper, seed):
-    ours.objective = f
-    im.minimize(im.Problem(im.on_host(_ours_objective), im.Box(lower, upper)), key=seed, max_evals=f.budget)
+def ours(problems, dim):
+    """The least value found on each problem, by one vmapped call that hands cocoex a batch of points a step."""
 
+    def evaluate(points, indices):
+        return np.array(
+            [problems[i](x) for i, x in zip(np.asarray(indices), np.asarray(points, float), strict=True)], points.dtype
+        )
 
-def _ours_objective(x):
-    return ours.objective(x)
+    def objective(x, index):
+        return jax.pure_callback(evaluate, jax.ShapeDtypeStruct((), x.dtype), x, index, vmap_method="broadcast_all")
+
+    def solve(index):
+        problem = im.Problem(objective, im.Box(np.full(dim, -5), 5), index)
+        return im.minimize(problem, key=index, max_evals=1000 * dim).x
+
+    points = np.asarray(jax.jit(jax.vmap(solve))(np.arange(len(problems))), float)
+    return [problem(x) for problem, x in zip(problems, points, strict=True)]
 
 
 PEERS = {
@@ -112,16 +122,18 @@ def dixon_szego(peers):
         show(name, [peer_cost(p, solver) for p in DIXON_SZEGO.values()])
 
 
-def bbob(solvers, dim, instances):
+def bbob(peers, dim, instances):
     print(f"\nbbob, dimension {dim}, {1000 * dim} evaluations: share of targets | by function, in tenths")
-    for name, solver in solvers.items():
-        shares = np.zeros((24, len(instances)))
-        for (function, instance), _ in np.ndenumerate(shares):
-            problem = cocoex.BareProblem("bbob", function + 1, dim, instances[instance])
-            least, side = problem.best_value(), np.full(dim, 5.0)
-            f = run(solver, problem, -side, side, 1000 * dim, least + 1e-8, 24 * instance + function)
-            shares[function, instance] = np.mean(f.best - least <= TARGETS)
+    problems = [cocoex.BareProblem("bbob", function, dim, i) for function in range(1, 25) for i in instances]
+    least, side = np.array([problem.best_value() for problem in problems]), np.full(dim, 5.0)
+
+    def show(name, found):
+        shares = np.mean((found - least)[:, None] <= TARGETS, axis=1).reshape(24, -1)
         print(f"{name:24} {shares.mean():.3f} |", *(f"{10 * s:.0f}" for s in shares.mean(axis=1)), flush=True)
+
+    show("infimum", ours(problems, dim))
+    for name, solver in peers.items():
+        show(name, [run(solver, p, -side, side, 1000 * dim, least[i] + 1e-8, i).best for i, p in enumerate(problems)])
 
 
 if __name__ == "__main__":
@@ -138,4 +150,4 @@ if __name__ == "__main__":
     if options.only != "bbob":
         dixon_szego(peers)
     for dim in options.dims if options.only != "ds" else ():
-        bbob({"infimum": ours, **peers}, dim, options.instances)
+        bbob(peers, dim, options.instances)

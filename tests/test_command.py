@@ -5,7 +5,7 @@ import csv
 import pytest
 
 from infimum.cli import main
-from infimum.experiments import EXPERIMENTS
+from infimum.experiments import EXPERIMENTS, MAIN_JOB
 from infimum.experiments.report import Row
 from infimum.inference.run_lengths import measured
 
@@ -15,17 +15,30 @@ def test_it_lists_every_experiment(capsys):
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(EXPERIMENTS)
 
 
-def test_it_writes_tables_and_figures_that_follow_the_seed(tmp_path):
-    def rows(seed):
-        assert main(["coverage", "zz-table2.1", "--runs", "200", "--seed", seed, "--out", str(tmp_path)]) == 0
-        with open(tmp_path / "coverage.csv", encoding="utf-8") as file:
-            return list(csv.DictReader(file))
+def table(folder, name):
+    with open(folder / f"{name}.csv", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
-    first = rows("1")
-    assert all(abs(float(row["measured"]) - float(row["exact"])) < 4 * (0.09 * 0.91 / 200) ** 0.5 for row in first)
-    assert [row["verdict"] for row in first] == ["agrees", "agrees", "DIFFERS", "DIFFERS"]
-    assert first != rows("2") and (tmp_path / "coverage.png").stat().st_size > 5000
-    assert (tmp_path / "zz-table2.1.csv").read_text(encoding="utf-8").count("DIFFERS") == 3
+
+def test_it_writes_tables_and_figures_that_follow_the_seed(tmp_path):
+    def measurements(seed):
+        assert main(["zz-figure2.5", "zz-table2.1", "--runs", "200", "--seed", seed, "--out", str(tmp_path)]) == 0
+        return [row["measured"] for row in table(tmp_path, "zz-figure2.5")]
+
+    assert measurements("1") == measurements("1") != measurements("2")
+    assert (tmp_path / "zz-figure2.5.png").stat().st_size > 5000
+    assert [row["exact"] for row in table(tmp_path, "zz-table2.1") if row["verdict"] == "DIFFERS"] == [
+        "1.0",
+        "1778.0",
+        "1.0",
+    ]
+
+
+@pytest.mark.slow
+def test_the_main_job_measures_its_references(tmp_path):
+    assert main(["--runs", "500", "--out", str(tmp_path)]) == 0
+    for row in (row for name in MAIN_JOB for row in table(tmp_path, name)):
+        assert abs(float(row["measured"]) - float(row["exact"])) < 4 * float(row["stderr"])
 
 
 def test_a_published_figure_is_judged_by_its_own_error():

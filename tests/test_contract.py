@@ -1,6 +1,7 @@
 """Every method on every domain: what is returned is true, and the search makes progress."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from infimum.methods.default import default_method
 STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.
 VARIANTS = ("Baba", "Matyas", "FixedStep", "SchrackChoit", "Guimier", "GlobalSolisWets")
+STUDIED = ("SolisWets", "QuasiNewton", "CovarianceSearch", "OptaxDescent", "BranchAndProbabilityBound", "Multistart")
 NAMES = [slow(name) if name in VARIANTS else name for name in METHODS]
 
 
@@ -92,8 +94,15 @@ def test_every_public_method_is_listed():
     assert public - {"Method"} == METHODS.keys() - {"default"}
 
 
-@pytest.mark.parametrize("domain", CASES)
-@pytest.mark.parametrize("name", METHODS)
+def pairs():
+    """All of them. The quick suite has each method on a box and on two more domains, taken in turn."""
+    others = itertools.cycle(["Ball", "Polytope", "Region", "Ellipsoid", "Surface"])
+    for name in METHODS:
+        quick = ("Box", "FiniteSet") + (() if name in VARIANTS else (next(others), next(others)))
+        yield from ((name, domain) if domain in quick else slow(name, domain) for domain in CASES)
+
+
+@pytest.mark.parametrize(("name", "domain"), list(pairs()))
 def test_steps_are_feasible_counted_and_true(name, domain):
     problem, case = problem_on(domain), CASES[domain]
     method = METHODS[name] or default_method(problem, False)
@@ -115,7 +124,7 @@ def test_steps_are_feasible_counted_and_true(name, domain):
     assert np.median(gains) < (0.3 if name in ("FixedStep", "SchrackChoit") else 0.02)
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "default"])
+@pytest.mark.parametrize("name", [name if name in STUDIED else slow(name) for name in METHODS if name != "default"])
 def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     problem, method = problem_on("Box"), METHODS[name]
     options = {"max_evals": 300, "target": 0.01, "keep": 2, "tile": 16}

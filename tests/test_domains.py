@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
-from support import assert_mean, assert_share
+from support import assert_mean, assert_share, slow
 
 import infimum as im
 
@@ -47,7 +47,7 @@ def test_samples_are_uniform(name):
     assert_moments(im.sample(build(), 0, N), *moments)
 
 
-@pytest.mark.parametrize("directions", ["sphere", "coordinate"])
+@pytest.mark.parametrize("directions", ["sphere", slow("coordinate")])
 @pytest.mark.parametrize("name", MOMENTS)
 def test_hit_and_run_forgets_its_start(name, directions):
     build, *moments = MOMENTS[name]

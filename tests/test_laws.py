@@ -106,7 +106,7 @@ def test_improving_hit_and_run(dim):
     assert_share(one_trial.fun <= 0.48, theory.hit_and_run_probability(dim, 0.48, 0.5))
 
 
-@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize("given", [True, slow(False)])
 def test_an_ellipsoid_with_its_own_hessian_has_the_law_of_the_ball(given):
     rotation = spatial.transform.Rotation.from_euler("xyz", [0.3, 0.7, 1.1]).as_matrix()
     hessian = rotation @ np.diag([1.0, 30, 900]) @ rotation.T
@@ -120,7 +120,7 @@ def test_an_ellipsoid_with_its_own_hessian_has_the_law_of_the_ball(given):
     assert_mean(done.nit, theory.hit_and_run_trials(3, 0.1))
 
 
-@pytest.mark.parametrize(("dim", "line_search"), [(2, "exact"), (10, "exact"), (2, "shrinking")])
+@pytest.mark.parametrize(("dim", "line_search"), [(2, "exact"), (10, "exact"), slow(2, "shrinking")])
 def test_adaptive_mixing_on_the_cone(dim, line_search):
     def first_move(ratio, info):
         return ratio + (ratio == 0) * (info.nit == 1) * info.value / 40

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import assert_mean, assert_share, study
+from support import assert_mean, assert_share, slow, study
 
 import infimum as im
 from infimum import problems
@@ -35,7 +35,9 @@ def test_solis_wets_follows_the_paper_step_by_step(x64):
     assert 0.49 < max(reaches) <= 0.5 and state.nit == 80 and rho < 0.01
 
 
-@pytest.mark.parametrize("method", [im.SolisWets(), im.ImprovingHitAndRun(), im.AdaptiveMixing("shrinking"), None])
+@pytest.mark.parametrize(
+    "method", [im.SolisWets(), im.ImprovingHitAndRun(), slow(im.AdaptiveMixing("shrinking")), slow(None)]
+)
 def test_results_move_with_the_units(method):
     def f(x, size, height):
         return height * jnp.sum(jnp.array([1, 5]) * (x / size - 0.3) ** 2)
@@ -79,6 +81,7 @@ def test_a_distribution_of_ones_own_is_followed():
     assert_mean(done.fun, 3 - np.pi**-0.5)
 
 
+@pytest.mark.slow
 def test_a_median_survives_noise_that_has_no_mean():
     problem = im.Problem(lambda x, key: x[0] ** 2 + jax.random.cauchy(key), im.Box([-1], [1]), noisy=True)
     means, medians = (many(problem, im.StatisticalSearch(reading=r), 40, max_evals=8000).x for r in ("mean", "median"))
@@ -144,6 +147,7 @@ def test_a_rule_that_needs_independence_refuses_a_local_search(rule):
         im.minimize(problems.sphere(2), im.SolisWets(), key=0, max_evals=9, stop=rule)
 
 
+@pytest.mark.slow
 def test_branch_and_probability_bound_beats_pure_random_search():
     problem = problems.hartmann(3)
     funs = many(problem, im.BranchAndProbabilityBound(), 20, max_evals=30_000).fun

@@ -63,6 +63,7 @@ def test_noise_is_refused_whether_declared_or_not():
     assert im.minimum_interval(hidden, key=0, tol=1e-3, max_evals=1000, order=16).status == im.Status.NOISY
 
 
+@pytest.mark.slow
 def test_it_finds_the_deep_well_of_shekel_under_jit_and_vmap():
     problem = im.problems.shekel(5)
     found = jax.jit(jax.vmap(lambda key: im.minimum_interval(problem, key=key, tol=1e-3)))(jnp.arange(4))

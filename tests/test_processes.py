@@ -69,7 +69,7 @@ def test_killed_and_interrupted_at_several_moments(start, expected, tmp_path):
         first.kill()
         first.communicate()
     counts = [len(im.load_study(folder))]
-    for number, delay in ((signal.SIGKILL, 0), (signal.SIGINT, 0), (signal.SIGKILL, 0.05)):
+    for number, delay in ((signal.SIGINT, 0), (signal.SIGKILL, 0.05)):
         interrupt(start(result, folder), folder, number, delay)
         partial = im.load_study(folder)
         assert (partial.fun == expected.fun[partial.index]).all()

@@ -161,7 +161,7 @@ def measured_index(descent: Descent) -> tuple[Array, Array, Array]:
     logs, rounds = jnp.log(descent.spreads / descent.spreads[0]), jnp.arange(len(descent.spreads))
 
     def window(first: Array) -> tuple[Array, Array, Array]:
-        is_far = (rounds >= first + 4) & (logs - logs[first] >= 3) & (logs < jnp.inf)
+        is_far = (rounds >= first + 2) & (logs - logs[first] >= 3) & (logs < jnp.inf)
         last = jnp.argmax(is_far)
         fall, length = logs[last] - logs[first], last - first
         alpha = jnp.where(jnp.any(is_far), length * math.log(2) / fall, jnp.nan)

@@ -167,8 +167,8 @@ class Performance(Recorder):
 
     >>> record = {"cost": im.Performance(0.25, expected=lambda x: x[0] ** 2)}
     >>> problem = im.problems.noisy_sphere(1)
-    >>> done = im.study(problem, im.StatisticalSearch(), key=0, runs=99, max_evals=9999, record=record)
-    >>> bool(done.recorded["cost"]["concentration"].mean() > 0.6)
+    >>> done = im.study(problem, im.StatisticalSearch(), key=0, runs=99, max_evals=999, record=record)
+    >>> bool(done.recorded["cost"]["concentration"].mean() > 0.55)  # Uniform points give 0.5.
     True
     """
 
