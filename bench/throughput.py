@@ -74,10 +74,10 @@ def against_numba():
         for dim, dtype in ((2, "float32"), (10, "float32"), (50, "float32"), (500, "float32"), (10, "float64")):
             row = ratios[objective, dim, dtype] = []
             for method, loop, steps in SEARCHES.values():
-                runs = max(RUNS * 20_000 // (dim * steps) // 1024, 1) * 1024
+                runs = max(RUNS * 10_000 // (dim * steps) // 1024, 1) * 1024
                 with jax.enable_x64(dtype == "float64"):
                     contenders = {"ours": ours(method, dim, runs, steps, objective)}
-                    times = race(contenders | {"numba": peers.threaded_numba(loop, scalar, dim, runs // 4, steps)})
+                    times = race(contenders | {"numba": peers.threaded_numba(loop, scalar, dim, runs // 4, steps)}, 3)
                 row.append(times["numba"] / times["ours"])
             print_row([objective, dim, dtype, *row])
     return ratios

@@ -89,13 +89,18 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     value = jax.tree.map(jnp.asarray, value)
     traced, shapes = jax.make_jaxpr(change, return_shape=True)(value)
 
-    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+    def turn(flag: Array, value: T) -> T:
         # XLA would hoist whatever the loop does not change, and so run it unconditionally.
-        _, captured, leaves = infimum_pinned(carry[0], list(traced.consts), jax.tree.leaves(carry[1]))
+        _, captured, leaves = infimum_pinned(flag, list(traced.consts), jax.tree.leaves(value))
         changed = jax.core.eval_jaxpr(traced.jaxpr, captured, *leaves)
-        return jnp.asarray(False), jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, changed))
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, changed))
 
-    return lax.while_loop(lambda carry: carry[0], turn, (jnp.asarray(condition), value))[1]
+    return at_most_once(condition, turn, value)
+
+
+def at_most_once(condition: Any, turn: Callable[[Array, T], T], value: T) -> T:
+    """The loop of ``when``, with no guard against hoisting. ``turn`` is also given the loop's flag."""
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), turn(*c)), (jnp.asarray(condition), value))[1]
 
 
 @jax.jit

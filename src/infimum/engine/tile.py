@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import integer, select, when
+from infimum.core.arrays import at_most_once, integer, select, when
 from infimum.core.draws import Words, run_words
 from infimum.core.method import Run, Trial
 from infimum.core.pytree import Node
@@ -107,14 +107,14 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
     def advance_lane(lane: Lane) -> Lane:
         return masked(search.is_running(lane.run) & ~lane.run.is_opening, job.advance, lane)
 
-    def open_lanes(tile: Tile) -> Tile:
+    def open_lanes(_: Array, tile: Tile) -> Tile:
         lanes = batch(open_lane, tile.lanes, tile.is_fresh, tile.index)
         return tile.replace(lanes=lanes, is_fresh=jnp.zeros_like(tile.is_fresh))
 
     def have_ended(tile: Tile) -> Array:
         return (tile.index != NO_RUN) & ~search.is_running(tile.lanes.run)
 
-    def retire_lanes(tile: Tile) -> Tile:
+    def retire_lanes(_: Array, tile: Tile) -> Tile:
         ended = have_ended(tile)
         rows = jnp.where(ended, tile.slot, capacity)
 
@@ -141,10 +141,11 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
 
     def block(carry: tuple[Tile, Array]) -> tuple[Tile, Array]:
         tile, remaining = carry
-        tile = when(jnp.any((tile.is_fresh | tile.lanes.run.is_opening) & (tile.index != NO_RUN)), open_lanes, tile)
+        needs_opening = (tile.is_fresh | tile.lanes.run.is_opening) & (tile.index != NO_RUN)
+        tile = at_most_once(jnp.any(needs_opening), open_lanes, tile)
         length = jnp.minimum(block_length(tile), remaining)
         lanes = lax.fori_loop(integer(0), length, lambda _, lanes: batch(advance_lane, lanes), tile.lanes)
         tile = tile.replace(lanes=lanes, steps=tile.steps + length.astype(jnp.float32))
-        return when(jnp.any(have_ended(tile)), retire_lanes, tile), remaining - jnp.maximum(length, 1)
+        return at_most_once(jnp.any(have_ended(tile)), retire_lanes, tile), remaining - jnp.maximum(length, 1)
 
     return lax.while_loop(lambda c: (c[1] > 0) & jnp.any(c[0].index != NO_RUN), block, (tile, steps))[0]

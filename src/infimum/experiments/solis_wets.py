@@ -86,7 +86,7 @@ def _multistart(settings: Settings) -> list[Row]:
     def case(entry: Any) -> Row:
         name, known, method, published, deviation = entry
         problem = Problem(functools.partial(_until_near, known.fun), known.domain, (known.minimizers, known.args))
-        times = settings.study(problem, method, 2000, max_evals=10**5, target=-1e8).hitting_times()
+        times = settings.study(problem, method, 1000, max_evals=10**5, target=-1e8).hitting_times()
         return Row(
             "variant 3a" if method is powell else "variant 3b", name, published, deviation / 20**0.5, None, times.mean()
         )

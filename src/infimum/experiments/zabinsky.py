@@ -94,7 +94,7 @@ def _fit(rows: list[Row]) -> Any:
 
 def _bounds(settings: Settings) -> list[Row]:
     def count(dim: int) -> Row:
-        done = _on_cone(settings, dim, 1e6, 4000)
+        done = _on_cone(settings, dim, 1e6, 2000)
         return Row(
             "true K(0.01, 1e6)",
             dim,
