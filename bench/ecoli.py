@@ -60,7 +60,7 @@ def sampling(read):
 def interval(polytope, biomass, runs):
     problem = im.Problem(lambda flux: -flux[biomass], polytope)
     print_row(["settings", "runs", "covered", "width", "evaluations", "seconds", "statuses"], header=True)
-    for options, count in (({}, runs), ({"order": 100, "steps": 48}, 6), ({"order": 200, "steps": 100}, 6)):
+    for options, count in (({}, runs), ({"order": 100, "steps": 48}, 4), ({"order": 200, "steps": 100}, 4)):
         began = time.perf_counter()
         found = intervals(problem, count, tol=1e-2, **options)
         covered = (found.success > 0) & (found.lower <= -LARGEST_BIOMASS) & (found.upper >= -LARGEST_BIOMASS)

@@ -23,7 +23,6 @@ def cases():
         "Rosenbrock 4": im.problems.rosenbrock(4),
         "sphere 10": im.problems.sphere(10),
         "cone 4": im.problems.cone(4),
-        "Branin": im.problems.branin(),
     }
     box, simplex = im.Box(-np.ones(4), 1), im.Polytope(A_eq=[np.ones(5)], b_eq=[1], lower=0)
     return {name: (p, p.minimum, p.tail_index) for name, p in known.items()} | {

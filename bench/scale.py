@@ -29,7 +29,7 @@ def in_own_process(*arguments):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if len(sys.argv) > 1:  # The process of one study.
         runs, steps, is_saved = map(int, sys.argv[1:])
         timed(1, 1, is_saved)
         unit = 2**20 if sys.platform == "darwin" else 2**10

@@ -5,7 +5,6 @@ import functools
 import hashlib
 import importlib.metadata
 import json
-import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -127,10 +126,7 @@ def fingerprint(job: Job, plan: Plan, points: Any = None) -> dict[str, Any]:
     if points is None:
         points = [np.asarray(_probe_point(problem, number)).tolist() for number in range(4)]
     values = [repr(float(_probe_value(problem, np.array(point)))) for point in points]
-    code = "" if plan.on_host else jax.jit(lambda job: job.advance(job.new_lane(np.int32(0)))).lower(job).as_text()
-    # Callbacks are compiled in by address, and inner functions by name.
-    code = "" if "callback" in code else re.sub(r"@[\w.$]+|@\"[^\"]*\"", "@", code)
-    return {"points": points, "values": values, "code": _digest(code.encode())}
+    return {"points": points, "values": values, "code": _digest(plan.code.encode())}
 
 
 def _differences(name: str, saved: Any, now: Any) -> Iterator[str]:

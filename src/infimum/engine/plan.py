@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -82,6 +83,15 @@ class Plan:
         """One tile on each device, stacked along a new first axis."""
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves) if len(leaves) > 1 else leaves[0][None], *tiles)
         return jax.device_put(stacked, NamedSharding(self._mesh, PartitionSpec("devices")))
+
+    @functools.cached_property
+    def code(self) -> str:
+        """The text of one step, as far as it is the same from one process to the next."""
+        if self.on_host:
+            return ""
+        text = jax.jit(lambda job: job.advance(job.new_lane(np.int32(0)))).lower(self.job).as_text()
+        # Callbacks are compiled in by address, and inner functions by name.
+        return "" if "callback" in text else re.sub(r"@[\w.$]+|@\"[^\"]*\"", "@", text)
 
     @functools.cached_property
     def loop(self) -> Callable[[Job, Tile, Any], Tile]:

@@ -37,6 +37,10 @@ def write_figure(path: Path, experiment: Experiment, rows: list[Row], settings: 
         for set_scale, scale in zip((ax.set_xscale, ax.set_yscale), experiment.scales, strict=True):
             if scale != "linear":
                 set_scale(scale)
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ticks = sorted({row.x for row in rows if not isinstance(row.x, str)})
+        if experiment.scales[0] == "log":
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     figure.suptitle(experiment.title, fontsize=9, wrap=True)
     figure.savefig(path, dpi=120)
 

@@ -9,9 +9,9 @@ import numpy as np
 from infimum import problems, theory
 from infimum.core.problem import Problem
 from infimum.domains.box import Box
-from infimum.engine.recording import BestAt
+from infimum.engine.recording import BestAt, Statistic
 from infimum.experiments.report import Experiment, Row, Settings, for_each
-from infimum.inference.run_lengths import mean, measured
+from infimum.inference.run_lengths import RunLengths, mean
 from infimum.methods.conjugate_directions import ConjugateDirections
 from infimum.methods.gaviano import Gaviano
 from infimum.methods.multistart import Multistart
@@ -96,9 +96,11 @@ def _multistart(settings: Settings) -> list[Row]:
 
 def _gaviano(settings: Settings) -> list[Row]:
     def case(dim: int) -> list[Row]:
-        done = settings.study(_free_sphere(dim), Gaviano(1e-6), 2000, max_evals=10**5, x0=np.eye(dim)[0], target=1e-6)
-        # The line that reaches the target is cut short, and so not yet counted.
-        searches = mean(done.nit + 1) if done.success.all() else measured(np.nan, np.nan)
+        # The lines finished before the last evaluation, which itself belongs to one more.
+        record = {"lines": Statistic((0, 0), lambda counts, info: (counts[1], info.nit))}
+        options = {"max_evals": 10**5, "x0": np.eye(dim)[0], "target": 1e-6, "record": record}
+        done = settings.study(_free_sphere(dim), Gaviano(1e-6), 2000, **options)
+        searches = RunLengths(done.recorded["lines"][0] + 1, done.success).mean()
         return [
             Row("line searches", dim, 13.81 * dim, 0.002 * dim, None, searches),
             Row("ln(0.001) / ln(r_n)", dim, exact=theory.gaviano_searches(dim, 1e-3)),
