@@ -26,6 +26,7 @@ def tail(
     heights, ranks = heights[heights > 0], ranks[heights > 0]
     ax = axes(ax, xlabel="value − minimum", ylabel="rank", xscale="log", yscale="log")
     ax.plot(heights, ranks, ".")
+    ax.tick_params(axis="x", which="minor", labelsize=6, labelrotation=90)  # A short range labels them all.
     if tail_index is not None and len(ranks):
         ax.plot(heights[-1] * (ranks / ranks[-1]) ** (1 / tail_index), ranks, "k--", label=f"slope {tail_index:g}")
     return with_legend(ax)
