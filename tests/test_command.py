@@ -27,11 +27,8 @@ def test_it_writes_tables_and_figures_that_follow_the_seed(tmp_path):
 
     assert measurements("1") == measurements("1") != measurements("2")
     assert (tmp_path / "zz-figure2.5.png").stat().st_size > 5000
-    assert [row["exact"] for row in table(tmp_path, "zz-table2.1") if row["verdict"] == "DIFFERS"] == [
-        "1.0",
-        "1778.0",
-        "1.0",
-    ]
+    misprints = [(row["d"], row["exact"]) for row in table(tmp_path, "zz-table2.1") if row["verdict"] == "DIFFERS"]
+    assert misprints == [("1", "1.0"), ("1", "1.0"), ("5", "1778.0")]
 
 
 @pytest.mark.slow
