@@ -72,6 +72,18 @@ def test_lanes_agree_with_vmap(name):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5, strict=True), ours, theirs)
 
 
+@pytest.mark.parametrize(("dtype", "limit"), [(np.float32, 2**11), (np.float64, 2**20)])
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sines_in_lanes_are_accurate_at_every_size(name, dtype, limit):
+    rng = np.random.default_rng(0)
+    near_zeros = np.linspace(0, limit / 2, 4000).round() * np.pi / 2
+    sizes = np.concatenate([near_zeros, rng.uniform(0, 2 * limit, 4000), np.exp(rng.uniform(-80, 80, 3998))])
+    x = np.append(sizes * rng.choice([-1, 1], len(sizes)), [np.inf, np.nan]).astype(dtype).reshape(3, -1)
+    with jax.enable_x64(), np.errstate(invalid="ignore"):
+        ours, exact = jax.jit(lambda x: Lanes(4000).map(getattr(jnp, name), x))(x), getattr(np, name)(x.astype(float))
+    np.testing.assert_allclose(ours, exact, rtol=3 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("tile", [1, 2])
 def test_the_narrowest_tiles_give_the_same_runs(tile):
     def values(tile):

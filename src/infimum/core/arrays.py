@@ -54,6 +54,14 @@ def unit(vector: Array) -> Array:
     return vector * (1 / jnp.where(length > 0, length, 1))
 
 
+def polynomial(x: Array, coefficients: list[float]) -> Array:
+    """The sum of ``coefficients[k] * x**k``, by Horner's rule in the precision of ``x``."""
+    total = x.dtype.type(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = lax.add(lax.mul(x, total), x.dtype.type(coefficient))
+    return total
+
+
 def larger(a: Any, b: Any) -> Array:
     """The maximum in one instruction; ``b`` if either is NaN."""
     return jnp.where(a > b, a, b)

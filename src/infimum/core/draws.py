@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from numpy.polynomial import Chebyshev, Polynomial
 
-from infimum.core.arrays import real_dtype
+from infimum.core.arrays import polynomial, real_dtype
 from infimum.core.checks import is_traced
 
 Words = tuple[Array, Array]
@@ -98,7 +98,7 @@ class Draws:
     def uniform(self, n: int | None = None) -> Array:
         """One number, or ``n``, uniform on [0, 1) with all 24 or 53 bits random."""
         if real_dtype() == np.float64:
-            high, low = self._blocks(() if n is None else (n,))
+            high, low = self._blocks(()) if n is None else _stored_narrow(*self._blocks((n,)))
             return _top(high, 27, np.float64) * 2.0**-27 + _top(low, 26, np.float64) * 2.0**-53
         if n is None:
             return _top(self._blocks(())[0], 24, f32) * f32(2**-24)
@@ -150,6 +150,13 @@ def _top(word: Array, bits: int, dtype: Any) -> Array:
     return (word >> u32(32 - bits)).astype(jnp.int32).astype(dtype)
 
 
+def _stored_narrow(*words: Array) -> Words:
+    """The top 27 bits of two words, stored before use. Fused with float64 work, Threefry runs at half width."""
+    # The set bit makes each an ordinary float32, which no device will alter in transit.
+    pair = lax.optimization_barrier(lax.complex(*(((word >> u32(5)) | u32(2**30)).view(f32) for word in words)))
+    return pair.real.view(u32) << u32(5), pair.imag.view(u32) << u32(5)
+
+
 def _join(a: Array, b: Array) -> Array:
     """Concatenate two halves of one computation without computing it once for each half."""
     pair = lax.optimization_barrier(lax.complex(a, b))
@@ -165,23 +172,16 @@ def infimum_box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
     root_half = np.int32(0x3F3504F3)
     raw = lax.bitcast_convert_type(u, jnp.int32) - root_half
     mantissa = lax.bitcast_convert_type((raw & 0x7FFFFF) + root_half, f32)
-    log = (mantissa - 1) * _series(mantissa - 1, list(_LOG_SERIES))
+    log = (mantissa - 1) * polynomial(mantissa - 1, list(_LOG_SERIES))
     radius = jnp.sqrt(-2 * (log + (raw >> 23).astype(f32) * f32(math.log(2))))
 
     # The angle covers half a turn; the word's last bit mirrors it into the other half.
     angle = (_top(angular, 23, f32) + f32(0.5 - 2**22)) * f32(math.pi * 2**-23)
     square = angle * angle
-    sine = angle * _series(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)])
-    cosine = _series(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
+    sine = angle * polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)])
+    cosine = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
     mirrored = lax.bitcast_convert_type(radius, u32) ^ (angular << u32(31))
     return radius * sine, lax.bitcast_convert_type(mirrored, f32) * cosine
-
-
-def _series(x: Array, coefficients: list[float]) -> Array:
-    total: Any = f32(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = lax.add(lax.mul(x, total), f32(coefficient))
-    return total
 
 
 # The engine batches each of these as one elementwise operation, and knows it by its name.

@@ -23,6 +23,7 @@ from infimum.core.draws import KERNELS
 from infimum.engine import lane_rules as rules
 from infimum.engine.fusion import Operation, values_to_store
 from infimum.engine.lane_rules import Value
+from infimum.engine.trigonometry import PRECISIONS, QUARTER_TURNS, sine
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 # Above these many multiplications a run, a matrix product goes to the BLAS kernel.
@@ -153,6 +154,8 @@ class Lanes:
             return KERNELS[name](*[value.spread(width, shape) for value in inputs])
         if operation.kind != "opaque":
             return [self._apply_known(step, inputs, tuple(step.eqn.outvars[0].aval.shape))]
+        if _is_sine(step):
+            return [sine(inputs[0].array, QUARTER_TURNS[name])]
         if name == "optimization_barrier":
             return _bind(step, [value.spread(width) for value in inputs])
         if name in ("concatenate", "stack"):  # Fused with anything, these stop it vectorising.
@@ -232,6 +235,11 @@ def _bind(step: _Step, arrays: Sequence[Any]) -> Sequence[Any]:
     return result if step.eqn.primitive.multiple_results else [result]
 
 
+def _is_sine(step: _Step) -> bool:
+    aval = step.eqn.outvars[0].aval if step.name in QUARTER_TURNS else None
+    return aval is not None and aval.size > 0 and aval.dtype in PRECISIONS
+
+
 def _operation(step: _Step, batched: set[int]) -> Operation:
     """How the interpreter will treat a step."""
     name, params = step.name, step.eqn.params
@@ -242,7 +250,7 @@ def _operation(step: _Step, batched: set[int]) -> Operation:
     if all(math.prod(shapes[i]) and isinstance(aval.dtype, np.dtype) for i, aval in enumerate(avals)):
         keeps_width = name != "bitcast_convert_type" or shapes[0] == shapes[1]
         if (name in rules.ELEMENTWISE and keeps_width) or name in (*rules.SHAPE_RULES, *KERNELS):
-            kind = "fused"
+            kind = "opaque" if _is_sine(step) else "fused"
         elif name in rules.COMBINERS or (name == "reduce" and params.get("computation") is smaller):
             kind = "reduction"
         elif name == "dot_general" and len({aval.dtype for aval in avals}) == 1 and avals[0].dtype.kind == "f":
