@@ -1,11 +1,15 @@
 """Random draws, and the interpreter that batches a step."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import study
+from support import slow, study
 
 import infimum as im
 from infimum.core.draws import Draws, infimum_box_muller, infimum_threefry, key_words
@@ -90,6 +94,24 @@ def test_the_narrowest_tiles_give_the_same_runs(tile):
         return study(im.problems.sphere(1), im.PureRandomSearch(), runs=5, max_evals=9, tile=tile).fun
 
     np.testing.assert_allclose(values(tile), values(None), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["QuasiNewton", slow("SolisWets"), slow("CovarianceSearch")])
+def test_a_run_has_the_same_bits_in_every_lane(name):
+    # The lane that a run gets depends on timing. This is compiled in full, as a user's study is.
+    script = f"""
+import jax, numpy as np, infimum as im
+from infimum.engine import plan, tile
+problem = im.Problem(lambda x: (x**2).sum(), im.Box(np.full(10, -10), 10))
+job = tile.Job(im.{name}().bind(problem, max_evals=50), np.zeros(2, np.uint32), None, {{}})
+layout = plan.make_plan(job, jax.devices(), 128)
+def points(shift):
+    first = layout.shard([layout.new_tile(np.roll(np.arange(128), shift))])
+    return np.roll(layout.loop(layout.replicate(job), first, np.int32(99)).results["x"][0, :128], -shift, axis=0)
+assert not layout.fixed_lanes and len(np.unique(points(0), axis=0)) > 64
+np.testing.assert_array_equal(points(0), points(67))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"XLA_FLAGS": ""})
 
 
 def test_a_study_that_cannot_fit_is_refused_at_once():

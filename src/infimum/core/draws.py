@@ -160,8 +160,10 @@ def _stored_narrow(*words: Array) -> Words:
 def _join(a: Array, b: Array) -> Array:
     """Concatenate two halves of one computation without computing it once for each half."""
     pair = lax.optimization_barrier(lax.complex(a, b))
-    is_first = lax.broadcasted_iota(jnp.int32, (2, len(a)), 0) == 0
-    return jnp.where(is_first, pair.real[None], pair.imag[None]).reshape(-1)
+    # A mask that LLVM cannot see makes it load both parts. To load one, it would hand the last
+    # lanes of a tile to scalar code, which may round differently.
+    is_first = lax.optimization_barrier(np.array([[0xFFFFFFFF], [0]], u32))
+    return ((pair.real.view(u32) & is_first) | (pair.imag.view(u32) & ~is_first)).view(f32).reshape(-1)
 
 
 @jax.jit

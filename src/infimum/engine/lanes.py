@@ -152,6 +152,7 @@ class Lanes:
         if name in KERNELS:
             shape = step.eqn.outvars[0].aval.shape
             return KERNELS[name](*[value.spread(width, shape) for value in inputs])
+        self.position_matters |= _computes_with_complex(step)
         if operation.kind != "opaque":
             return [self._apply_known(step, inputs, tuple(step.eqn.outvars[0].aval.shape))]
         if _is_sine(step):
@@ -171,7 +172,9 @@ class Lanes:
             self.work += rules.contraction_work(inputs[0], inputs[1], params["dimension_numbers"]) // 2
         self.position_matters |= name not in _EXACT
         axes = [-1 if value.batched else None for value in inputs]
-        return jax.vmap(lambda *arrays: _bind(step, arrays), axes, -1)(*[value.array for value in inputs])
+        # Fused with vmap's transposes, arithmetic would run its last lanes as scalars and round differently.
+        arrays = [lax.optimization_barrier(value.array) if value.batched else value.array for value in inputs]
+        return lax.optimization_barrier(jax.vmap(lambda *arrays: _bind(step, arrays), axes, -1)(*arrays))
 
     def _apply_known(self, step: _Step, inputs: list[Value], shape: tuple[int, ...]) -> Any:
         name, params, width = step.name, step.eqn.params, self.width
@@ -233,6 +236,14 @@ _EXACT = {*_MOVES.split(), "random_bits", "random_fold_in", "random_split", "ran
 def _bind(step: _Step, arrays: Sequence[Any]) -> Sequence[Any]:
     result = step.eqn.primitive.bind(*arrays, **step.eqn.params)
     return result if step.eqn.primitive.multiple_results else [result]
+
+
+def _computes_with_complex(step: _Step) -> bool:
+    """Complex arrays are read with a stride, so their last lanes may be left to scalar code."""
+    dtypes = (getattr(var.aval, "dtype", None) for var in step.eqn.outvars)
+    return step.name not in ("complex", "optimization_barrier") and any(
+        d in (np.complex64, np.complex128) for d in dtypes
+    )
 
 
 def _is_sine(step: _Step) -> bool:

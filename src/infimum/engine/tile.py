@@ -30,6 +30,16 @@ class Lane(Node):
     words: Words
     recorded: dict[str, Any]
 
+    def with_tables_of(self, other: "Lane") -> "Lane":
+        """This lane with the other's arrays of memory that are larger than a point.
+
+        An idle lane's memory is not read again before it starts afresh, and to keep its tables
+        unchanged would cost a copy at every step. Its counters are kept, so its loops stay short.
+        """
+        size = self.run.best.size
+        memory = jax.tree.map(lambda a, b: b if a.size > size else a, self.run.memory, other.run.memory)
+        return self.replace(run=self.run.replace(memory=memory))
+
 
 class Job(Node):
     """What all the runs of a study share, and what one lane does with it."""
@@ -96,16 +106,18 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
     """
     width, capacity, search = len(tile.slot), len(tile.queue), job.search
 
-    def masked(condition: Array, step: Callable[[Lane], Lane], lane: Lane) -> Lane:
-        # A lone lane really skips the step, so a host objective gets no surplus calls.
-        return when(condition, step, lane) if width == 1 else select(condition, step(lane), lane)
-
     def open_lane(lane: Lane, is_fresh: Array, index: Array) -> Lane:
         lane = select(is_fresh, job.new_lane(index), lane)
-        return masked(search.is_running(lane.run) & lane.run.is_opening, job.open, lane)
+        is_due = search.is_running(lane.run) & lane.run.is_opening
+        # A lone lane really skips the step, so a host objective gets no surplus calls.
+        return when(is_due, job.open, lane) if width == 1 else select(is_due, job.open(lane), lane)
 
     def advance_lane(lane: Lane) -> Lane:
-        return masked(search.is_running(lane.run) & ~lane.run.is_opening, job.advance, lane)
+        is_due = search.is_running(lane.run) & ~lane.run.is_opening
+        if width == 1:
+            return when(is_due, job.advance, lane)
+        advanced = job.advance(lane)
+        return select(is_due, advanced, lane.with_tables_of(advanced))
 
     def open_lanes(_: Array, tile: Tile) -> Tile:
         lanes = batch(open_lane, tile.lanes, tile.is_fresh, tile.index)
