@@ -142,6 +142,14 @@ def stored_whole(array: Array) -> Array:
     return lax.bitcast_convert_type(bits ^ lax.optimization_barrier(np.zeros((), bits.dtype)), array.dtype)
 
 
+def stored_in_order(array: Array) -> Array:
+    """The array, stored with the runs adjacent, which XLA can only be held to while it is flat.
+
+    Arithmetic that reads with a stride runs its last lanes as scalars, and may round them differently.
+    """
+    return lax.optimization_barrier(array.reshape(array.size)).reshape(array.shape)
+
+
 def choose(condition: Array, yes: Array, no: Array) -> Array:
     """Per run, one of two batched arrays."""
     return yes if yes is no else stored_whole(jnp.where(condition, yes, no))

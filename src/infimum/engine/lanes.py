@@ -172,9 +172,8 @@ class Lanes:
             self.work += rules.contraction_work(inputs[0], inputs[1], params["dimension_numbers"]) // 2
         self.position_matters |= name not in _EXACT
         axes = [-1 if value.batched else None for value in inputs]
-        # Fused with vmap's transposes, arithmetic would run its last lanes as scalars and round differently.
-        arrays = [lax.optimization_barrier(value.array) if value.batched else value.array for value in inputs]
-        return lax.optimization_barrier(jax.vmap(lambda *arrays: _bind(step, arrays), axes, -1)(*arrays))
+        arrays = [rules.stored_in_order(value.array) if value.batched else value.array for value in inputs]
+        return list(map(rules.stored_in_order, jax.vmap(lambda *arrays: _bind(step, arrays), axes, -1)(*arrays)))
 
     def _apply_known(self, step: _Step, inputs: list[Value], shape: tuple[int, ...]) -> Any:
         name, params, width = step.name, step.eqn.params, self.width
