@@ -1,13 +1,13 @@
 """Sine and cosine over a tile, as arithmetic that vectorises.
 
-Before JAX 0.12, XLA calls the C library once for each number, which takes most of the
-time on an objective such as Rastrigin's. These are within three units in the last place.
+XLA's own will not do. In JAX 0.10 they call the C library once for each number, which takes
+most of the time on an objective such as Rastrigin's; in 0.12 the arithmetic around them rounds
+differently from lane to lane. These are within three units in the last place.
 """
 
 import math
 from fractions import Fraction
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,20 +16,19 @@ from infimum.core.arrays import at_most_once, polynomial
 from infimum.engine.lane_rules import fold
 
 # How many quarter turns each function is ahead of the sine.
-QUARTER_TURNS = {"sin": 0, "cos": 1} if jax.__version_info__ < (0, 12) else {}
+QUARTER_TURNS = {"sin": 0, "cos": 1}
 # For each precision: the bits allowed to a count of quarter turns, and the terms of each series.
 PRECISIONS = {np.dtype("float32"): (11, 5), np.dtype("float64"): (20, 9)}
 _HALF_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459") / 2
 
 
 def sine(x: Array, quarter_turns: int) -> Array:
-    """sin(x + quarter_turns * pi / 2). The C library is left the arguments too large to reduce here."""
-    x = lax.optimization_barrier(x)
-    is_large = jnp.abs(x) > 2 ** PRECISIONS[x.dtype][0]
-    library = lax.cos if quarter_turns else lax.sin
+    """sin(x + quarter_turns * pi / 2). XLA is left the arguments too large to reduce here."""
+    x, limit = lax.optimization_barrier(x), 2 ** PRECISIONS[x.dtype][0]
+    general = lax.cos if quarter_turns else lax.sin
     return at_most_once(
-        jnp.any(fold(is_large, range(x.ndim - 1), lax.bitwise_or)),
-        lambda _, values: jnp.where(jnp.abs(x) > 2 ** PRECISIONS[x.dtype][0], library(x), values),
+        jnp.any(fold(jnp.abs(x) > limit, range(x.ndim - 1), lax.bitwise_or)),
+        lambda _, values: jnp.where(jnp.abs(x) > limit, general(x), values),
         _series_sine(x, quarter_turns),
     )
 
