@@ -112,7 +112,7 @@ def every_method():
         kind = getattr(im, name)
         if isinstance(kind, type) and issubclass(kind, im.Method) and kind is not im.Method:
             method = kind(*arguments.get(name, ()))
-            compiling = seconds(ours(method, 10, 1, 1, "Rastrigin"))
+            compiling = seconds(ours(method, 10, 1, 1, "Rastrigin", x0=None))
             time = race({name: ours(method, 10, RUNS, 400, "Rastrigin", x0=None)}, rounds=3)[name]
             print_row([name, 1e3 / time, time, compiling])
 
