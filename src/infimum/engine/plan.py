@@ -27,6 +27,8 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 # Operations in one step of a CPU tile: enough to dwarf XLA's dispatch, few enough to stay in cache.
 _CPU_TILE_WORK = 800_000
+# More lanes gain a few percent, but leave cores idle in a small study and lanes idle behind its last runs.
+_CPU_LANES = 512
 _RESULT_BYTES = 2**21
 
 
@@ -162,7 +164,7 @@ def _power_of_two(limit: float, least: int, most: int) -> int:
 
 def _cpu_width(work: int) -> int:
     # A step this heavy fills the vector units within one run.
-    return 1 if work > 4 * _CPU_TILE_WORK else _power_of_two(_CPU_TILE_WORK / max(work, 1), 32, 1024)
+    return 1 if work > 4 * _CPU_TILE_WORK else _power_of_two(_CPU_TILE_WORK / max(work, 1), 32, _CPU_LANES)
 
 
 def accelerator_width(device: Any, lane_bytes: int) -> int:
