@@ -70,7 +70,7 @@ def assert_share(events, expected):
 
 def assert_same_runs(a, b):
     """Two studies agree bit for bit."""
-    for field in ("x", "fun", "nfev", "nit", "status", "success", "smallest"):
+    for field in ("x", "fun", "nfev", "njev", "nit", "status", "success", "smallest", "recorded", "index"):
         jax.tree.map(np.testing.assert_array_equal, getattr(a, field), getattr(b, field))
 
 

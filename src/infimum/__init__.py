@@ -1,8 +1,9 @@
 """Random search for global optimisation on JAX, with statistics about the answer."""
 
-from importlib.metadata import version as _version
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from infimum import inference, plot, problems, theory
+from infimum import inference, plot, problems
 from infimum.core.method import Method
 from infimum.core.problem import Problem, on_host
 from infimum.core.status import Status
@@ -13,38 +14,42 @@ from infimum.domains.finite_set import FiniteSet
 from infimum.domains.polytope import Polytope
 from infimum.domains.region import Region
 from infimum.domains.surface import Surface
-from infimum.engine.interval import minimum_interval
-from infimum.engine.minimize import Result, minimize
-from infimum.engine.recording import BestAt, HittingTimes, Performance, Records, Statistic
-from infimum.engine.results import Study, load_study
-from infimum.engine.sampling import HitAndRun, sample
-from infimum.engine.study import study
+from infimum.error_bar.interval import minimum_interval
 from infimum.inference.estimate import Estimate, estimate_minimum
-from infimum.interop.scipy_method import scipy_method
 from infimum.interop.sweep import sweep
-from infimum.methods.adaptive_mixing import AdaptiveMixing
-from infimum.methods.alternating import Alternating
-from infimum.methods.averaged import Averaged
-from infimum.methods.branch_and_bound import BranchAndProbabilityBound
-from infimum.methods.clustered import ClusteredMultistart
-from infimum.methods.conceptual import ConceptualSearch
-from infimum.methods.conjugate_directions import ConjugateDirections
-from infimum.methods.covariance import CovarianceSearch
-from infimum.methods.gaviano import Gaviano
-from infimum.methods.hide_and_seek import HideAndSeek
-from infimum.methods.improving_hit_and_run import ImprovingHitAndRun
-from infimum.methods.mixture import MixedWithUniform
-from infimum.methods.multistart import Multistart
-from infimum.methods.optax_descent import OptaxDescent
-from infimum.methods.pure_adaptive import PureAdaptiveSearch
-from infimum.methods.pure_random import PureRandomSearch
-from infimum.methods.quasi_newton import QuasiNewton
-from infimum.methods.solis_wets import GlobalSolisWets, SolisWets
-from infimum.methods.statistical import StatisticalSearch
-from infimum.methods.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
-from infimum.methods.surveyed import Baba, FixedStep, Guimier, Matyas, SchrackChoit, SchumerSteiglitz
+from infimum.methods.local.conjugate_directions import ConjugateDirections
+from infimum.methods.local.optax_descent import OptaxDescent
+from infimum.methods.local.quasi_newton import QuasiNewton
+from infimum.methods.papers.adaptive_mixing import AdaptiveMixing
+from infimum.methods.papers.branch_and_bound import BranchAndProbabilityBound
+from infimum.methods.papers.conceptual import ConceptualSearch
+from infimum.methods.papers.gaviano import Gaviano
+from infimum.methods.papers.hide_and_seek import HideAndSeek
+from infimum.methods.papers.improving_hit_and_run import ImprovingHitAndRun
+from infimum.methods.papers.pure_adaptive import PureAdaptiveSearch
+from infimum.methods.papers.pure_random import PureRandomSearch
+from infimum.methods.papers.solis_wets import GlobalSolisWets, SolisWets
+from infimum.methods.papers.statistical import StatisticalSearch
+from infimum.methods.papers.surveyed import Baba, FixedStep, Guimier, Matyas, SchrackChoit, SchumerSteiglitz
+from infimum.methods.population.covariance import CovarianceSearch
+from infimum.methods.wrappers.alternating import Alternating
+from infimum.methods.wrappers.averaged import Averaged
+from infimum.methods.wrappers.clustered import ClusteredMultistart
+from infimum.methods.wrappers.mixture import MixedWithUniform
+from infimum.methods.wrappers.multistart import Multistart
+from infimum.methods.wrappers.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
+from infimum.solver.minimize import Result, minimize
+from infimum.studies.recording import BestAt, HittingTimes, Performance, Records, Statistic
+from infimum.studies.results import Study, load_study
+from infimum.studies.sampling import HitAndRun, sample
+from infimum.studies.study import study
 
-__version__ = _version("infimum")
+if TYPE_CHECKING:
+    from infimum import theory
+    from infimum.interop.scipy_method import scipy_method
+
+    __version__: str
+
 __all__ = [
     "AdaptiveMixing",
     "Alternating",
@@ -109,3 +114,20 @@ __all__ = [
     "sweep",
     "theory",
 ]
+
+# These take longer to import than all the rest, so each waits for its first use.
+_LAZY = {
+    "theory": lambda: importlib.import_module("infimum.theory"),
+    "scipy_method": lambda: importlib.import_module("infimum.interop.scipy_method").scipy_method,
+    "__version__": lambda: importlib.import_module("importlib.metadata").version("infimum"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'infimum' has no attribute {name!r}")
+    return globals().setdefault(name, _LAZY[name]())
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

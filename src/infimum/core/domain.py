@@ -8,25 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import real
+from infimum.core.arrays import real, repeat
 from infimum.core.checks import is_traced
 from infimum.core.draws import Draws
 from infimum.core.layout import Layout
 from infimum.core.pytree import Node, static
 
 
-class Domain(Node, abc.ABC):
-    """A feasible region.
+class Coordinates(Node, abc.ABC):
+    """How the flat *point* that methods move stands for the user's ``x``.
 
-    Methods never see the user's ``x``. They move a flat *point* in the domain's own
-    coordinates, where equalities are eliminated and thin sets are round, and ``decode``
-    turns it into ``x``.
+    In the domain's own coordinates equalities are eliminated and thin sets are round.
     """
 
     layout: Layout = static()
     is_continuous: ClassVar[bool] = True
-    # Fields computed from the others, which a checkpoint need not compare.
-    derived: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
@@ -39,28 +35,9 @@ class Domain(Node, abc.ABC):
         """One feasible point, central where the domain has a centre."""
 
     @property
-    def bounds(self) -> tuple[Array, Array] | None:
-        """The limits of each of the domain's own coordinates, if they are its only constraints."""
-        return None
-
-    @property
     def is_single_point(self) -> bool:
         """Whether there is nothing to search."""
         return self.dim == 0
-
-    def is_valid(self) -> Array:
-        """The checks of construction, for numbers that were traced then."""
-        return jnp.asarray(True)
-
-    def is_bounded(self) -> Array:
-        """Whether a uniform law exists."""
-        return jnp.asarray(True)
-
-    def require_bounded(self, user: str) -> None:
-        """Raise if the domain is known to be unbounded."""
-
-    def require_precision(self) -> None:
-        """Warn or raise if the working precision cannot resolve the domain."""
 
     def coordinates(self, point: Array) -> Array:
         """The user's coordinates of a point, as one vector."""
@@ -78,6 +55,28 @@ class Domain(Node, abc.ABC):
         """The point for a user's ``x``."""
         return self.locate(real(self.layout.flatten(x)))
 
+    def jacobian(self, point: Array) -> Array:
+        """The derivative of ``coordinates``."""
+        return jax.jacfwd(self.coordinates)(point)
+
+
+class Checks(Coordinates):
+    """What ``bind`` asks, to refuse a bad domain or start by name."""
+
+    def is_valid(self) -> Array:
+        """The checks of construction, for numbers that were traced then."""
+        return jnp.asarray(True)
+
+    def is_bounded(self) -> Array:
+        """Whether a uniform law exists."""
+        return jnp.asarray(True)
+
+    def require_bounded(self, user: str) -> None:
+        """Raise if the domain is known to be unbounded."""
+
+    def require_precision(self) -> None:
+        """Warn or raise if the working precision cannot resolve the domain."""
+
     def checked(self, x: Any, name: str = "x0") -> Any:
         """A user's point as one vector, refused if it is known to lie outside."""
         flat = self.layout.flatten(x, name)
@@ -89,10 +88,6 @@ class Domain(Node, abc.ABC):
                 raise ValueError(f"{name} is outside the domain: {reason}. Move it inside, or leave {name} out.")
         return flat
 
-    def jacobian(self, point: Array) -> Array:
-        """The derivative of ``coordinates``."""
-        return jax.jacfwd(self.coordinates)(point)
-
     @abc.abstractmethod
     def violations(self, coordinates: Array) -> Array:
         """Which constraints the user's coordinates break by more than rounding."""
@@ -100,6 +95,15 @@ class Domain(Node, abc.ABC):
     @abc.abstractmethod
     def name_violation(self, index: int, coordinates: Any) -> str:
         """Describe one entry of ``violations``."""
+
+
+class Boundary(Coordinates):
+    """What a method asks to stay feasible."""
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """The limits of each of the domain's own coordinates, if they are its only constraints."""
+        return None
 
     @abc.abstractmethod
     def contains(self, point: Array) -> Array:
@@ -113,13 +117,13 @@ class Domain(Node, abc.ABC):
         """Like ``retract``, but close to the nearest feasible point, whatever that costs."""
         return self.retract(point, anchor)
 
-    @abc.abstractmethod
-    def draw(self, random: Draws) -> Array:
-        """A uniform point."""
+    def inward(self, point: Array) -> Array | None:
+        """A direction that, added to a move of 1-norm 1, leads off every flat face; None without such faces."""
+        return None
 
-    def draw_start(self, random: Draws) -> Array:
-        """A random point, uniform if there is a uniform law."""
-        return self.draw(random)
+
+class Scales(Coordinates):
+    """What a method asks to size its steps."""
 
     @abc.abstractmethod
     def extent(self, point: Array) -> Array:
@@ -134,6 +138,26 @@ class Domain(Node, abc.ABC):
     def _step_sizes(self, step_size: Any) -> Array:
         return real(self.layout.flatten(step_size, "step_size", broadcast=True))
 
+
+class UniformLaw(Coordinates):
+    """What a method asks to draw points."""
+
+    @abc.abstractmethod
+    def draw(self, random: Draws) -> Array:
+        """A uniform point."""
+
+    def draw_start(self, random: Draws) -> Array:
+        """A random point, uniform if there is a uniform law."""
+        return self.draw(random)
+
+    def keeps_uniform(self, point: Array, proposal: Array, random: Draws) -> Array:
+        """Metropolis' test of a symmetric move, where the uniform law is not flat in own coordinates."""
+        return jnp.asarray(True)
+
+
+class Chords(Coordinates):
+    """What a method asks to search along a line."""
+
     @abc.abstractmethod
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         """The least and greatest t that keep ``point + t * direction`` in the enclosing convex set."""
@@ -146,13 +170,26 @@ class Domain(Node, abc.ABC):
         """A t uniform on the feasible part of [low, high]."""
         return low + (high - low) * random.uniform()
 
-    def keeps_uniform(self, point: Array, proposal: Array, random: Draws) -> Array:
-        """Metropolis' test of a symmetric move, where the uniform law is not flat in own coordinates."""
-        return jnp.asarray(True)
+
+class Domain(Checks, Boundary, Scales, UniformLaw, Chords):
+    """A feasible region. Each base class is one thing that a method may want of it."""
+
+    def hit_and_run(self, point: Array, random: Draws, directions: str = "sphere") -> Array:
+        """A uniform point of a random chord (Smith 1984), which keeps the uniform law."""
+        on_axis = directions == "coordinate"
+        move = real(jnp.arange(self.dim) == random.integer(self.dim)) if on_axis else random.normal(self.dim)
+        direction, low, high = self.open_chord(point, move * self.extent(self.anchor))
+        proposal = point + self.draw_on_chord(point, direction, low, high, random) * direction
+        return jnp.where(self.contains(proposal) & self.keeps_uniform(point, proposal, random), proposal, point)
+
+    def sweep(self, point: Array, random: Draws, directions: str = "coordinate") -> Array:
+        """``dim`` steps of hit-and-run."""
+        stream = random.stream()
+        return repeat(self.dim, lambda step, point: self.hit_and_run(point, stream(step), directions), point)
 
 
 @jax.jit
-def _violations(domain: Domain, coordinates: Array) -> Array:
+def _violations(domain: Checks, coordinates: Array) -> Array:
     return domain.violations(real(coordinates))
 
 

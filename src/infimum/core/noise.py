@@ -7,8 +7,8 @@ from jax import Array
 
 from infimum.core.arrays import integer, real, select
 from infimum.core.draws import Draws
-from infimum.core.method import Method, Run, Trial, advance_run, next_point, opened_run
 from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Stepper, Trial, advance_run, next_point, opened_run
 from infimum.core.pytree import Node
 from infimum.core.status import Status
 
@@ -22,13 +22,13 @@ class Readings(Node):
     count: Array
 
 
-class Confirmed(Method):
+class Confirmed(Stepper):
     """Runs ``method``, but reports the mean of readings that played no part in any choice.
 
     With a budget N these are the last min(N/10, 4 sqrt(N)) evaluations; without one, every tenth.
     """
 
-    method: Method
+    method: Stepper
     max_evals: Any
 
     @property

@@ -47,6 +47,11 @@ class Problem(Node):
         require_domain("domain", self.domain)
         self._set(args=traceable_args(self.args), noisy=bool(self.noisy))
 
+    @property
+    def is_traceable(self) -> bool:
+        """Whether JAX computes the objective, and so can differentiate it and batch it freely."""
+        return self.fun is not None and not isinstance(self.fun, HostFunction)
+
     def value(self, point: Array, key: Array | None = None) -> Array:
         """The objective at a point in the domain's own coordinates."""
         if self.fun is None:

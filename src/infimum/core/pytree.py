@@ -23,6 +23,10 @@ class Node:
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    # Fields computed from the others, which a checkpoint need not compare.
+    derived: ClassVar[tuple[str, ...]] = ()
+    # Fields that are newer than saved format 1, with the value that their absence stands for.
+    added: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         own_init = "__init__" in vars(cls)

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core import checks
-from infimum.core import method as protocol
+from infimum.core import checks, protocol
 from infimum.core.arrays import integer, real, real_dtype, smaller
 from infimum.core.draws import START_COUNTER, Draws, Words, key_data, key_words
-from infimum.core.method import Method, Run, Trial
 from infimum.core.noise import Confirmed
 from infimum.core.problem import HostFunction, Problem, as_scalar, require_problem
+from infimum.core.protocol import Run, Stepper, Trial
 from infimum.core.pytree import Node
 from infimum.core.status import Status, first_status
 
@@ -72,7 +71,7 @@ class Search(Node):
     2
     """
 
-    method: Method
+    method: Stepper
     problem: Problem
     max_evals: Any
     target: Any
@@ -167,22 +166,24 @@ class Search(Node):
 
     def state(self, run: Run, asked: Array) -> State:
         """The public view of a run."""
-        return State(self.problem.domain.decode(run.best), self.status(run), run, asked)
+        return State(x=self.problem.domain.decode(run.best), status=self.status(run), run=run, asked=asked)
 
     def info(self, before: Run, after: Run, trial: Trial) -> Info:
         """The public view of a step."""
         x = self.problem.domain.decode(trial.point)
-        return Info(x, trial.value, after.fun, after.nfev, after.nit, after.fun < before.fun)
+        return Info(
+            x=x, value=trial.value, fun=after.fun, nfev=after.nfev, nit=after.nit, improved=after.fun < before.fun
+        )
 
 
-class _Stay(Method):
+class _Stay(Stepper):
     """The only method that a one-point domain needs."""
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
         return (), run.best
 
 
-def bind(method: Method, problem: Problem, max_evals: Any, target: Any) -> Search:
+def bind(method: Stepper, problem: Problem, max_evals: Any, target: Any) -> Search:
     """Check everything that can be checked before tracing, and build the search."""
     require_problem(problem)
     if method.uses_gradient and isinstance(problem.fun, HostFunction):
@@ -201,7 +202,12 @@ def bind(method: Method, problem: Problem, max_evals: Any, target: Any) -> Searc
     if problem.noisy:
         method = Confirmed(method, None if max_evals is None else budget)
     # A test problem's known answers are dropped here, so no method can see them.
-    return Search(method, Problem(problem.fun, problem.domain, problem.args, problem.noisy), budget, target)
+    return Search(
+        method=method,
+        problem=Problem(fun=problem.fun, domain=problem.domain, args=problem.args, noisy=problem.noisy),
+        max_evals=budget,
+        target=target,
+    )
 
 
 def _trial(point: Array, value: Array, gradient: Array | None = None) -> Trial:

@@ -12,7 +12,7 @@ from infimum.core.draws import Draws
 from infimum.core.layout import Layout
 from infimum.domains.affine import AffineDomain
 from infimum.domains.box import Box
-from infimum.domains.preparation import Constraints, prepare
+from infimum.domains.linear import Constraints
 
 
 class Polytope(AffineDomain):
@@ -40,6 +40,8 @@ class Polytope(AffineDomain):
     ) -> None:
         if checks.is_traced(A, b, A_eq, b_eq, lower, upper):
             raise TypeError("A Polytope is prepared on the host: build it outside jit and vmap, and pass it in.")
+        from infimum.domains.preparation import prepare  # SciPy's optimisers are slow to import.
+
         given = _parse(A, b, A_eq, b_eq, lower, upper)
         ready = prepare(given)
         self._set(layout=Layout.of(given.lower), _given=given, _frame=np.linalg.qr(ready.basis)[0])
@@ -104,8 +106,13 @@ class Polytope(AffineDomain):
         first = jnp.asarray(0), self._gauge(point) > 1, point, jnp.zeros_like(lengths)
         return self.retract(lax.while_loop(lambda c: c[1] & (c[0] < 50 + 20 * self.dim), adjust, first)[2], anchor)
 
-    def sweep(self, point: Array, random: Draws) -> Array:
+    def inward(self, point: Array) -> Array:
+        return -point
+
+    def sweep(self, point: Array, random: Draws, directions: str = "coordinate") -> Array:
         """Hit-and-run along each axis in turn. Keeping the slack makes a step one pass over the facets."""
+        if directions != "coordinate":
+            return super().sweep(point, random, directions)
         columns, stream = self._rows().T, random.stream()
         ahead, behind = (jnp.where(side > 0, 1 / side, jnp.inf) for side in (columns, -columns))
 
@@ -160,7 +167,7 @@ def _parse(A: Any, b: Any, A_eq: Any, b_eq: Any, lower: Any, upper: Any) -> Cons
         np.inf if upper is None else np.asarray(upper),
     )
     (A, b), (A_eq, b_eq) = (system or (np.zeros((0, n)), np.zeros(0)) for system in systems)
-    return Constraints(A[b < np.inf], b[b < np.inf], A_eq, b_eq, box.lower, box.upper)
+    return Constraints(A=A[b < np.inf], b=b[b < np.inf], A_eq=A_eq, b_eq=b_eq, lower=box.lower, upper=box.upper)
 
 
 def _numbers(name: str, value: Any) -> Any:

@@ -7,36 +7,12 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import linprog
 
+from infimum.domains.linear import Constraints, unit_rows
+
 # A width below this, in units of the variables' own ranges, is an equality blurred by rounding.
 _FLAT = 1e-9
 _INFEASIBLE, _UNBOUNDED = 2, 3
 _EMPTY = "The polytope is empty: no x meets all its constraints. Check the signs in A x <= b, and the equalities."
-
-
-class Constraints(NamedTuple):
-    """A x <= b, A_eq x = b_eq and lower <= x <= upper."""
-
-    A: Any
-    b: Any
-    A_eq: Any
-    b_eq: Any
-    lower: Any
-    upper: Any
-
-    def substituted(self, origin: Any, scale: Any) -> "Constraints":
-        """The constraints on y, for x = origin + scale y."""
-        return Constraints(
-            *_unit_rows(self.A * scale, self.b - self.A @ origin),
-            *_unit_rows(self.A_eq * scale, self.b_eq - self.A_eq @ origin),
-            (self.lower - origin) / scale,
-            (self.upper - origin) / scale,
-        )
-
-    def inequalities(self) -> tuple[Any, Any]:
-        """The inequalities and finite bounds as rows and limits."""
-        identity = np.eye(len(self.lower))
-        limits = np.concatenate([self.b, -self.lower, self.upper])
-        return np.vstack([self.A, -identity, identity])[limits < np.inf], limits[limits < np.inf]
 
 
 class Prepared(NamedTuple):
@@ -56,7 +32,7 @@ def prepare(given: Constraints) -> Prepared:
     scale = np.where(widths > 0, widths, 1)
     rows, limits = given.inequalities()
     free = np.eye(len(origin))[:, widths > 0]
-    equalities, targets = _unit_rows(given.A_eq * widths, given.b_eq - given.A_eq @ origin)
+    equalities, targets = unit_rows(given.A_eq * widths, given.b_eq - given.A_eq @ origin)
     shift, span = _solutions(equalities @ free, targets)
     origin, span = origin + widths * (free @ shift), free @ span
     sizes = np.linalg.norm(rows * widths, axis=1)
@@ -66,9 +42,11 @@ def prepare(given: Constraints) -> Prepared:
         # A row is of no use if it is constant here, or beyond the reach of the variables' ranges.
         is_live = (np.linalg.norm(facets, axis=1) > 1e-12 * sizes) & (slack <= 2 * np.abs(rows) @ widths)
         rows, limits, sizes = rows[is_live], limits[is_live], sizes[is_live]
-        facets, slack = _unit_rows(facets[is_live], slack[is_live])
+        facets, slack = unit_rows(facets[is_live], slack[is_live])
         if not span.shape[1]:
-            return Prepared(origin, span, span.T, np.zeros((0, 0)), np.zeros(0), widths)
+            return Prepared(
+                origin=origin, basis=span, inverse=span.T, facets=np.zeros((0, 0)), noise=np.zeros(0), widths=widths
+            )
         centre, is_tight = _deepest_point(facets, slack)
         origin = origin + widths * (span @ centre)
         if not is_tight.any():
@@ -82,13 +60,14 @@ def prepare(given: Constraints) -> Prepared:
     facets = rows @ basis / slack[:, None]
     kept = _irredundant(facets)
     noise = 4 + np.abs(rows) @ (np.abs(origin) + 2 * widths) / slack
-    return Prepared(origin, basis, np.linalg.solve(root, span.T / scale), facets[kept], noise[kept], widths)
-
-
-def _unit_rows(rows: Any, limits: Any) -> tuple[Any, Any]:
-    lengths = np.linalg.norm(rows, axis=1)
-    lengths = np.where(lengths > 0, lengths, 1)
-    return rows / lengths[:, None], limits / lengths
+    return Prepared(
+        origin=origin,
+        basis=basis,
+        inverse=np.linalg.solve(root, span.T / scale),
+        facets=facets[kept],
+        noise=noise[kept],
+        widths=widths,
+    )
 
 
 def _solve(cost: Any, *constraints: Any, bounds: Any = (None, None)) -> Any:

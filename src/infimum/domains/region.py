@@ -13,7 +13,6 @@ from infimum.core.domain import Domain
 from infimum.core.draws import Draws, key_words
 from infimum.core.problem import traceable_args
 from infimum.domains.nested import NestedDomain, pilot_points, require_base
-from infimum.domains.walk import hit_and_run
 
 # Draws on the whole chord before it starts to shrink, and in all.
 _REJECTIONS, _TRIES = 16, 100
@@ -132,7 +131,7 @@ class Region(NestedDomain):
 
     def _walk(self, point: Array, random: Draws) -> Array:
         stream = random.stream()
-        return repeat(50 + 10 * self.dim**2, lambda turn, point: hit_and_run(self, point, stream(turn)), point)
+        return repeat(50 + 10 * self.dim**2, lambda turn, point: self.hit_and_run(point, stream(turn)), point)
 
     def draw(self, random: Draws) -> Array:
         point, is_found = self._by_rejection(self.base.draw, random)

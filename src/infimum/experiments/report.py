@@ -10,10 +10,10 @@ import jax
 
 from infimum.core.method import Method
 from infimum.core.problem import Problem
-from infimum.engine.results import Study
-from infimum.engine.study import study
-from infimum.engine.workers import usable_cores
 from infimum.inference.run_lengths import Measurement
+from infimum.studies.results import Study
+from infimum.studies.study import study
+from infimum.studies.workers import usable_cores
 
 # A published figure agrees if it lies within this many of its own standard errors.
 _ERRORS = 2.5

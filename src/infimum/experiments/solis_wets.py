@@ -9,13 +9,13 @@ import numpy as np
 from infimum import problems, theory
 from infimum.core.problem import Problem
 from infimum.domains.box import Box
-from infimum.engine.recording import BestAt, Statistic
 from infimum.experiments.report import Experiment, Row, Settings, for_each
 from infimum.inference.run_lengths import RunLengths, mean
-from infimum.methods.conjugate_directions import ConjugateDirections
-from infimum.methods.gaviano import Gaviano
-from infimum.methods.multistart import Multistart
-from infimum.methods.solis_wets import SolisWets
+from infimum.methods.local.conjugate_directions import ConjugateDirections
+from infimum.methods.papers.gaviano import Gaviano
+from infimum.methods.papers.solis_wets import SolisWets
+from infimum.methods.wrappers.multistart import Multistart
+from infimum.studies.recording import BestAt, Statistic
 
 # For each dimension: the published mean, its standard error, and the reference.
 _EVALUATIONS = {

@@ -54,4 +54,7 @@ def power_fit(x: Any, y: Any, stderr: Any = None) -> PowerFit:
     checks.require("x and y", (x, y), lambda v: ~(v <= 0), "positive")
     exponent, log = linear_fit(np.log(x), np.log(y), None if stderr is None else np.asarray(stderr) / y)
     factor = np.exp(log.value)
-    return PowerFit(exponent, Measurement(factor, factor * log.stderr, np.exp(log.lower), np.exp(log.upper)))
+    return PowerFit(
+        exponent,
+        Measurement(value=factor, stderr=factor * log.stderr, lower=np.exp(log.lower), upper=np.exp(log.upper)),
+    )

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from infimum.core import checks
 from infimum.core.display import Table
@@ -33,7 +32,7 @@ _Z = 1.959963984540054
 
 def measured(value: Any, stderr: Any) -> Measurement:
     """A measurement whose error is normal."""
-    return Measurement(value, stderr, value - _Z * stderr, value + _Z * stderr)
+    return Measurement(value=value, stderr=stderr, lower=value - _Z * stderr, upper=value + _Z * stderr)
 
 
 def mean(values: Any) -> Measurement:
@@ -74,7 +73,9 @@ class RunLengths(Table):
     def mean(self) -> Measurement:
         """The mean time. If any run missed, only a ``lower`` bound is known, and ``value`` is NaN."""
         found = mean(self.evals)
-        return found if self.hit.all() else Measurement(math.nan, math.nan, found.lower, math.inf)
+        return (
+            found if self.hit.all() else Measurement(value=math.nan, stderr=math.nan, lower=found.lower, upper=math.inf)
+        )
 
     def quantile(self, probability: float) -> Measurement:
         """The time by which that share of all runs had hit, with a distribution-free interval.
@@ -83,11 +84,13 @@ class RunLengths(Table):
         """
         checks.fraction("probability", probability)
         n = len(self.evals)
+        from scipy import stats  # Slow to import.
+
         low, high = stats.binom.ppf([0.025, 0.975], n, probability).astype(int)
         times = np.concatenate([[0], np.sort(np.where(self.hit, self.evals, np.inf)), [np.inf]])
         value, upper = times[math.ceil(n * probability - 1e-9)], times[high + 1]
         lower = times[low] if times[low] < np.inf else np.sort(self.evals)[low - 1]
-        return Measurement(value, (upper - lower) / (2 * _Z), lower, upper)
+        return Measurement(value=value, stderr=(upper - lower) / (2 * _Z), lower=lower, upper=upper)
 
     def certain_by(self, alpha: float) -> Measurement:
         """K(alpha, m) of Zabinsky and Smith: the count that suffices with certainty 1 - alpha.
@@ -100,7 +103,7 @@ class RunLengths(Table):
     def expected_running_time(self) -> Measurement:
         """All evaluations over all hits: the mean cost of restarting until a run hits."""
         if not self.hit.any():  # No hit in n runs puts the chance below 3/n.
-            return Measurement(math.inf, math.inf, self.evals.sum() / 3, math.inf)
+            return Measurement(value=math.inf, stderr=math.inf, lower=self.evals.sum() / 3, upper=math.inf)
         ratio = self.evals.sum() / self.hit.sum()
         return measured(ratio, mean(self.evals - ratio * self.hit).stderr / self.hit.mean())
 
@@ -110,4 +113,6 @@ class RunLengths(Table):
         share = np.searchsorted(np.sort(self.evals[self.hit]), evals, side="right") / n
         centre = (share + _Z**2 / (2 * n)) / (1 + _Z**2 / n)
         half = _Z * np.sqrt(share * (1 - share) / n + (_Z / (2 * n)) ** 2) / (1 + _Z**2 / n)
-        return Measurement(share, np.sqrt(share * (1 - share) / n), centre - half, centre + half)
+        return Measurement(
+            value=share, stderr=np.sqrt(share * (1 - share) / n), lower=centre - half, upper=centre + half
+        )

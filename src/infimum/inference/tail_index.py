@@ -111,7 +111,12 @@ def _hall(y: Array, n: Array) -> JointEstimate:
     log_gap = bisect(lambda t: -score(y, t), grid[cell], grid[cell + 1])
     minimum = y[..., 0] - jnp.exp(log_gap) * (y[..., -1] - y[..., 0])
     alpha = jnp.where(found, k / jnp.sum(jnp.log1p(betas(y, log_gap)), -1), jnp.nan)
-    return JointEstimate(jnp.where(found, minimum, y[..., 0]), alpha, k / n * (y[..., -1] - minimum) ** -alpha, found)
+    return JointEstimate(
+        minimum=jnp.where(found, minimum, y[..., 0]),
+        tail_index=alpha,
+        scale=k / n * (y[..., -1] - minimum) ** -alpha,
+        found=found,
+    )
 
 
 def hall(values: Any, *, k: int | None = None, n: Any = None) -> JointEstimate:

@@ -15,9 +15,9 @@ from infimum.core.problem import HostFunction, Problem
 from infimum.core.search import State
 from infimum.core.status import Status
 from infimum.domains.box import Box
-from infimum.engine.host_loop import drive
-from infimum.engine.minimize import bind_search
 from infimum.interop.scipy_domain import domain_from_scipy, is_feasible
+from infimum.solver.host_loop import drive
+from infimum.solver.minimize import bind_search
 
 _ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "seed": "key"}
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from infimum.core.status import Status
-from infimum.engine.results import Study
-from infimum.engine.study import progress_bar, study
 from infimum.inference.run_lengths import mean
+from infimum.studies.results import Study
+from infimum.studies.study import progress_bar, study
 
 
 def sweep(

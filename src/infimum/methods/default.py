@@ -4,14 +4,14 @@ import functools
 
 from infimum.core.method import Method
 from infimum.core.problem import Problem
-from infimum.methods.alternating import Alternating
-from infimum.methods.averaged import Averaged
-from infimum.methods.clustered import ClusteredMultistart
-from infimum.methods.covariance import CovarianceSearch, usual_population
-from infimum.methods.optax_descent import OptaxDescent
-from infimum.methods.pure_random import PureRandomSearch
-from infimum.methods.quasi_newton import QuasiNewton
-from infimum.methods.statistical import StatisticalSearch
+from infimum.methods.local.optax_descent import OptaxDescent
+from infimum.methods.local.quasi_newton import QuasiNewton
+from infimum.methods.papers.pure_random import PureRandomSearch
+from infimum.methods.papers.statistical import StatisticalSearch
+from infimum.methods.population.covariance import CovarianceSearch, usual_population
+from infimum.methods.wrappers.alternating import Alternating
+from infimum.methods.wrappers.averaged import Averaged
+from infimum.methods.wrappers.clustered import ClusteredMultistart
 
 
 def default_method(problem: Problem, gradient: bool) -> Method:

@@ -10,13 +10,13 @@ def axes(ax: Any, **labels: Any) -> Any:
             import matplotlib.pyplot as plt
         except ImportError as error:
             raise ImportError('Figures need matplotlib: install infimum with its "plot" extra.') from error
-        ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+        ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
     ax.set(**labels)
     return ax
 
 
 def with_legend(ax: Any) -> Any:
-    """The axes, with a legend if anything on them has a label."""
+    """The axes, with a legend beside them if anything on them has a label."""
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax

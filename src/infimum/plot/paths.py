@@ -11,9 +11,9 @@ from infimum.core.arrays import real
 from infimum.core.draws import key_data
 from infimum.core.method import Method
 from infimum.core.problem import Problem
-from infimum.engine.minimize import bind_search
-from infimum.engine.sampling import sample
 from infimum.plot._axes import axes, with_legend
+from infimum.solver.minimize import bind_search
+from infimum.studies.sampling import sample
 
 
 def path(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from infimum.core import checks
-from infimum.engine.results import Study
 from infimum.plot._axes import axes, with_legend
+from infimum.studies.results import Study
 
 
 def convergence(

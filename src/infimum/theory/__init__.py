@@ -15,6 +15,7 @@ from infimum.theory.line_searches import (
     mixing_ratio,
     mixing_ratio_deviation,
 )
+from infimum.theory.multistart import all_found_probability, minima_found_pmf, starts_needed
 from infimum.theory.order_statistics import (
     order_statistic_cdf,
     order_statistics_joint_cdf,
@@ -25,17 +26,16 @@ from infimum.theory.order_statistics import (
     weibull_moment,
 )
 from infimum.theory.pure_random import (
-    all_found_probability,
     f_kl_level_volume,
     g_level_volume,
     hit_probability,
     log_points_stirling,
     maximal_spacing_cdf,
     mixture_hit_bound,
+    mixture_points_to_hit,
     points_to_hit,
     points_to_hit_ball,
     spacing_constant,
-    starts_needed,
 )
 from infimum.theory.records import (
     adaptive_search_mean,
@@ -70,10 +70,12 @@ __all__ = [
     "hit_probability",
     "log_points_stirling",
     "maximal_spacing_cdf",
+    "minima_found_pmf",
     "mixing_iterations_bound",
     "mixing_ratio",
     "mixing_ratio_deviation",
     "mixture_hit_bound",
+    "mixture_points_to_hit",
     "order_statistic_cdf",
     "order_statistics_joint_cdf",
     "pivot_cdf",

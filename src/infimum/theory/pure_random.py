@@ -1,4 +1,4 @@
-"""Pure random search and multistart (Zhigljavsky and Zilinskas, sections 2.1.1, 2.2.2 and 2.6.2)."""
+"""Pure random search (Zhigljavsky and Zilinskas, sections 2.1.1 and 2.2.2)."""
 
 from typing import Any
 
@@ -65,6 +65,26 @@ def mixture_hit_bound(p: Any, alphas: Any) -> Any:
     return -np.expm1(np.sum(special.log1p(-probability(p=p)[..., None] * probability(alphas=alphas)), axis=-1))
 
 
+def mixture_points_to_hit(p: Any, miss: Any, alphas: Any) -> Any:
+    """n(gamma), after (2.28): the least n with alpha_1 + ... + alpha_n >= -ln(miss) / p.
+
+    So many points miss a set of probability p with chance at most ``miss``; fewer may do, too.
+    ``alphas`` is one number for every point, or a list. If the list ends too soon, n is inf.
+
+    >>> float(im.theory.mixture_points_to_hit(0.1, 0.05, np.arange(1, 1001) ** -0.5))
+    247.0
+    """
+    alphas = probability(alphas=alphas)
+    if alphas.ndim > 1:
+        raise ValueError(f"alphas must be one number or one list, not shape {alphas.shape}.")
+    with np.errstate(divide="ignore"):
+        needed = -np.log(fraction(miss=miss)) / probability(p=p)
+        if not alphas.ndim:
+            return np.ceil(needed / alphas)
+    count = np.searchsorted(np.cumsum(alphas), needed) + 1.0
+    return np.where(count <= len(alphas), count, np.inf)[()]
+
+
 def spacing_constant(dim: Any) -> Any:
     """beta_d (2.26), by which empty balls are smaller than empty cubes.
 
@@ -116,58 +136,3 @@ def g_level_volume(delta: Any) -> Any:
         return float(integrate.quad(width, 0, 1, points=kinks, limit=200)[0])
 
     return elementwise(area, delta)
-
-
-def all_found_probability(basins: Any, starts: Any) -> Any:
-    """The chance that multistart has found every minimum (2.97).
-
-    ``basins`` lists their shares of the domain, or counts equal ones.
-
-    >>> round(float(im.theory.all_found_probability([0.9, 0.05, 0.05], 9)), 3)
-    0.127
-    """
-    return elementwise(lambda n: _all_found(_shares(basins), int(n)), whole(0, starts=starts))
-
-
-def _shares(basins: Any) -> Any:
-    shares = positive(basins=basins) if np.ndim(basins) else np.full(int(whole(basins=basins)), 1 / basins)
-    if shares.sum() > 1 + 1e-9:
-        raise ValueError(f"basins are shares of the domain, so they cannot sum to {shares.sum()}.")
-    return shares
-
-
-def _all_found(shares: Any, starts: int) -> float:
-    """With Poisson counts the basins are independent; a Fourier coefficient then fixes their sum.
-
-    Unlike inclusion and exclusion, this keeps its digits for many basins.
-    """
-    if starts < len(shares):
-        return 0.0
-    half = min(np.pi, 12 / np.sqrt(starts))
-    angles = half * (np.arange(512) + 0.5 - 256) / 256
-    z, (sizes, repeats) = starts * np.exp(1j * angles), np.unique(shares, return_counts=True)
-    whole_law = np.exp(z - starts - 1j * starts * angles)
-    found = np.prod((-np.expm1(-np.outer(sizes, z))) ** repeats[:, None], axis=0)
-    return float(np.clip((np.sum(whole_law * found) / np.sum(whole_law)).real, 0, 1))
-
-
-def starts_needed(basins: Any, confidence: Any, *, approximate: bool = False) -> Any:
-    """The fewest starts that find every minimum with this confidence; ``basins`` as in ``all_found_probability``.
-
-    With ``approximate``, l ln l - l ln(-ln confidence) for l = 1 / the least share: (2.98), corrected.
-
-    >>> float(im.theory.starts_needed(10, 0.9)), float(im.theory.starts_needed([0.9, 0.05, 0.05], 0.9))
-    (44.0, 58.0)
-    """
-    shares, confidence = _shares(basins), fraction(confidence=confidence)
-    if approximate:
-        return -np.log(-shares.min() * np.log(confidence)) / shares.min()
-
-    def fewest(confidence: float) -> float:
-        low, high = 0, int(points_to_hit(shares.min(), (1 - confidence) / len(shares)))
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if _all_found(shares, middle) >= confidence else (middle, high)
-        return high
-
-    return elementwise(fewest, confidence)

@@ -1,0 +1,1 @@
+"""Runs one function for many runs at once: lanes, tiles and plans."""

@@ -1,0 +1,1 @@
+"""``minimum_interval``: the descent, the challenge and the verdict."""

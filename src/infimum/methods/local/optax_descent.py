@@ -1,0 +1,135 @@
+"""Gradient descent by any optax optimiser, kept inside the domain."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from infimum.core.arrays import epsilon, integer, real, select, when
+from infimum.core.domain import Domain
+from infimum.core.draws import Draws
+from infimum.core.method import Method
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node, static
+from infimum.core.status import Status
+from infimum.methods.parts.backtracking import Backtracking
+
+_IDLE_STEPS = 12
+
+
+class _Memory(Node):
+    current: Trial
+    lowest: Trial  # On this line.
+    optimizer: Any
+    step: Array
+    line: Backtracking
+    idle: Array
+
+
+class OptaxDescent(Method):
+    """Follow an optax optimiser's updates, projected into the domain. Each step also takes a gradient.
+
+    If the optimiser has a line search, as ``optax.lbfgs`` does, a projected one takes its place,
+    so that every evaluation is feasible and counted. On a ``Box`` or ``Ball`` the optimiser sees
+    x as one vector; elsewhere it sees the coordinates in which the domain is round.
+
+    >>> import optax
+    >>> result = im.minimize(im.problems.rosenbrock(2), im.OptaxDescent(optax.lbfgs()), key=0, max_evals=200)
+    >>> bool(result.fun < 1e-8)
+    True
+    """
+
+    optimizer: Any = static()
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {self.optimizer!r}.")
+
+    @property
+    def uses_gradient(self) -> bool:
+        return True
+
+    def start(self, problem: Problem, trial: Trial) -> _Memory:
+        return _Memory(
+            current=trial,
+            lowest=trial,
+            optimizer=self.optimizer.init(trial.point),
+            step=trial.point,
+            line=Backtracking.begin(),
+            idle=integer(0),
+        )
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
+        is_new = run.memory.line.trials == 0
+        memory = when(is_new, lambda memory: self._with_step(problem.domain, memory, run.nit == 0), run.memory)
+        origin = memory.current.point
+        return memory, problem.domain.project(origin + memory.line.t * memory.step, origin)
+
+    def _with_step(self, domain: Domain, memory: _Memory, is_first: Array) -> _Memory:
+        import optax  # Slow to import, and needed nowhere else.
+
+        point, value = memory.current.point, memory.current.value
+        gradient = free_gradient(domain, point, jnp.nan_to_num(memory.current.gradient, posinf=1e15, neginf=-1e15))
+
+        def agreeable(other: Array) -> Array:
+            """Passes Wolfe's tests anywhere downhill, so optax keeps its first step and never calls f."""
+            return lax.stop_gradient(value + jnp.sum(gradient * (other - point)) / 2)
+
+        def update(state: Any) -> tuple[Array, Any]:
+            optimizer = optax.with_extra_args_support(self.optimizer)
+            step, new = optimizer.update(gradient, state, point, value=value, grad=gradient, value_fn=agreeable)
+            return real(step), jax.tree.map(lambda a, b: jnp.asarray(b, jnp.result_type(a)), state, new)
+
+        if not _searches_lines(memory.optimizer):
+            step, state = update(memory.optimizer)
+            return memory.replace(optimizer=state, step=step)
+        step, state = update(select(memory.idle > 0, self.optimizer.init(point), memory.optimizer))
+        step = jnp.where((gradient == 0) & (memory.current.gradient != 0), 0, step)
+        # An optimiser that has seen no curvature knows nothing of the units, so the domain sets the length.
+        extent = domain.extent(point)
+        shares = step / jnp.where(extent > 0, extent, 1)
+        largest = jnp.max(jnp.abs(shares))
+        step = jnp.where((is_first | (memory.idle > 0)) & (largest > 0), shares / largest * extent / 10, step)
+        # A model with negative curvature points uphill, and its opposite is then downhill.
+        return memory.replace(optimizer=state, step=jnp.where(jnp.sum(step * gradient) > 0, -step, step))
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        memory, current = run.memory, run.memory.current
+        is_still = jnp.all(trial.point == current.point)
+        if _searches_lines(memory.optimizer):
+            improves, predicted = (
+                trial.value < memory.lowest.value,
+                jnp.sum(current.gradient * (trial.point - current.point)),
+            )
+            lowest = select(improves, trial, memory.lowest)
+            line, is_over = memory.line.told(trial.value - current.value, jnp.nan_to_num(predicted, neginf=0), improves)
+            is_over |= is_still | (trial.value == current.value)
+            idle, patience = jnp.where(lowest.value < current.value, 0, memory.idle + integer(is_over)), 2
+        else:  # Only a value that is not finite shortens the optimiser's step.
+            is_finite = (trial.value < jnp.inf) & ~jnp.any(jnp.isnan(trial.gradient))
+            lowest, is_over = select(is_finite, trial, current), is_finite | (memory.line.t < epsilon())
+            line = memory.line.replace(t=memory.line.t / 2, trials=memory.line.trials + 1)
+            idle, patience = jnp.where(is_still, memory.idle + 1, 0), _IDLE_STEPS
+        current, line = select(is_over, (lowest, Backtracking.begin()), (current, line))
+        run = run.replace(
+            memory=memory.replace(current=current, lowest=lowest, line=line, idle=idle), nit=run.nit + integer(is_over)
+        )
+        never_moved = (run.nit <= patience) & jnp.all(current.gradient == 0)
+        return run.ending(idle >= patience, jnp.where(never_moved, Status.STALLED, Status.CONVERGED))
+
+
+def free_gradient(domain: Domain, point: Array, gradient: Array) -> Array:
+    """The gradient without the entries that only press on a bound."""
+    if domain.bounds is None:
+        return gradient
+    lower, upper = domain.bounds
+    return jnp.where(((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0)), 0, gradient)
+
+
+def _searches_lines(state: Any) -> bool:
+    def is_search(node: Any) -> bool:
+        return "LinesearchState" in type(node).__name__
+
+    return any(map(is_search, jax.tree.leaves(state, is_leaf=is_search)))

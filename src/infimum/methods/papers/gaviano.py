@@ -1,0 +1,64 @@
+"""Gaviano's search (Solis and Wets 1981, "Experimental results")."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core import checks
+from infimum.core.arrays import epsilon, integer, real, select, unit
+from infimum.core.draws import Draws
+from infimum.core.method import Method
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node
+from infimum.methods.parts.line_minimum import LineMinimum
+from infimum.methods.parts.settling import count_ties, settle
+
+
+class _Memory(Node):
+    origin: Array
+    direction: Array
+    line: LineMinimum
+    step: Array
+    ties: Array
+    extent: Array
+
+
+class Gaviano(Method):
+    """Minimise along a random line through x, again and again; also called optimised step size.
+
+    On a sphere each line multiplies the distance by r_n on average (``theory.gaviano_ratio``).
+    ``nit`` counts lines. Each ends at a local minimum, to within ``tolerance`` of the way come.
+
+    >>> bool(im.minimize(im.problems.sphere(3), im.Gaviano(), key=0, max_evals=500).fun < 1e-8)
+    True
+    """
+
+    tolerance: float = 0.01
+
+    def __post_init__(self) -> None:
+        checks.fraction("tolerance", self.tolerance)
+
+    def start(self, problem: Problem, trial: Trial) -> _Memory:
+        line = LineMinimum.begin(trial.value, real(0), real(0), 0).replace(is_done=jnp.asarray(True))
+        return _Memory(
+            origin=trial.point,
+            direction=trial.point,
+            line=line,
+            step=real(0.1),
+            ties=integer(0),
+            extent=problem.domain.extent(trial.point),
+        )
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
+        domain, memory = problem.domain, run.memory
+        direction, low, high = domain.open_chord(run.best, unit(random.normal(domain.dim)) * memory.extent)
+        line = LineMinimum.begin(run.fun, low, high, memory.step)
+        memory = select(memory.line.is_done, memory.replace(origin=run.best, direction=direction, line=line), memory)
+        return memory, memory.origin + memory.line.t * memory.direction
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        memory, line = run.memory, run.memory.line.told(trial.value, self.tolerance)
+        step = jnp.where(line.is_done, jnp.maximum(jnp.abs(line.ts[0]), memory.step / 2), memory.step)
+        ties = count_ties(memory.ties, trial.value, run.fun)
+        memory = memory.replace(line=line, step=jnp.maximum(step, epsilon() ** 2), ties=ties)
+        return settle(run.replace(memory=memory, nit=run.nit + integer(line.is_done)), ties, step)

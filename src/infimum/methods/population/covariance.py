@@ -1,0 +1,205 @@
+"""Random search that learns the shape of the level sets, as Zabinsky et al. (1992, section 4) propose.
+
+The updates are those of matrix adaptation (Beyer and Sendhoff 2017), with the negative weights
+of Jastrebski and Arnold (2006) and the growing restarts of Auger and Hansen (2005).
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core import checks
+from infimum.core.arrays import dot, epsilon, integer, norm, put, real, select, when
+from infimum.core.draws import Draws
+from infimum.core.method import Method
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node, static
+
+# Values that range over less than this share of their distance from the best will not overtake it.
+_HOPELESS = 1e-3
+# The range of values is not trusted before this many generations.
+_FIRST_GENERATIONS = 3
+# A search is stuck after so many generations, and so many evaluations a variable, without a gain.
+_PATIENCE, _PATIENCE_EVALS = 30, 100
+
+
+class _Strategy(Node):
+    """Trials are mean + root z for standard normal z, in units of the domain's widths."""
+
+    mean: Array
+    root: Array
+    path: Array
+    size: Array
+    generations: Array
+    record: Array
+    last_gain: Array
+    recent_range: Array
+
+
+class _Memory(Node):
+    strategy: _Strategy
+    normals: Array
+    values: Array
+    overshoots: Array
+    count: Array
+    aim: Array
+    spare: Array  # A start for the next restart.
+    extent: Array
+
+
+class CovarianceSearch(Method):
+    """Draw generations of normal trials, and fit their mean, scale and shape to the better half.
+
+    It uses ranks alone, so it suits ill-conditioned, kinked and rugged objectives. When it has
+    settled, it restarts with twice the population. ``nit`` counts generations. Under noise it
+    recommends its mean, and does not restart.
+
+    Args:
+        spread: The first deviation, as a share of the domain's width.
+        population: The first population; by default 4 + 3 ln(dim), and thrice that under noise.
+        doublings: How often the population may double.
+
+    >>> bool(im.minimize(im.problems.rosenbrock(4), im.CovarianceSearch(), key=0, max_evals=8000).fun < 1e-6)
+    True
+    """
+
+    spread: float = 0.2
+    population: int | None = static(default=None)
+    doublings: int = static(default=3)
+
+    def __post_init__(self) -> None:
+        checks.positive("spread", self.spread)
+        population = None if self.population is None else checks.size("population", self.population, 4)
+        self._set(population=population, doublings=checks.size("doublings", self.doublings, 0))
+
+    def prepare(self, problem: Problem) -> Method:
+        population = self.population or usual_population(problem.domain.dim) * (3 if problem.noisy else 1)
+        return self.replace(population=population, doublings=0 if problem.noisy else self.doublings)
+
+    def recommends(self, problem: Problem) -> bool:
+        return problem.noisy
+
+    @property
+    def _capacity(self) -> int:
+        return int((self.population or 0) * 2**self.doublings)
+
+    def _fresh(self, mean: Array, size: Array) -> _Strategy:
+        root, infinity = real(self.spread * jnp.eye(len(mean))), real(jnp.inf)
+        return _Strategy(
+            mean=mean,
+            root=root,
+            path=jnp.zeros_like(mean),
+            size=size,
+            generations=integer(0),
+            record=infinity,
+            last_gain=integer(0),
+            recent_range=real(0),
+        )
+
+    def start(self, problem: Problem, trial: Trial) -> _Memory:
+        point, zeros = trial.point, real(jnp.zeros(self._capacity))
+        strategy, normals = self._fresh(point, integer(self.population)), jnp.outer(zeros, zeros[:1] * point)
+        return _Memory(
+            strategy=strategy,
+            normals=normals,
+            values=zeros,
+            overshoots=zeros,
+            count=integer(0),
+            aim=point,
+            spare=point,
+            extent=problem.domain.extent(point),
+        )
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
+        memory, strategy, z = run.memory, run.memory.strategy, random.normal(problem.domain.dim)
+        aim = strategy.mean + memory.extent * dot(strategy.root, z)
+        is_first = (strategy.generations == 0) & (memory.count == 0)
+        spare = when(is_first, lambda _: problem.domain.draw_start(random), memory.spare)
+        memory = memory.replace(normals=put(memory.normals, memory.count, z), aim=aim, spare=spare)
+        return memory, problem.domain.project(aim, run.best)
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        memory = run.memory
+        overshoot = jnp.sum(((trial.point - memory.aim) / memory.extent) ** 2)
+        memory = memory.replace(
+            values=put(memory.values, memory.count, trial.value),
+            overshoots=put(memory.overshoots, memory.count, overshoot),
+            count=memory.count + 1,
+        )
+        is_complete = memory.count == memory.strategy.size
+
+        def next_generation(carry: tuple[_Strategy, Array]) -> tuple[_Strategy, Array]:
+            strategy, best = _adapted(memory), carry[1]
+            if problem.noisy:
+                mean = problem.domain.project(strategy.mean, best)
+                return strategy, problem.domain.retract(best + (mean - best) / (1 + strategy.generations / 8), best)
+            restarted = self._fresh(memory.spare, jnp.minimum(2 * strategy.size, self._capacity))
+            return select(_has_settled(strategy, memory.extent, run.fun), restarted, strategy), best
+
+        strategy, best = when(is_complete, next_generation, (memory.strategy, run.best))
+        memory = memory.replace(strategy=strategy, count=jnp.where(is_complete, 0, memory.count))
+        return run.replace(best=best, memory=memory, nit=run.nit + integer(is_complete))
+
+
+def usual_population(dim: int) -> int:
+    """Hansen's default."""
+    return 4 + int(3 * math.log(dim))
+
+
+def _ranks(keys: Array, is_used: Array) -> Array:
+    order = jnp.arange(len(keys))
+    is_before = (keys < keys[:, None]) | ((keys == keys[:, None]) & (order < order[:, None]))
+    return jnp.sum(real(is_before & is_used), axis=1)
+
+
+def _adapted(memory: _Memory) -> _Strategy:
+    """The strategy after one generation."""
+    old, z, dim = memory.strategy, memory.normals, len(memory.aim)
+    is_used = jnp.arange(len(z)) < old.size
+    lowest = jnp.min(jnp.where(is_used, memory.values, jnp.inf))
+    excess = jnp.where(is_used & (memory.values < jnp.inf), memory.values - lowest, 0)
+    # A trial that was pulled back into the domain pays for the distance, at the generation's own scale.
+    scale = jnp.where(jnp.max(excess) > 0, jnp.sum(excess) / old.size, 1)
+    penalty = scale * memory.overshoots / jnp.sum(old.root**2) * dim / 2
+    raw = jnp.log((old.size + 1) / 2) - jnp.log1p(
+        _ranks(jnp.where(memory.values < jnp.inf, excess + penalty, jnp.inf), is_used)
+    )
+    good, bad = jnp.where(is_used, jnp.maximum(raw, 0), 0), jnp.where(is_used, jnp.minimum(raw, 0), 0)
+    good, bad = good / jnp.sum(good), bad / -jnp.sum(bad)
+
+    parents = 1 / jnp.sum(good**2)
+    path_rate = (parents + 2) / (dim + parents + 5)
+    rank_one = 2 / ((dim + 1.3) ** 2 + parents)
+    rank_many = jnp.minimum(1 - rank_one, 2 * (parents - 1.75 + 1 / parents) / ((dim + 2) ** 2 + parents))
+    against = jnp.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many))
+    weights = rank_many * (good + against * bad * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-9))
+
+    shift = dot(good, z)
+    path = (1 - path_rate) * old.path + jnp.sqrt(parents * path_rate * (2 - path_rate)) * shift
+    kept = 1 - (rank_one + rank_many * (1 - against)) / 2
+    root = (
+        kept * old.root + (rank_one * jnp.outer(dot(old.root, path), path) + dot(dot(old.root, z.T) * weights, z)) / 2
+    )
+    expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+    growth = jnp.exp(jnp.minimum(path_rate / (1 + path_rate) * (norm(path) / expected - 1), 1))
+    return old.replace(
+        mean=old.mean + memory.extent * dot(old.root, shift),
+        root=root * jnp.minimum(growth, 1e6 / jnp.max(jnp.abs(root))),
+        path=path,
+        generations=old.generations + 1,
+        record=jnp.minimum(old.record, lowest),
+        last_gain=jnp.where(lowest < old.record, old.generations, old.last_gain),
+        recent_range=jnp.maximum(old.recent_range / 2, jnp.max(excess)),
+    )
+
+
+def _has_settled(strategy: _Strategy, extent: Array, best_value: Array) -> Array:
+    """Whether precision has run out, the run is stuck, or it has closed in on something worse than the best."""
+    reach, dim = norm(strategy.root) * extent, len(extent)
+    is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(strategy.mean) + epsilon() * extent))
+    floor = jnp.maximum(4 * epsilon() * jnp.abs(strategy.record), _HOPELESS * (strategy.record - best_value))
+    is_level = (strategy.generations > _FIRST_GENERATIONS) & (strategy.recent_range <= floor)
+    is_stuck = strategy.generations - strategy.last_gain > _PATIENCE + _PATIENCE_EVALS * dim / strategy.size
+    return is_tiny | is_stuck | is_level | jnp.any(jnp.isnan(reach))

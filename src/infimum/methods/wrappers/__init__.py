@@ -1,0 +1,1 @@
+"""Methods built around other methods, and stopping rules."""

@@ -1,0 +1,97 @@
+"""Two methods that take turns."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core import checks, protocol
+from infimum.core.arrays import select, when
+from infimum.core.draws import Draws
+from infimum.core.method import Method, require_method
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node
+from infimum.core.status import Status
+
+
+class _Memory(Node):
+    first: Run
+    second: Run
+    best: Trial
+
+
+class Alternating(Method):
+    """Run ``first`` for ``first_evals`` evaluations, then ``second`` for ``second_evals``, and repeat.
+
+    ``second`` starts from the best point of the first turn. After that each goes on where it
+    left off, and one that has ended gives up its turns. ``nit`` is the sum of theirs.
+
+    >>> method = im.Alternating(im.PureRandomSearch(), im.SolisWets(), 200, 800)
+    >>> round(float(im.minimize(im.problems.branin(), method, key=0, max_evals=1000).fun), 3)
+    0.398
+    """
+
+    first: Method
+    second: Method
+    first_evals: int
+    second_evals: int
+
+    def __post_init__(self) -> None:
+        for name in ("first", "second"):
+            require_method(name, getattr(self, name))
+            self._set(**{f"{name}_evals": checks.count(f"{name}_evals", getattr(self, f"{name}_evals"))})
+
+    @property
+    def uses_gradient(self) -> bool:
+        return self.first.uses_gradient or self.second.uses_gradient
+
+    @property
+    def needs_uniform_law(self) -> bool:
+        return self.first.needs_uniform_law or self.second.needs_uniform_law
+
+    @property
+    def needs_continuum(self) -> bool:
+        return self.first.needs_continuum or self.second.needs_continuum
+
+    def prepare(self, problem: Problem) -> Method:
+        return self.replace(
+            first=protocol.prepared(self.first, problem), second=protocol.prepared(self.second, problem)
+        )
+
+    def draw_start(self, problem: Problem, random: Draws) -> Array:
+        return self.first.draw_start(problem, random)
+
+    def start(self, problem: Problem, trial: Trial) -> _Memory:
+        first = protocol.opened_run(self.first, problem, _for(self.first, trial))
+        return _Memory(first, protocol.new_run(self.second, problem, trial.point), trial)
+
+    def _is_first(self, run: Run) -> Array:
+        is_due = (run.nfev - 1) % (self.first_evals + self.second_evals) < self.first_evals
+        return (run.memory.first.status == Status.RUNNING) & (is_due | (run.memory.second.status != Status.RUNNING))
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
+        memory, is_first = run.memory, self._is_first(run)
+        opens = ~is_first & (memory.second.nfev == 0)
+        second = protocol.moved_run(self.second, problem, memory.second, opens, _for(self.second, memory.best))
+        first, point = when(
+            is_first, lambda c: protocol.next_point(self.first, problem, c[0], random), (memory.first, run.best)
+        )
+        second, point = when(
+            ~is_first, lambda c: protocol.next_point(self.second, problem, c[0], random), (second, point)
+        )
+        return memory.replace(first=first, second=second), point
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        def advanced(method: Method, inner: Run, is_turn: Array) -> Run:
+            return when(is_turn, lambda inner: protocol.advance_run(method, problem, inner, _for(method, trial)), inner)
+
+        memory, is_first = run.memory, self._is_first(run)
+        first, second = advanced(self.first, memory.first, is_first), advanced(self.second, memory.second, ~is_first)
+        run = protocol.with_extra_gradients(self.first, run, memory.first, first)
+        run = protocol.with_extra_gradients(self.second, run, memory.second, second)
+        best = select(trial.value < memory.best.value, trial, memory.best)
+        run = run.replace(memory=_Memory(first, second, best), nit=first.nit + second.nit)
+        return run.ending(first.status != Status.RUNNING, jnp.asarray(second.status))
+
+
+def _for(method: Method, trial: Trial) -> Trial:
+    return trial if method.uses_gradient else trial.replace(gradient=None)

@@ -1,0 +1,61 @@
+"""Mixing a method with uniform draws (Zhigljavsky and Zilinskas 2008, (2.7))."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core import checks, protocol
+from infimum.core.arrays import select
+from infimum.core.draws import Draws
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node
+from infimum.core.status import Status
+from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
+from infimum.methods.wrappers.wrapper import Wrapper
+
+
+class _Memory(Node):
+    inner: Run
+    is_uniform: Array
+
+
+class MixedWithUniform(Wrapper):
+    """Draw point j uniformly with probability alpha_j, and otherwise as ``method`` would.
+
+    If the alphas sum to infinity, any method then converges globally (2.8). A uniform point that
+    sets a record restarts the method there; while the method has ended, all draws are uniform.
+
+    Args:
+        probability: alpha: a number, or a function of the count of trials.
+
+    >>> method = im.MixedWithUniform(im.SolisWets(), lambda count: (1 + count) ** -0.5)
+    >>> round(float(im.minimize(im.problems.six_hump_camel(), method, key=0, max_evals=5000).fun), 3)
+    -1.032
+    """
+
+    probability: Schedule = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(probability=checked_schedule("probability", self.probability, checks.probability))
+
+    @property
+    def needs_uniform_law(self) -> bool:
+        return True
+
+    def start(self, problem: Problem, trial: Trial) -> _Memory:
+        return _Memory(protocol.opened_run(self.method, problem, trial), jnp.asarray(False))
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
+        inner = run.memory.inner
+        is_uniform = (random.uniform() < value_at(self.probability, run.nit)) | (inner.status != Status.RUNNING)
+        own = protocol.next_point(self.method, problem, inner, random)
+        inner, point = select(is_uniform, (inner, problem.domain.draw(random)), own)
+        return _Memory(inner, is_uniform), point
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        before, is_uniform = run.memory.inner, run.memory.is_uniform
+        inner = select(is_uniform, before, protocol.advance_run(self.method, problem, before, trial))
+        run = protocol.with_extra_gradients(self.method, run, before, inner)
+        inner = protocol.moved_run(self.method, problem, inner, is_uniform & (trial.value < run.fun), trial)
+        return run.replace(memory=_Memory(inner, is_uniform), nit=run.nit + 1)

@@ -1,0 +1,1 @@
+"""One search: ``minimize``, its loops and its derivatives."""

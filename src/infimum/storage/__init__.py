@@ -1,0 +1,1 @@
+"""The saved format, checkpoints, and a study's identity."""

@@ -1,0 +1,192 @@
+"""The saved form of a study: JSON and NumPy arrays in zip archives. See docs/studies.md."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import uuid
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from infimum.storage.columns import RunSet, from_ranges
+
+FORMAT, VERSION = "infimum-study", 1
+MANIFEST, SAVED = "study.json", "study.npz"
+# A larger study stays in its folder, and each field is read when it is first used.
+EAGER_BYTES = 2**26
+
+
+class DamagedFileError(ValueError):
+    """A file cannot be read back as it was written."""
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A file that replaces ``path`` once it is whole and on disk, and otherwise vanishes."""
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(temporary, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write {path}: {error.strerror}. What was saved before is intact. "
+            "Free space or mend the path, then repeat the call.",
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_archive(path: Path, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
+    """Write a JSON header and named arrays, one array at a time."""
+    with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(MANIFEST, json.dumps(header))
+        for name, array in arrays:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read_archive(path: Path, names: Iterable[str] | None = None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and arrays of an archive. Zip's checksums reveal damage."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header, arrays = json.loads(archive.read(MANIFEST)), {}
+                stored = [name.removesuffix(".npy") for name in archive.namelist() if name != MANIFEST]
+                for name in stored if names is None else names:
+                    with archive.open(f"{name}.npy") as member:
+                        arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
+                        member.read()  # The checksum is tested at the end of the member.
+                return header, arrays
+        except MemoryError:
+            raise
+        except Exception as error:  # Damaged bytes surface from zipfile and NumPy as a dozen types.
+            raise DamagedFileError(f"{path} is damaged, or is not a saved study ({error}).") from error
+
+
+def checked(manifest: Any, path: Path) -> dict[str, Any]:
+    """A manifest that this release can read."""
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a study saved by infimum.")
+    if manifest["version"] > VERSION:
+        raise ValueError(
+            f"{path} has format version {manifest['version']}, newer than this release reads ({VERSION}). "
+            "Upgrade infimum; the files were not changed."
+        )
+    return manifest
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """The manifest of a checkpoint folder."""
+    try:
+        return checked(json.loads((folder / MANIFEST).read_bytes()), folder)
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        for path in folder.glob("runs-*.npz"):  # Every piece carries a copy.
+            with contextlib.suppress(DamagedFileError):
+                manifest = checked(read_archive(path, ())[0], path)
+                warnings.warn(f"{folder / MANIFEST} is damaged; using the copy in {path.name}.", stacklevel=2)
+                return manifest
+        raise DamagedFileError(f"{folder / MANIFEST} is damaged, and no run was saved. Delete the folder.") from error
+
+
+@dataclasses.dataclass(frozen=True)
+class Piece:
+    """A sound file of finished runs."""
+
+    path: Path
+    ranges: Any
+
+
+def read_piece(path: Path, manifest: dict[str, Any]) -> Piece:
+    """Verify a file of finished runs from end to end."""
+    header, arrays = read_archive(path)
+    if header.get("id") != manifest["id"] or arrays.keys() != {"runs", *manifest["columns"]}:
+        raise DamagedFileError(f"{path} is damaged, or belongs to another study.")
+    return Piece(path, arrays["runs"])
+
+
+def row_bytes(manifest: dict[str, Any]) -> int:
+    """The size of one run's results."""
+    return sum(np.empty(column["shape"], column["dtype"]).nbytes for column in manifest["columns"].values())
+
+
+class StoredColumns(Mapping[str, Any]):
+    """Columns that are gathered from pieces on disk each time they are asked for."""
+
+    def __init__(self, manifest: dict[str, Any], pieces: list[Piece], runs: RunSet) -> None:
+        self._manifest, self._pieces, self._runs = manifest, pieces, runs
+
+    def restricted(self, runs: RunSet) -> "StoredColumns":
+        """The same columns for fewer runs."""
+        first, last = runs.ranges[np.diff(runs.ranges)[:, 0] > 0, 0].min(initial=2**62), runs.ranges[-1, 1]
+        near = [piece for piece in self._pieces if piece.ranges[0, 0] < last and piece.ranges[-1, 1] > first]
+        return StoredColumns(self._manifest, near, runs)
+
+    def gather(self, names: Iterable[str]) -> dict[str, Any]:
+        """Several columns, in one pass over the pieces."""
+        types = {name: self._manifest["columns"][name] for name in names}
+        columns = {name: np.empty((len(self._runs), *t["shape"]), t["dtype"]) for name, t in types.items()}
+        for piece in self._pieces:
+            arrays = read_archive(piece.path, ["runs", *columns])[1]
+            indices = from_ranges(arrays["runs"])
+            wanted = self._runs.holds(indices)
+            rows = self._runs.rank(indices[wanted])
+            for name, column in columns.items():
+                column[rows] = arrays[name][wanted]
+        return columns
+
+    def __getitem__(self, name: str) -> Any:
+        return self.gather([name])[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._manifest["columns"])
+
+    def __len__(self) -> int:
+        return len(self._manifest["columns"])
+
+
+def open_pieces(manifest: dict[str, Any], pieces: list[Piece], limit: int) -> tuple[RunSet, Mapping[str, Any]]:
+    """The runs below ``limit`` that some piece holds, and their columns."""
+    runs = RunSet([piece.ranges for piece in pieces], limit)
+    columns = StoredColumns(manifest, pieces, runs)
+    return runs, columns if len(runs) * row_bytes(manifest) > EAGER_BYTES else columns.gather(columns)
+
+
+def save_study(
+    path: str | os.PathLike[str], manifest: dict[str, Any], runs: RunSet, columns: Mapping[str, Any]
+) -> None:
+    """Write a whole study as one archive."""
+
+    def arrays() -> Iterator[tuple[str, Any]]:
+        yield "runs", runs.ranges
+        yield from columns.items()
+
+    write_archive(Path(path) / SAVED if Path(path).is_dir() else Path(path), manifest, arrays())
+
+
+def read_study(location: str | os.PathLike[str]) -> tuple[dict[str, Any], RunSet, Mapping[str, Any]]:
+    """The manifest, runs and columns of an archive or a checkpoint folder."""
+    path = Path(location)
+    if (path / MANIFEST).is_file():
+        manifest, pieces = read_manifest(path), []
+        for file in sorted(path.glob("runs-*.npz")):
+            try:
+                pieces.append(read_piece(file, manifest))
+            except DamagedFileError as error:
+                warnings.warn(f"{error} Its runs are left out; resume the study to compute them again.", stacklevel=3)
+        return manifest, *open_pieces(manifest, pieces, 2**62)
+    path = path / SAVED if path.is_dir() else path
+    if not path.exists():
+        raise FileNotFoundError(f"No study at {location}. Pass a file from Study.save, or a checkpoint folder.")
+    manifest = checked(read_archive(path, ())[0], path)
+    columns = read_archive(path, ["runs", *manifest["columns"]])[1]
+    return manifest, RunSet([columns.pop("runs")], 2**62), columns

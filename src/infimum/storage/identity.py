@@ -1,0 +1,162 @@
+"""Describes a study in JSON, and tells whether a checkpoint belongs to it."""
+
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+import json
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from infimum.batching.plan import Plan
+from infimum.batching.tile import Job
+from infimum.core.arrays import epsilon, real, real_dtype
+from infimum.core.draws import Draws, key_words
+from infimum.core.layout import Layout
+from infimum.core.problem import Problem
+from infimum.core.pytree import Node
+from infimum.storage import archive
+from infimum.storage.columns import flatten_results, outline
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _is_saved(node: Node, name: str) -> bool:
+    """A field that is newer than the format is left out while it has the value that older studies imply."""
+    if name in node.added and isinstance(value := getattr(node, name), type(node.added[name])):
+        return bool(value != node.added[name])
+    return name not in node.derived
+
+
+def describe(value: Any) -> Any:
+    """Settings as JSON: numbers in full, large arrays by digest, functions only as such."""
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Node):
+        names = [field.name for field in dataclasses.fields(value) if _is_saved(value, field.name)]
+        return {"type": type(value).__name__} | {name.lstrip("_"): describe(getattr(value, name)) for name in names}
+    if isinstance(value, Layout):
+        return [list(shape) for shape in value.shapes]
+    if not jax.tree_util.all_leaves([value]):
+        return [[name, describe(leaf)] for name, leaf in flatten_results(value).items()]
+    if callable(value):
+        return "function"
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if array.dtype.kind == "f":  # As the search sees it, and as briefly as reads back the same.
+        array = array.astype(real_dtype())
+        if array.size <= 32:
+            numbers = [float(str(v)) if np.isfinite(v) else str(v) for v in array.flat]
+            return np.array(numbers, object).reshape(array.shape).tolist()
+    if array.size > 32 or array.dtype.kind not in "biu":
+        return f"array{list(array.shape)} {_digest(array.tobytes() if array.dtype.kind != 'O' else b'')}"
+    return array.tolist()
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    versions = {
+        name: importlib.metadata.version(name) for name in ("infimum", "jax", "jaxlib", "numpy", "optax", "scipy")
+    }
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return versions | {"source": _digest(b"".join(path.read_bytes() for path in sources))}
+
+
+def nesting(job: Job, plan: Plan) -> dict[str, Any]:
+    """Pytrees shaped like ``x`` and ``recorded``, whose leaves say where each part is stored."""
+    layout, recorded = job.search.problem.domain.layout, plan.result["recorded"]
+    names = flatten_results({"recorded": recorded})
+    return {
+        "x": layout.structure.unflatten(range(len(layout.shapes))),
+        "recorded": jax.tree.unflatten(jax.tree.structure(recorded), names),
+    }
+
+
+def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any) -> dict[str, Any]:
+    """The description saved with a study."""
+    problem = job.search.problem
+    settings = {
+        "precision": real_dtype().name,
+        "key": np.asarray(key).tolist(),
+        "method": describe(method),
+        "problem": {name: describe(getattr(problem, name)) for name in ("domain", "args", "noisy")},
+        "max_evals": int(job.search.max_evals),
+        "target": None if target is None or not np.isfinite(target) else float(target),
+        "x0": describe(job.start),
+        "record": [[name, describe(recorder)] for name, recorder in sorted(job.recorders.items())],
+    }
+    grids = {name: grid for name, recorder in job.recorders.items() if (grid := recorder.grid())}
+    return {
+        "format": archive.FORMAT,
+        "version": archive.VERSION,
+        "id": uuid.uuid4().hex,
+        "versions": _versions() | {"platform": plan.devices[0].platform},
+        "settings": settings,
+        "columns": {
+            n: {"shape": list(c.shape), "dtype": c.dtype.name} for n, c in flatten_results(plan.result).items()
+        },
+        "x_shapes": describe(problem.domain.layout),
+        "nesting": {name: outline(tree) for name, tree in nesting(job, plan).items()},
+        "grids": grids,
+    }
+
+
+@jax.jit
+def _probe_value(problem: Problem, coordinates: Any) -> Any:
+    domain = problem.domain
+    point = domain.retract(domain.locate(real(coordinates)), domain.anchor)
+    return problem.value(point, jax.random.key(0, impl="threefry2x32"))
+
+
+@jax.jit
+def _probe_point(problem: Problem, number: Any) -> Any:
+    domain = problem.domain
+    return domain.coordinates(domain.retract(domain.draw_start(Draws(key_words(0), number)), domain.anchor))
+
+
+def fingerprint(job: Job, plan: Plan, points: Any = None) -> dict[str, Any]:
+    """What JSON cannot say of functions: the objective at a few points, and a digest of a step's code."""
+    problem = job.search.problem
+    if points is None:
+        points = [np.asarray(_probe_point(problem, number)).tolist() for number in range(4)]
+    values = [repr(float(_probe_value(problem, np.array(point)))) for point in points]
+    return {"points": points, "values": values, "code": _digest(plan.code.encode())}
+
+
+def _differences(name: str, saved: Any, now: Any) -> Iterator[str]:
+    if isinstance(saved, dict) and isinstance(now, dict) and saved.get("type") == now.get("type"):
+        for field in saved | now:
+            sides = (side.get(field, "the default") for side in (saved, now))
+            yield from _differences(f"{name}.{field}".lstrip("."), *sides)
+    elif isinstance(saved, list) and isinstance(now, list) and len(saved) == len(now) and "{" in str(saved):
+        for old, new in zip(saved, now, strict=True):
+            yield from _differences(name, old, new)
+    elif saved != now:
+        old, new = (side.get("type", side) if isinstance(side, dict) else side for side in (saved, now))
+        yield f"{name} was {old}, and is now {new}"
+
+
+def difference(saved: dict[str, Any], manifest: dict[str, Any], job: Job, plan: Plan) -> str | None:
+    """The first way in which a saved study is not this one."""
+    for found in _differences("", saved["settings"], json.loads(json.dumps(manifest["settings"]))):
+        return found
+    before, now = saved["fingerprint"], fingerprint(job, plan, saved["fingerprint"]["points"])
+    old, new = (np.array(side["values"], float) for side in (before, now))
+    tolerance = 1000 * epsilon() * np.max(np.abs(old[np.isfinite(old)]), initial=0)
+    # A host function may be random by itself, without a key to repeat it by.
+    is_repeatable = not (plan.on_host and job.search.problem.noisy)
+    for i in np.flatnonzero(~np.isclose(old, new, 0, tolerance, equal_nan=True) & is_repeatable):
+        return f"the problem's objective gave {old[i]:.8g} at a test point, and now gives {new[i]:.8g}"
+    if saved["versions"] == manifest["versions"] and before["code"] != now["code"]:
+        return "the code of the problem (objective or constraints), the method or a recorder has changed"
+    if saved["columns"] != manifest["columns"]:
+        return "the recorded fields have changed"
+    return None

@@ -1,0 +1,55 @@
+"""The sink of a study that has no checkpoint."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from infimum.batching.plan import Batch
+from infimum.core.machine import memory_limit
+from infimum.storage import archive
+from infimum.storage.columns import Columns, RunSet
+
+
+class InMemory:
+    """Collects results in NumPy arrays."""
+
+    keeps_unfinished = False
+
+    def __init__(self, manifest: dict[str, Any], runs: int) -> None:
+        needed, limit = runs * archive.row_bytes(manifest), memory_limit()
+        if needed > 0.8 * limit:
+            raise ValueError(
+                f"The results of {runs:,} runs need {needed / 2**30:.3g} GiB, and memory holds "
+                f"{limit / 2**30:.3g} GiB. Pass checkpoint=folder to stream them to disk, or record less."
+            )
+        self.manifest, self._runs = manifest, runs
+        self._columns = {n: np.zeros((runs, *c["shape"]), c["dtype"]) for n, c in manifest["columns"].items()}
+
+    @contextlib.contextmanager
+    def opened(self, process: int) -> Iterator[None]:
+        yield
+
+    def finished(self) -> RunSet:
+        return RunSet([], self._runs)
+
+    def unfinished(self) -> list[Batch]:
+        return []
+
+    def store(self, batch: Batch, indices: Any, columns: Columns, unfinished: Batch | None) -> None:
+        for name, values in columns.items():
+            self._columns[name][indices] = values
+
+    def collect(self) -> tuple[RunSet, Mapping[str, Any]]:
+        """Every run. Each process left zero bits in the others' rows, so an OR joins them."""
+        if jax.process_count() > 1:
+            from jax.experimental.multihost_utils import process_allgather
+
+            for column in self._columns.values():
+                data = column.reshape(-1).view(np.uint8)
+                for first in range(0, len(data), 2**22):
+                    part = data[first : first + 2**22]
+                    part[:] = np.bitwise_or.reduce(process_allgather(part), axis=0)
+        return RunSet([np.array([[0, self._runs]])], self._runs), self._columns

@@ -1,0 +1,1 @@
+"""Many searches: ``study``, its workers, recorders and results; ``sample``."""

@@ -1,0 +1,160 @@
+"""What ``study`` returns."""
+
+import functools
+import math
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from infimum.core.display import Table
+from infimum.core.layout import Layout
+from infimum.core.status import Status, describe
+from infimum.inference.run_lengths import RunLengths
+from infimum.storage import archive
+from infimum.storage.columns import RunSet, from_ranges, restore, to_ranges
+
+_FIELDS = ("fun", "nfev", "njev", "nit", "status", "success")
+
+
+class Study(Table):
+    """The results of many runs, as NumPy arrays whose first axis is the run.
+
+    ``x``, ``fun``, ``nfev``, ``njev``, ``nit``, ``status`` and ``success`` are as in a
+    ``Result``. ``smallest`` holds what ``keep`` asked for and ``recorded`` what ``record``
+    did. ``settings`` says how the study was made.
+
+    >>> done = im.study(im.problems.sphere(2), im.SolisWets(), key=0, runs=50, max_evals=999, target=1e-4)
+    >>> len(done), done.x.shape, bool(done.success.all())
+    (50, (50, 2), True)
+    """
+
+    fun: Any
+    nfev: Any
+    njev: Any
+    nit: Any
+    status: Any
+    success: Any
+
+    def __init__(self, manifest: dict[str, Any], runs: RunSet, columns: Mapping[str, Any], nesting: Any = None) -> None:
+        self._manifest, self._runs, self._columns = manifest, runs, columns
+        # A live study keeps the user's own container types; a loaded one has only JSON's.
+        self._nesting = nesting or {name: restore(tree) for name, tree in manifest["nesting"].items()}
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _FIELDS:
+            raise AttributeError(
+                f"A Study has no {name!r}; its fields are x, {', '.join(_FIELDS)}, smallest, recorded."
+            )
+        vars(self)[name] = self._columns[name]
+        return vars(self)[name]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *_FIELDS})
+
+    @functools.cached_property
+    def x(self) -> Any:
+        """Each run's best point."""
+        shapes = tuple(map(tuple, self._manifest["x_shapes"]))
+        leaves = Layout(jax.tree.structure([0] * len(shapes)), shapes).unflatten(self._columns["x"])
+        return jax.tree.map(leaves.__getitem__, self._nesting["x"])
+
+    @functools.cached_property
+    def smallest(self) -> Any:
+        """Each run's ``keep`` least values in order, or None."""
+        return self._columns.get("recorded/smallest")
+
+    @functools.cached_property
+    def recorded(self) -> dict[str, Any]:
+        """Each recorder's values, by its name."""
+        return dict(jax.tree.map(self._columns.__getitem__, self._nesting["recorded"]))
+
+    @property
+    def index(self) -> Any:
+        """The number of each run; it has gaps only in an unfinished checkpoint."""
+        return from_ranges(self._runs.ranges)
+
+    @property
+    def message(self) -> Any:
+        """Each run's status in words."""
+        return describe(self.status)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The problem, method, key, budget and library versions."""
+        return {**self._manifest["settings"], "versions": self._manifest["versions"]}
+
+    def hitting_times(self, target: float | None = None) -> RunLengths:
+        """The evaluations that each run took to reach a target, with misses censored.
+
+        ``target`` is the study's own by default, or one recorded by ``HittingTimes``.
+        """
+        own = self.settings["target"]
+        if own is not None and target in (None, own):
+            return RunLengths(self.nfev, self.status == Status.TARGET_REACHED)
+        for name, grid in self._manifest["grids"].items():
+            for column in np.flatnonzero(np.array(grid.get("targets", [])) == target):
+                times = self._columns[f"recorded/{name}"][:, column]
+                return RunLengths(np.where(times > 0, times, self.nfev), times > 0)
+        raise ValueError(
+            f"No hitting times of target {target} were kept. Pass study a target, or record HittingTimes(targets)."
+        )
+
+    def convergence(self) -> tuple[Any, Any]:
+        """The evaluation counts that ``BestAt`` recorded, and each run's best value at them."""
+        for name, grid in self._manifest["grids"].items():
+            if "evals" in grid:
+                return np.array(grid["evals"]), self._columns[f"recorded/{name}"]
+        raise ValueError('No convergence was kept. Pass study record={"best": im.BestAt(evals)}.')
+
+    def chunks(self, size: int = 1_000_000) -> Iterator["Study"]:
+        """Consecutive parts of at most ``size`` runs, to reduce a study too large to hold."""
+        for first in range(0, int(self._runs.ranges[-1, 1]), size):
+            indices = np.arange(first, min(first + size, self._runs.ranges[-1, 1]))
+            indices = indices[self._runs.holds(indices)]
+            runs = RunSet([to_ranges(indices)], first + size)
+            if isinstance(self._columns, archive.StoredColumns):
+                yield Study(self._manifest, runs, self._columns.restricted(runs), self._nesting)
+            else:
+                rows = self._runs.rank(indices)
+                yield Study(self._manifest, runs, {name: c[rows] for name, c in self._columns.items()}, self._nesting)
+
+    def to_pandas(self) -> Any:
+        """A table with a row for each run and a column for each scalar field."""
+        import pandas
+
+        scalars = {name: self._columns[name] for name, c in self._manifest["columns"].items() if not c["shape"]}
+        table = pandas.DataFrame(scalars, index=pandas.Index(self.index, name="run"))
+        return table.rename(columns=lambda name: name.removeprefix("recorded/"))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the study to one file, atomically, for ``load_study``. See docs/studies.md."""
+        archive.save_study(path, self._manifest, self._runs, self._columns)
+
+    def _rows(self) -> dict[str, str]:
+        rows = {"method": self.settings["method"]["type"], "runs": f"{len(self):,}"}
+        if not len(self) or isinstance(self._columns, archive.StoredColumns):
+            return rows
+        error = self.nfev.std() / math.sqrt(len(self))
+        counts = enumerate(np.bincount(self.status))
+        return rows | {
+            "fun": f"median {np.quantile(self.fun, 0.5, method='lower'):.6g}, least {self.fun.min():.6g}",
+            "nfev": f"mean {self.nfev.mean():.6g} ± {error:.2g}",
+            "status": ", ".join(f"{count:,} {Status(code).name}" for code, count in counts if count),
+        }
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a file written by ``Study.save``, or the finished runs in a checkpoint folder.
+
+    >>> done = im.study(im.problems.sphere(2), im.SolisWets(), key=0, runs=5, max_evals=9)
+    >>> done.save("five.npz")
+    >>> bool((im.load_study("five.npz").fun == done.fun).all())
+    True
+    """
+    return Study(*archive.read_study(path))

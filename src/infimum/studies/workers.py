@@ -1,0 +1,102 @@
+"""Feeds batches of runs to the compiled loop, from one Python thread a core."""
+
+import concurrent.futures
+import itertools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from infimum.batching.plan import Batch, Plan
+from infimum.batching.tile import NO_RUN, Job, Tile
+from infimum.core.arrays import real_dtype
+from infimum.storage.columns import Columns, flatten_results
+
+# A compiled call cannot be interrupted or report progress, so each is kept about this short.
+_CALL_SECONDS = 0.2
+_SAVE_SECONDS = 2.0
+
+
+class Sink(Protocol):
+    """Where finished runs go."""
+
+    keeps_unfinished: bool
+
+    def store(self, batch: Batch, indices: Any, columns: Columns, unfinished: Batch | None) -> None:
+        """Take all the runs of ``batch`` that have finished so far, and the lanes still going."""
+
+
+class Workers:
+    """Runs batches until none is left, one fails, or the user interrupts."""
+
+    def __init__(self, plan: Plan, job: Job, batches: Iterator[Batch], sink: Sink) -> None:
+        self._plan, self._batches, self._sink = plan, batches, sink
+        self._loop, self._job = plan.loop, plan.replicate(job)
+        self._budget, self._x64 = int(job.search.max_evals), real_dtype() == np.float64
+        self._lock, self._stop = threading.Lock(), threading.Event()
+        self._steps = 1 if plan.on_host else 64
+        self._finished = 0
+        self._partial: dict[int, float] = {}
+
+    def run(self, threads: int, report: Callable[[float], None]) -> None:
+        """Work on ``threads`` threads, reporting the number of runs done, with fractions."""
+        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+            try:
+                pending = {pool.submit(self._work, worker) for worker in range(threads)}
+                while pending:
+                    done, pending = concurrent.futures.wait(pending, 0.1)
+                    for future in done:
+                        future.result()
+                    report(self._finished + sum(list(self._partial.values())))
+            finally:
+                self._stop.set()
+
+    def _work(self, worker: int) -> None:
+        with jax.enable_x64(self._x64):  # The caller's setting is local to its thread.
+            while not self._stop.is_set():
+                with self._lock:
+                    batches = list(itertools.islice(self._batches, len(self._plan.devices)))
+                if not batches:
+                    return
+                self._run_batches(worker, batches)
+
+    def _run_batches(self, worker: int, batches: list[Batch]) -> None:
+        plan, total = self._plan, sum(np.count_nonzero(batch.queue != NO_RUN) for batch in batches)
+        idle = [Batch(np.zeros(0, int))] * (len(plan.devices) - len(batches))
+        tiles = plan.shard([plan.new_tile(batch.queue, batch.lanes) for batch in batches + idle])
+        next_save = time.monotonic() + _SAVE_SECONDS
+        while True:
+            began, steps = time.monotonic(), self._steps
+            tiles = self._loop(self._job, tiles, np.int32(steps))
+            retired = int(np.sum(np.array(tiles.retired)))
+            now = time.monotonic()
+            if retired == total:
+                break
+            self._steps = int(np.clip(steps * _CALL_SECONDS / max(now - began, 1e-6), 1, min(64 * steps, 2**30)))
+            going = np.array(tiles.lanes.run.nfev)[~np.array(tiles.is_fresh)]
+            self._partial[worker] = (
+                retired + min(total - retired, going.size) * going.sum() / max(going.size, 1) / self._budget
+            )
+            is_stopping = self._stop.is_set()
+            if self._sink.keeps_unfinished and (is_stopping or now > next_save):
+                self._store(batches, tiles)
+                next_save = time.monotonic() + max(_SAVE_SECONDS, 50 * (time.monotonic() - now))
+            if is_stopping:
+                return
+        self._store(batches, tiles)
+        with self._lock:
+            self._finished, self._partial[worker] = self._finished + int(total), 0
+
+    def _store(self, batches: list[Batch], tiles: Tile) -> None:
+        on_host = jax.device_get(tiles)
+        for device, batch in enumerate(batches):
+            tile = jax.tree.map(lambda leaf, device=device: leaf[device], on_host)
+            done = np.flatnonzero(tile.is_done)
+            done = done[np.argsort(tile.queue[done], kind="stable")]
+            columns = {name: column[done] for name, column in flatten_results(tile.results).items()}
+            going = np.where(tile.is_fresh, NO_RUN, np.append(tile.queue, NO_RUN).take(tile.slot, mode="clip"))
+            unfinished = Batch(going, tile.lanes) if np.any(going != NO_RUN) else None
+            self._sink.store(batch, tile.queue[done], columns, unfinished)

@@ -1,0 +1,210 @@
+"""Every method on every domain: what is returned is true, and the search makes progress."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import METHODS, assert_same_runs, slow, study
+
+import infimum as im
+from infimum.methods.default import default_method
+
+STEPS, SLACK = 800, 1e-5
+# These differ from another method only in their settings.
+VARIANTS = ("Baba", "Matyas", "FixedStep", "SchrackChoit", "Guimier", "GlobalSolisWets")
+STUDIED = ("SolisWets", "QuasiNewton", "CovarianceSearch", "OptaxDescent", "BranchAndProbabilityBound", "Multistart")
+NAMES = [slow(name) if name in VARIANTS else name for name in METHODS]
+
+
+class Case(NamedTuple):
+    build: Any
+    is_feasible: Any  # Written apart from the library, on flat rows.
+    centre: Any  # The minimiser of the squared distance.
+
+
+def paraboloid(u):
+    return jnp.array([u[0], u[1], u @ u])
+
+
+CASES = {
+    "Box": Case(
+        lambda: im.Box({"a": [-1, 5], "b": 0}, {"a": [2, 5], "b": 3}),
+        lambda x: (x[:, 0] >= -1) & (x[:, 0] <= 2) & (x[:, 1] == 5) & (x[:, 2] >= 0) & (x[:, 2] <= 3),
+        [1, 5, 0.5],
+    ),
+    "Ball": Case(lambda: im.Ball([1, 1], 2), lambda x: np.sum((x - 1) ** 2, 1) <= 4 + SLACK, [2, 0]),
+    "Ellipsoid": Case(
+        lambda: im.Ellipsoid([0, 0], [[2, 1], [1, 2]]),
+        lambda x: np.sum(x**2, 1) + x[:, 0] * x[:, 1] <= 0.5 + SLACK,
+        [0.4, -0.3],
+    ),
+    "Polytope": Case(
+        lambda: im.Polytope([[1, -1, 0]], [0.5], A_eq=[[1, 1, 1]], b_eq=[1], lower=0),
+        lambda x: (x.min(1) >= 0) & (abs(x.sum(1) - 1) <= SLACK) & (x[:, 0] - x[:, 1] <= 0.5 + SLACK),
+        [0.2, 0.6, 0.2],
+    ),
+    "Region": Case(
+        lambda: im.Region(im.Box([-1, -1], [1, 1]), lambda x: 0.04 - x @ x),
+        lambda x: (abs(x).max(1) <= 1) & (np.sum(x**2, 1) >= 0.04 - SLACK),
+        [0.6, 0.3],
+    ),
+    "Surface": Case(
+        lambda: im.Surface(paraboloid, im.Box([-1, -1], [1, 1])),
+        lambda x: (abs(x[:, :2]).max(1) <= 1) & (abs(x[:, 2] - np.sum(x[:, :2] ** 2, 1)) <= SLACK),
+        [0.3, 0.4, 0.25],
+    ),
+    "FiniteSet": Case(lambda: im.FiniteSet([[i, i * i] for i in range(20)]), lambda x: x[:, 1] == x[:, 0] ** 2, [3, 9]),
+}
+
+
+@functools.cache
+def problem_on(name):
+    return im.Problem(squared_distance, CASES[name].build(), np.array(CASES[name].centre, float))
+
+
+def squared_distance(x, centre):
+    return jnp.sum((jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)]) - centre) ** 2)
+
+
+def rows(x):
+    return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(x)], axis=1).astype(float)
+
+
+def is_supported(method, domain):
+    if domain == "FiniteSet":
+        return method in ("PureRandomSearch", "StatisticalSearch", "default")
+    return method != "BranchAndProbabilityBound" or domain in ("Box", "Surface")
+
+
+@jax.jit
+def path(search, key):
+    def step(state, _):
+        following, info = search.step(state, key)
+        return following, (info, following.x, state.status)
+
+    return jax.lax.scan(step, search.init(key), length=STEPS)[1]
+
+
+def test_every_public_method_is_listed():
+    public = {name for name in im.__all__ if isinstance(cls := getattr(im, name), type) and issubclass(cls, im.Method)}
+    assert public - {"Method"} == METHODS.keys() - {"default"}
+
+
+def pairs():
+    """All of them. The quick suite has each method on a box and on two more domains, taken in turn."""
+    others = itertools.cycle(["Ball", "Polytope", "Region", "Ellipsoid", "Surface"])
+    for name in METHODS:
+        quick = ("Box", "FiniteSet") + (() if name in VARIANTS else (next(others), next(others)))
+        yield from ((name, domain) if domain in quick else slow(name, domain) for domain in CASES)
+
+
+@pytest.mark.parametrize(("name", "domain"), list(pairs()))
+def test_steps_are_feasible_counted_and_true(name, domain):
+    problem, case = problem_on(domain), CASES[domain]
+    method = METHODS[name] or default_method(problem, False)
+    if not is_supported(name, domain):
+        with pytest.raises(ValueError, match=r"[Uu]se Pure"):
+            method.bind(problem)
+        return
+    gains = []
+    for key in range(5):
+        info, best, status = jax.device_get(path(method.bind(problem), key))
+        tried, running = rows(info.x), status == im.Status.RUNNING
+        assert case.is_feasible(tried).all()
+        np.testing.assert_allclose(info.value, np.sum((tried - case.centre) ** 2, 1), rtol=1e-4, atol=1e-6)
+        np.testing.assert_array_equal(info.nfev, np.arange(1, STEPS + 1))
+        np.testing.assert_array_equal(info.fun, np.minimum.accumulate(info.value))
+        np.testing.assert_allclose(info.fun, np.sum((rows(best) - case.centre) ** 2, 1), rtol=1e-4, atol=1e-6)
+        gains.append(info.fun[running][-1] / max(info.fun[0], 1e-9))
+    # A fixed step cannot come closer than its own length allows.
+    assert np.median(gains) < (0.3 if name in ("FixedStep", "SchrackChoit") else 0.02)
+
+
+@pytest.mark.parametrize("name", [name if name in STUDIED else slow(name) for name in METHODS if name != "default"])
+def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
+    problem, method = problem_on("Box"), METHODS[name]
+    options = {"max_evals": 300, "target": 0.01, "keep": 2, "tile": 16}
+    done = study(problem, method, runs=70, **options)
+    assert CASES["Box"].is_feasible(rows(done.x)).all()
+    np.testing.assert_allclose(done.fun, np.sum((rows(done.x) - CASES["Box"].centre) ** 2, 1), rtol=1e-4, atol=1e-6)
+    np.testing.assert_array_equal(done.fun, done.smallest[:, 0])
+    np.testing.assert_array_equal(done.success, done.fun <= np.float32(0.01))
+    # A fixed step reaches so small a target only by luck.
+    assert done.nfev.max() <= 300 and done.success.mean() > (0 if name == "FixedStep" else 0.2)
+    assert np.all(done.smallest[:, 1] > 0.01), "a run went on past its target"
+
+    compiled = len(compilations)
+    fewer = study(problem, method, runs=23, threads=1, **options)
+    assert_same_runs(fewer, next(done.chunks(23)))
+    study(problem.replace(args=(np.zeros(3),)), method, key=5, runs=9, **options | {"max_evals": 7, "target": -1})
+    assert len(compilations) == compiled
+
+
+def line(x, case):
+    """The hard objectives of one variable, under one compilation."""
+    x = x[0]
+    return jnp.array([x - 2 * jnp.sqrt(x), jnp.nan, jnp.abs(x - 10.03), x**2, 1e-20 * (1e6 * x - 1) ** 2, 1])[case]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_hard_inputs_in_one_variable(name):
+    def solve(case, lower, upper, x0, max_evals=1001):
+        problem = im.Problem(line, im.Box([lower], [upper]), case)
+        return jax.device_get(im.minimize(problem, METHODS[name], key=0, max_evals=max_evals, x0=[x0]))
+
+    # The share of the width within which the minimiser must be found.
+    # Nothing in Schrack and Choit's rule corrects a first step that is too short.
+    near = {"FixedStep": 0.13, "SchrackChoit": 0.5}.get(name, 0.02)
+    from_nan = solve(0, -1, 4, -0.5)
+    assert abs(from_nan.x[0] - 1) < 5 * near and from_nan.success
+    all_nan = solve(1, -1, 4, 0)
+    assert all_nan.status == im.Status.NO_FINITE_VALUE and not all_nan.success
+    assert abs(solve(2, 9.9, 10.1, 9.9).x[0] - 10.03) < 0.2 * near
+    assert abs(solve(4, 0, 3e-6, 2.9e-6).x[0] - 1e-6) < 3e-6 * near
+    flat = solve(5, 0, 1, 0.5)
+    assert flat.fun == 1 and 0 <= flat.x[0] <= 1
+
+    with pytest.raises(ValueError, match="max_evals"):
+        solve(3, -2, 2, 1.5, max_evals=0)
+    assert (solve(3, -2, 2, 1.5, max_evals=1).fun, solve(3, -2, 2, 1.5, max_evals=1).nfev) == (2.25, 1)
+    assert solve(3, -2, 2, 1.5).nfev <= 1001
+    with pytest.raises(ValueError, match=r"x\[0\]"):
+        solve(3, -2, 2, 2.5)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_it_lowers_for_accelerators_with_no_callback_and_exact_products(name):
+    problem = problem_on("Box" if name == "BranchAndProbabilityBound" else "Polytope")
+
+    def runs(problem, keys):
+        return jax.vmap(lambda key: im.minimize(problem, METHODS[name], key=key, max_evals=99).x)(keys)
+
+    assert_fit_for_accelerators(runs, problem, jnp.arange(4))
+
+
+@pytest.mark.parametrize("domain", ["Ellipsoid", "Polytope", "Region", "Surface"])
+def test_minimum_interval_lowers_for_accelerators(domain):
+    assert_fit_for_accelerators(lambda p: im.minimum_interval(p, key=0, tol=1e-3).lower, problem_on(domain), own=domain)
+
+
+def test_a_study_lowers_for_accelerators():
+    from infimum.batching import plan, tile
+
+    job = tile.Job(im.ImprovingHitAndRun().bind(problem_on("Polytope")), np.zeros(2, np.uint32), None, {})
+    first = plan.make_plan(job, jax.devices(), 8).new_tile(np.arange(20))
+    assert_fit_for_accelerators(lambda j, t: tile.run_tile(j, t, 9, plan.batching(8, "gpu"), True).retired, job, first)
+
+
+def assert_fit_for_accelerators(function, *args, own=""):
+    leaves, structure = jax.tree.flatten(args)
+    flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
+    code = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    lines = [line.split(" loc(")[0] for line in code.splitlines() if not line.startswith("#loc")]
+    assert any("stablehlo.while" in line for line in lines)
+    assert not [line for line in lines if "callback" in line]
+    if own not in ("Region", "Surface"):  # Their products are in the functions above, not the library.
+        assert not [line for line in lines if "dot_general" in line and "HIGHEST" not in line]

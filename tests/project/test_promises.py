@@ -1,0 +1,81 @@
+"""Programs and saved studies of the released commit keep working."""
+
+import json
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from signatures import interface
+from support import ROOT, finish, start_python, study
+
+import infimum as im
+
+DATA = ROOT / "tests" / "data"
+RELEASED = json.loads((DATA / "interface_5c81aaf.json").read_text())
+SQUARE = im.Box([-1, -1], [1, 1])
+
+
+def breaks(old, new):
+    """Whether some call that fitted the old parameters fails or changes its meaning."""
+    if old is None or isinstance(old, dict):
+        return bool(old) and not old.items() <= new.items()
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        if name not in now or default not in (None, now[name][2]):
+            return True
+        if kind != "KEYWORD_ONLY" and now[name][:2] != (place, kind):
+            return True
+    known = {name for name, _, _ in old}
+    return any(name not in known and default is None and "VAR" not in kind for name, kind, default in new)
+
+
+def test_every_released_call_still_fits():
+    now = interface()
+    assert [name for name, old in RELEASED.items() if name not in now or breaks(old, now[name])] == []
+
+
+def test_a_break_would_be_noticed():
+    old = RELEASED["minimize"]
+    assert not breaks(old, [*old, ["more", "KEYWORD_ONLY", "None"]])
+    assert breaks(old, [*old, ["more", "KEYWORD_ONLY", None]])
+    assert breaks(old, old[:-1])
+    assert breaks(old, [old[1], old[0], *old[2:]])
+    assert breaks(old, [*old[:-1], [*old[-1][:2], "0"]])
+
+
+def resumed(folder, domain, method):
+    problem = im.Problem(lambda x: jnp.sum((x - 0.25) ** 2), domain)
+    return study(problem, method, key=1, runs=12, max_evals=300, target=0.003, tile=4, checkpoint=folder)
+
+
+@pytest.mark.parametrize("name", ["region", "bound"])
+def test_a_checkpoint_that_the_release_left_unfinished_goes_on(name, tmp_path):
+    folder = shutil.copytree(DATA / f"version_1_{name}", tmp_path / "old")
+    before = im.load_study(folder)
+    assert 0 < len(before) < 12 and list(folder.glob("state-*"))
+    domain = im.Region(SQUARE, lambda x: x @ x - 0.81) if name == "region" else SQUARE
+    with pytest.warns(UserWarning, match="other library versions"):
+        done = resumed(folder, domain, im.Baba() if name == "region" else im.BranchAndProbabilityBound())
+    assert len(done) == len(im.load_study(folder)) == 12
+    np.testing.assert_array_equal(done.x[before.index], before.x)
+    np.testing.assert_allclose(done.fun, np.sum((done.x - 0.25) ** 2, axis=1), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("domain", "method", "named"),
+    [
+        (lambda: SQUARE, im.BranchAndProbabilityBound(branching="records"), "branching"),
+    ],
+)
+def test_a_setting_newer_than_the_checkpoint_must_have_its_default(domain, method, named, tmp_path):
+    folder = shutil.copytree(DATA / "version_1_bound", tmp_path / "old")
+    with pytest.raises(ValueError, match=named):
+        resumed(folder, domain(), method)
+
+
+def test_the_import_loads_no_slow_library():
+    code = "import sys, jax; known = set(sys.modules); import infimum; print(*(set(sys.modules) - known))"
+    loaded = finish(start_python("-c", code)).split()
+    slow = ("scipy.stats", "scipy.optimize", "scipy.integrate", "optax", "matplotlib", "pandas", "tqdm", "loky")
+    assert "infimum" in loaded and not set(slow) & set(loaded)
