@@ -4,8 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from infimum import inference, plot, problems
+from infimum.core.host import on_host
 from infimum.core.method import Method
-from infimum.core.problem import Problem, on_host
+from infimum.core.objectives import sum_of_squares
+from infimum.core.per_run import PerRun
+from infimum.core.problem import Problem
 from infimum.core.status import Status
 from infimum.domains.ball import Ball
 from infimum.domains.box import Box
@@ -17,7 +20,9 @@ from infimum.domains.surface import Surface
 from infimum.error_bar.interval import minimum_interval
 from infimum.inference.estimate import Estimate, estimate_minimum
 from infimum.interop.sweep import sweep
+from infimum.methods.default.choice import DefaultSearch
 from infimum.methods.local.conjugate_directions import ConjugateDirections
+from infimum.methods.local.levenberg_marquardt import LevenbergMarquardt
 from infimum.methods.local.optax_descent import OptaxDescent
 from infimum.methods.local.quasi_newton import QuasiNewton
 from infimum.methods.papers.adaptive_mixing import AdaptiveMixing
@@ -38,7 +43,10 @@ from infimum.methods.wrappers.clustered import ClusteredMultistart
 from infimum.methods.wrappers.mixture import MixedWithUniform
 from infimum.methods.wrappers.multistart import Multistart
 from infimum.methods.wrappers.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
-from infimum.solver.minimize import Result, minimize
+from infimum.solver.minimize import minimize
+from infimum.solver.result import Result
+from infimum.solver.saving import load_state, save_state
+from infimum.solver.standard_errors import standard_errors
 from infimum.studies.recording import BestAt, HittingTimes, Performance, Records, Statistic
 from infimum.studies.results import Study, load_study
 from infimum.studies.sampling import HitAndRun, sample
@@ -63,6 +71,7 @@ __all__ = [
     "ConceptualSearch",
     "ConjugateDirections",
     "CovarianceSearch",
+    "DefaultSearch",
     "Ellipsoid",
     "Estimate",
     "FiniteSet",
@@ -75,12 +84,14 @@ __all__ = [
     "HittingTimes",
     "ImprovingHitAndRun",
     "IntervalWidth",
+    "LevenbergMarquardt",
     "Matyas",
     "Method",
     "MissProbability",
     "MixedWithUniform",
     "Multistart",
     "OptaxDescent",
+    "PerRun",
     "Performance",
     "Polytope",
     "Problem",
@@ -102,6 +113,7 @@ __all__ = [
     "UnseenShare",
     "estimate_minimum",
     "inference",
+    "load_state",
     "load_study",
     "minimize",
     "minimum_interval",
@@ -109,8 +121,11 @@ __all__ = [
     "plot",
     "problems",
     "sample",
+    "save_state",
     "scipy_method",
+    "standard_errors",
     "study",
+    "sum_of_squares",
     "sweep",
     "theory",
 ]

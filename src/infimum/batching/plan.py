@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from infimum.batching.lanes import Lanes
 from infimum.batching.tile import NO_RUN, Job, Tile, run_tile
-from infimum.core.problem import HostFunction
 
 _HARMFUL_PASSES = (
     "cse_barrier_expander",  # Barriers must outlive fusion.
@@ -157,7 +156,7 @@ def _cached_plan(structure: Any, shapes: Any, devices: tuple[Any, ...], width: i
         return lane, job.result(lane)
 
     lane, result = jax.eval_shape(trial_run, job)
-    is_cpu, on_host = devices[0].platform == "cpu", isinstance(job.search.problem.fun, HostFunction)
+    is_cpu, on_host = devices[0].platform == "cpu", job.search.problem.host is not None
     if on_host:
         width, devices = 1, devices[:1]
     elif width is None:

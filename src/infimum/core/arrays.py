@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.core.checks import is_traced
+from infimum.core.jaxprs import has_open_loop
+from infimum.core.settings import is_straight
 
 T = TypeVar("T")
 
@@ -35,6 +37,8 @@ def integer(value: Any) -> Array:
 
 def stored(value: Any) -> Any:
     """A user's numbers in float64 on the host, where they can be checked, unless traced."""
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise TypeError("Complex numbers have no order. Search over the real and imaginary parts as two variables.")
     return real(value) if is_traced(value) else np.array(value, np.float64)
 
 
@@ -83,6 +87,18 @@ def put(rows: Array, index: Any, row: Any) -> Array:
     return jnp.where(chosen.reshape(-1, *[1] * (rows.ndim - 1)), row, rows)
 
 
+def is_first_least(values: Array) -> Array:
+    """A mask of the first least entry. With ``pick`` it does without a gather, which lanes cannot vectorise."""
+    order = jnp.arange(len(values), dtype=jnp.int32)
+    return order == jnp.min(jnp.where(values == least(values), order, len(values) - 1))
+
+
+def pick(rows: Array, is_chosen: Array) -> Array:
+    """The one chosen row."""
+    kept = jnp.where(is_chosen.reshape(-1, *[1] * (rows.ndim - 1)), rows, jnp.zeros((), rows.dtype))
+    return jnp.any(kept, axis=0) if rows.dtype == bool else jnp.sum(kept, axis=0, dtype=rows.dtype)
+
+
 def select(condition: Any, yes: T, no: T) -> T:
     """``jnp.where`` on two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
@@ -92,10 +108,14 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     """``change(value)`` if ``condition`` holds, else ``value``.
 
     A batched ``lax.cond`` always pays for its branch. This loop of at most one turn is
-    skipped whenever no run in the batch needs it.
+    skipped whenever no run in the batch needs it. In an accelerator's form, where the host would wait
+    for the loop's test, it is computed and masked instead.
     """
     value = jax.tree.map(jnp.asarray, value)
     traced, shapes = jax.make_jaxpr(change, return_shape=True)(value)
+    if is_straight() and not has_open_loop(traced):
+        changed = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(value))
+        return select(condition, jax.tree.unflatten(jax.tree.structure(shapes), changed), value)
 
     def turn(flag: Array, value: T) -> T:
         # XLA would hoist whatever the loop does not change, and so run it unconditionally.
@@ -119,6 +139,8 @@ def infimum_pinned(*values: Any) -> Any:
 
 def repeat(times: Any, change: Callable[[Array, T], T], value: T) -> T:
     """``lax.fori_loop`` as a plain while loop, which the engine batches better than a scan."""
+    if is_straight() and isinstance(times, int):  # A scan states its length, so no host waits for it.
+        return lax.fori_loop(integer(0), integer(times), change, value)
     return lax.while_loop(lambda c: c[0] < times, lambda c: (c[0] + 1, change(*c)), (integer(0), value))[1]
 
 

@@ -1,12 +1,17 @@
 """Checks of a user's arguments. A traced value cannot be read, so it passes."""
 
+import contextvars
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from infimum.core.per_run import varies
+
 MAX_COUNT = 2**31 - 1
+# While a study builds its runs, a traced number is a row of a PerRun, whose whole column can be checked.
+ROW_CHECK: contextvars.ContextVar[Callable[..., None]] = contextvars.ContextVar("row_check", default=lambda *_: None)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -23,7 +28,10 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> 
     """Raise unless ``holds`` is true of every number in ``value``. ``None`` passes."""
     for leaf in jax.tree.leaves(value):
         if is_traced(leaf):
+            ROW_CHECK.get()(leaf, holds)
             continue
+        if varies(leaf):
+            raise TypeError(f"{name} cannot be a PerRun here. It must be {wanted}; see PerRun for what may vary.")
         array = np.asarray(leaf)
         if array.dtype.kind not in "iuf":
             raise TypeError(f"{name} must be {wanted}, not {type(leaf).__name__} {leaf!r}.")
@@ -53,19 +61,17 @@ def fraction(name: str, value: Any) -> None:
 
 def count(name: str, value: Any, least: int = 1) -> Any:
     """Return a whole number as an ``int``; ``1e6`` is one."""
-    if is_traced(value):
-        return value
     wanted = f"a whole number from {least} to {MAX_COUNT:,}"
-    if value is None or np.ndim(value):
+    if value is None or (not is_traced(value) and np.ndim(value)):
         raise TypeError(f"{name} must be {wanted}, not {value!r}.")
     require(name, value, lambda v: (v >= least) & (v <= MAX_COUNT) & (v == np.floor(v)), wanted)
-    return int(value)
+    return value if is_traced(value) else int(value)
 
 
 def size(name: str, value: Any, least: int = 1) -> int:
     """Return a whole number that fixes an array's shape, and so cannot be traced."""
     if is_traced(value):
-        raise TypeError(f"{name} sets an array's size, so it cannot be traced: pass a Python int.")
+        raise TypeError(f"{name} sets an array's size, so it cannot be traced or vary by run: pass a Python int.")
     return int(count(name, value, least))
 
 

@@ -8,14 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import real, repeat
+from infimum.core.arrays import is_first_least, real, repeat
 from infimum.core.checks import is_traced
 from infimum.core.draws import Draws
 from infimum.core.layout import Layout
+from infimum.core.per_run import Deferrable
 from infimum.core.pytree import Node, static
+from infimum.core.settings import lenient
+
+# The share of a shrinking method's trials that also step an integer variable.
+_JOGGED = 0.2
 
 
-class Coordinates(Node, abc.ABC):
+class Linearised(Node):
+    """The constraints near a point: a move is feasible, to first order, if excess + normals @ move <= 0.
+
+    An equality is two opposite rows.
+    """
+
+    excess: Array
+    normals: Array
+    is_equality: Array
+
+
+class Coordinates(Node, Deferrable, abc.ABC):
     """How the flat *point* that methods move stands for the user's ``x``.
 
     In the domain's own coordinates equalities are eliminated and thin sets are round.
@@ -38,6 +54,25 @@ class Coordinates(Node, abc.ABC):
     def is_single_point(self) -> bool:
         """Whether there is nothing to search."""
         return self.dim == 0
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether ``coordinates`` rounds some variable."""
+        return False
+
+    @property
+    def has_volume(self) -> bool:
+        """Whether the domain fills its own coordinates' dimensions, as one with a nonlinear equality does not."""
+        return True
+
+    @property
+    def has_users_origin(self) -> bool:
+        """Whether the own coordinates are the user's, so that their sizes say something of the problem."""
+        return False
+
+    def canonical(self, point: Array) -> Array:
+        """One of the points that stand for the same ``x``."""
+        return point
 
     def coordinates(self, point: Array) -> Array:
         """The user's coordinates of a point, as one vector."""
@@ -77,6 +112,7 @@ class Checks(Coordinates):
     def require_precision(self) -> None:
         """Warn or raise if the working precision cannot resolve the domain."""
 
+    @lenient
     def checked(self, x: Any, name: str = "x0") -> Any:
         """A user's point as one vector, refused if it is known to lie outside."""
         flat = self.layout.flatten(x, name)
@@ -105,6 +141,24 @@ class Boundary(Coordinates):
         """The limits of each of the domain's own coordinates, if they are its only constraints."""
         return None
 
+    @property
+    def cell(self) -> tuple[Array, Array] | None:
+        """Like ``bounds``, but of one period where a variable is periodic."""
+        return self.bounds
+
+    def inequalities(self, point: Array) -> Array:
+        """Smooth functions that are at most 0 in the domain."""
+        return real(jnp.zeros(0))
+
+    def equalities_at(self, point: Array) -> Array:
+        """Smooth functions that are 0 in the domain."""
+        return real(jnp.zeros(0))
+
+    def linearised(self, point: Array) -> Linearised:
+        """The constraints to first order."""
+        excess = self.inequalities(point)
+        return Linearised(excess, jax.jacfwd(self.inequalities)(point), jnp.zeros(len(excess), bool))
+
     @abc.abstractmethod
     def contains(self, point: Array) -> Array:
         """Whether the point is feasible."""
@@ -117,10 +171,6 @@ class Boundary(Coordinates):
         """Like ``retract``, but close to the nearest feasible point, whatever that costs."""
         return self.retract(point, anchor)
 
-    def inward(self, point: Array) -> Array | None:
-        """A direction that, added to a move of 1-norm 1, leads off every flat face; None without such faces."""
-        return None
-
 
 class Scales(Coordinates):
     """What a method asks to size its steps."""
@@ -128,6 +178,25 @@ class Scales(Coordinates):
     @abc.abstractmethod
     def extent(self, point: Array) -> Array:
         """The domain's width along each axis; ``point`` sets the scale of an infinite one."""
+
+    @property
+    def enclosure(self) -> tuple[Array, Array]:
+        """The corners of a box about as large as the domain, in own coordinates."""
+        half = self.extent(self.anchor) / 2
+        return self.anchor - half, self.anchor + half
+
+    def grain(self, point: Array) -> Array:
+        """The least move that changes each integer variable; 0 for the others."""
+        return jnp.zeros_like(point)
+
+    def jogged(self, point: Array, origin: Array, random: Draws) -> Array:
+        """A move from ``origin``, at times or if it would change nothing with one integer variable stepped as well."""
+        if not self.has_integers:
+            return point
+        grain, u = self.grain(origin), random.uniform(self.dim + 2)
+        is_still = jnp.all(self.coordinates(point) == self.coordinates(origin))
+        is_chosen = is_first_least(jnp.where(grain > 0, u[2:], 2)) & (is_still | (u[0] < _JOGGED))
+        return point + jnp.where(is_chosen, jnp.where(u[1] < 0.5, -grain, grain), 0)
 
     def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
         """A standardised move as a change of point, in the units of x unless ``step_size`` is None."""
@@ -147,7 +216,7 @@ class UniformLaw(Coordinates):
         """A uniform point."""
 
     def draw_start(self, random: Draws) -> Array:
-        """A random point, uniform if there is a uniform law."""
+        """A cheap random point, uniform if that costs little. It may need ``retract``."""
         return self.draw(random)
 
     def keeps_uniform(self, point: Array, proposal: Array, random: Draws) -> Array:

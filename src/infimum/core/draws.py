@@ -5,6 +5,7 @@ The generator is Threefry-2x32 with 20 rounds (Salmon et al. 2011), the one behi
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -133,6 +134,11 @@ class Draws:
     def stream(self) -> "Stream":
         """A family of independent sources, one for each turn of a loop."""
         return Stream(self._blocks(()))
+
+    def each(self, draw: Callable[["Draws"], Any], n: int) -> Any:
+        """``n`` independent results of ``draw``, along a new first axis."""
+        stream = self.stream()
+        return jax.vmap(lambda index: draw(stream(index)))(jnp.arange(n, dtype=jnp.int32))
 
 
 class Stream:

@@ -19,22 +19,31 @@ def _is_array_literal(node: Any) -> bool:
     return all(_is_array_literal(item) or _is_number(item) for item in node)
 
 
+def _lacks_a_number(node: Any) -> bool:
+    """Whether this is a list of numbers but for a None, as SciPy writes a missing bound."""
+    is_list = type(node) in (list, tuple) and any(item is None for item in node)
+    return is_list and all(item is None or isinstance(item, int | float) for item in node)
+
+
 def _is_number(item: Any) -> bool:
-    return isinstance(item, int | float) or getattr(item, "shape", None) == ()
+    return isinstance(item, int | float | complex) or getattr(item, "shape", None) == ()
 
 
 def as_arrays(name: str, tree: Any) -> Any:
     """``tree`` with every leaf, and every list of numbers, made an array."""
 
     def convert(leaf: Any) -> Any:
-        if leaf is None:
+        if leaf is None or _lacks_a_number(leaf):
             raise ValueError(f"{name} holds None. Write a number, or inf for a missing bound.")
         try:
             return stored(leaf)
         except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be numbers, arrays or a pytree of them, not {leaf!r}.") from error
+            raise TypeError(f"{name} must be real numbers, arrays or a pytree of them, not {leaf!r}.") from error
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_array_literal(node))
+    # Elsewhere None is an empty subtree, as in the parameters that equinox.partition gives.
+    return jax.tree.map(
+        convert, tree, is_leaf=lambda node: tree is None or _is_array_literal(node) or _lacks_a_number(node)
+    )
 
 
 def spread(prefix: Any, tree: Any) -> Any:

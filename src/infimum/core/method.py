@@ -2,17 +2,19 @@
 
 from typing import Any
 
+from infimum.core.per_run import varies
 from infimum.core.problem import Problem
 from infimum.core.protocol import Stepper
 from infimum.core.search import Search, bind
 
 
 class Method(Stepper):
-    """Base class of search methods, written for one run and one evaluation a step.
+    """Base class of search methods, written for one run.
 
     A subclass declares its numbers as dataclass fields and defines ``propose``; ``start``
     and ``update`` if it remembers anything. The library evaluates the start, pulls each
-    proposal into the domain, keeps the best point and counts. See docs/adding-a-method.md.
+    proposal into the domain, keeps the best point and counts. A method whose ``block`` is n
+    proposes n points a step, and its trials have a first axis. See docs/adding-a-method.md.
 
     >>> class Jitter(im.Method):
     ...     size: float = 0.1
@@ -23,16 +25,19 @@ class Method(Stepper):
     True
     """
 
-    def bind(self, problem: Problem, *, max_evals: Any = None, target: Any = None) -> Search:
+    def bind(self, problem: Problem, *, max_evals: Any = None, target: Any = None, batch: int | None = None) -> Search:
         """Join the method to a problem, giving ``init``, ``step``, ``ask`` and ``tell``.
 
-        With ``max_evals`` or ``target``, the state's status says when either is reached.
+        With ``max_evals`` or ``target``, the state's status says when either is reached. With
+        ``batch=n`` a step evaluates n points: ``ask`` returns them along a first axis, and ``tell`` takes n values.
         """
-        return bind(self, problem, max_evals, target)
+        return bind(self, problem, max_evals, target, batch)
 
 
 def require_method(name: str, method: Any) -> None:
     """Raise unless ``method`` is a method."""
+    if varies(method):
+        raise TypeError(f"{name} has a PerRun input, which is for study. To batch minimize, use jax.vmap.")
     if not isinstance(method, Method):
         cure = "Call it, as in SolisWets()." if isinstance(method, type) else "Your own must subclass im.Method."
         raise TypeError(f"{name} must be a search method, not {method!r}. {cure}")

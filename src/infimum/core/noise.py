@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.core.arrays import integer, real, select
+from infimum.core.blocks import Adapter
 from infimum.core.draws import Draws
 from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Stepper, Trial, advance_run, next_point, opened_run
+from infimum.core.protocol import Run, Trial, advance_run, next_point, opened_run
 from infimum.core.pytree import Node
 from infimum.core.status import Status
 
@@ -22,31 +23,25 @@ class Readings(Node):
     count: Array
 
 
-class Confirmed(Stepper):
+class Confirmed(Adapter):
     """Runs ``method``, but reports the mean of readings that played no part in any choice.
 
-    With a budget N these are the last min(N/10, 4 sqrt(N)) evaluations; without one, every tenth.
+    With a budget N these are the last min(N/10, 4 sqrt(N)) evaluations; without one, every tenth step.
     """
 
-    method: Stepper
     max_evals: Any
 
     @property
-    def uses_gradient(self) -> bool:
-        return self.method.uses_gradient
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return self.method.needs_uniform_law
+    def block(self) -> int | None:
+        return self.method.block
 
     def recommends(self, problem: Problem) -> bool:
         return True
 
-    def draw_start(self, problem: Problem, random: Draws) -> Array:
-        return self.method.draw_start(problem, random)
-
     def start(self, problem: Problem, trial: Trial) -> Readings:
         return Readings(opened_run(self.method, problem, trial), integer(0))
+
+    start_block = start  # type: ignore[assignment]
 
     def _reserve(self) -> Array:
         budget = real(1000 if self.max_evals is None else self.max_evals)
@@ -54,9 +49,10 @@ class Confirmed(Stepper):
 
     def _is_confirming(self, run: Run) -> Array:
         has_ended = run.memory.inner.status != Status.RUNNING
+        size = self.block or 1
         if self.max_evals is None:
-            return has_ended | (run.nfev % _PERIOD == _PERIOD - 1)
-        return has_ended | (run.nfev >= self.max_evals - self._reserve())
+            return has_ended | (run.nfev // size % _PERIOD == _PERIOD - 1)
+        return has_ended | (run.nfev + size > self.max_evals - self._reserve())
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Readings, Array]:
         inner = run.memory.inner
@@ -67,12 +63,12 @@ class Confirmed(Stepper):
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         inner, is_confirming = run.memory.inner, self._is_confirming(run)
         inner = select(is_confirming, inner, advance_run(self.method, problem, inner, trial))
-        count = jnp.where(jnp.all(trial.point == run.best), run.memory.count, 0) + 1
-        mean = jnp.where(count == 1, trial.value, run.fun + (trial.value - run.fun) / count)
+        point = trial.point.reshape(-1, *run.best.shape)[0]
+        is_finite, earlier = jnp.isfinite(trial.value), jnp.where(jnp.all(point == run.best), run.memory.count, 0)
+        count, base = earlier + jnp.sum(is_finite, dtype=jnp.int32), jnp.where(earlier > 0, run.fun, 0)
+        mean = base + jnp.sum(jnp.where(is_finite, trial.value - base, 0)) / count
         best, fun, count = select(
-            is_confirming & jnp.isfinite(trial.value),
-            (trial.point, mean, count),
-            (run.best, run.fun, run.memory.count),
+            is_confirming & jnp.any(is_finite), (point, mean, count), (run.best, run.fun, run.memory.count)
         )
         run = run.replace(best=best, fun=fun, nit=inner.nit, memory=Readings(inner, count))
         return run.ending(is_confirming & (count >= self._reserve()), inner.status)

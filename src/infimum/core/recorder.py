@@ -4,7 +4,7 @@ import abc
 from typing import Any
 
 from infimum.core.pytree import Node
-from infimum.core.search import Info
+from infimum.core.state import Info
 
 
 class Recorder(Node, abc.ABC):

@@ -1,5 +1,7 @@
 """A method bound to a problem: the state transition that everything else drives."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,53 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.core import checks, protocol
-from infimum.core.arrays import integer, real, real_dtype, smaller
+from infimum.core.arrays import dot, epsilon, integer, real, real_dtype, select, smaller
+from infimum.core.blocks import in_steps
 from infimum.core.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.core.noise import Confirmed
-from infimum.core.problem import HostFunction, Problem, as_scalar, require_problem
+from infimum.core.problem import Problem, as_scalar, require_problem
 from infimum.core.protocol import Run, Stepper, Trial
 from infimum.core.pytree import Node
+from infimum.core.settings import lenient
+from infimum.core.state import Info, State, digest
 from infimum.core.status import Status, first_status
 
-
-class State(Node):
-    """A search between two steps. ``x``, ``fun``, the counts and ``status`` are as in a result."""
-
-    x: Any
-    status: Array
-    run: Run
-    asked: Array
-
-    @property
-    def fun(self) -> Array:
-        """The least value seen; under noise, a fresh estimate at ``x``."""
-        return self.run.fun
-
-    @property
-    def nfev(self) -> Array:
-        """The number of evaluations of the objective."""
-        return self.run.nfev
-
-    @property
-    def njev(self) -> Array:
-        """The number of evaluations of its gradient."""
-        return self.run.njev
-
-    @property
-    def nit(self) -> Array:
-        """The number of iterations, as the method's paper counts them."""
-        return self.run.nit
-
-
-class Info(Node):
-    """What one step did: it evaluated ``x``, found ``value``, and the best is now ``fun``."""
-
-    x: Any
-    value: Array
-    fun: Array
-    nfev: Array
-    nit: Array
-    improved: Array
+# Values that all lie within this many roundings of each other say nothing of where the minimum is.
+_BLUR = 16
 
 
 class Search(Node):
@@ -76,24 +44,51 @@ class Search(Node):
     max_evals: Any
     target: Any
 
+    @lenient
     def init(self, key: Any, x0: Any = None) -> State:
         """The state before any evaluation. The first step evaluates ``x0``, or a random start."""
         return _init(self, key_data(key), self.checked_start(x0))
 
+    @lenient
     def step(self, state: State, key: Any) -> tuple[State, Info]:
-        """Evaluate one point."""
+        """Evaluate one point, or one block."""
         return _step(self, state, key_data(key))
 
+    @lenient
     def ask(self, state: State, key: Any) -> tuple[State, Any]:
-        """Choose the next point, to be evaluated elsewhere and passed to ``tell``."""
+        """Choose the next point or block, to be evaluated elsewhere and passed to ``tell``."""
         return _ask(self, state, key_data(key))
 
-    def tell(self, state: State, value: Any, gradient: Any = None) -> State:
-        """Take the value at the point last asked for, and its gradient if the method uses one."""
-        if self.method.uses_gradient and gradient is None:
+    @lenient
+    def tell(self, state: State, value: Any, gradient: Any = None, *, residuals: Any = None) -> State:
+        """Take the values at the points last asked for, and their gradients or residuals if the method uses them.
+
+        Values past ``max_evals``, at the end of the last block, are ignored.
+        """
+        if not checks.is_traced(state.awaits_value) and not np.all(state.awaits_value):
+            raise ValueError(
+                "This state awaits no value: each tell answers the one ask before it. To have several points "
+                "out at once, bind with batch=n; ask then returns n points, and tell takes n values."
+            )
+        return _tell(self, state, *self._told(value, gradient, residuals))
+
+    def _told(self, value: Any, gradient: Any, residuals: Any) -> tuple[Array, Any, Any]:
+        method, flatten = self.method, self.problem.domain.layout.flatten
+        if method.uses_gradient and method.uses_residuals:
+            raise TypeError("tell cannot take a Jacobian of residuals. Use step, or leave gradient=False.")
+        if method.uses_gradient and gradient is None:
             raise TypeError("This method uses gradients: call tell(state, value, gradient).")
-        flat = self.problem.domain.layout.flatten(gradient, "gradient") if self.method.uses_gradient else None
-        return _tell(self, state, as_scalar(value), flat)
+        if method.uses_residuals and residuals is None:
+            raise TypeError("This method uses the residuals, as one vector: call tell(state, value, residuals=r).")
+        residuals = real(residuals) if method.uses_residuals else None
+        if method.block is None:
+            return as_scalar(value), flatten(gradient, "gradient") if method.uses_gradient else None, residuals
+        if np.shape(value) != (method.block,):
+            raise ValueError(
+                f"tell needs {method.block} values, one for each point asked, not shape {np.shape(value)}."
+            )
+        gradient = jax.tree.map(real, gradient, is_leaf=lambda node: isinstance(node, list))
+        return real(value), jax.vmap(flatten)(gradient) if method.uses_gradient else None, residuals
 
     # The rest serves the engine.
 
@@ -114,31 +109,53 @@ class Search(Node):
         point = jnp.where(domain.contains(point), point, domain.retract(point, domain.anchor))
         return protocol.new_run(self.method, self.problem, point).ending(~is_valid, Status.INVALID_INPUT)
 
-    def evaluate(self, point: Array, random: Draws) -> Trial:
-        """Call the objective."""
-        key = random.key() if self.problem.noisy else None
-        if self.method.uses_gradient:
-            return _trial(point, *jax.value_and_grad(self.problem.value)(point, key))
-        return _trial(point, self.problem.value(point, key))
+    def wanted(self, run: Run) -> Array | None:
+        """Which points of the next block the budget pays for."""
+        block = self.method.block
+        if block is None:
+            return None
+        is_settled_at_once = self.problem.domain.is_single_point and not self.problem.noisy
+        return jnp.arange(block) < (1 if is_settled_at_once else self.max_evals - run.nfev)
+
+    def noise_keys(self, run: Run, words: Words) -> Array | None:
+        """The key of each reading in the next step, from far past any offset that a step's own draws reach."""
+        if not self.problem.noisy:
+            return None
+        random = Draws(words, run.nfev, first=2**31)
+        return random.key() if self.method.block is None else random.each(Draws.key, self.method.block)
+
+    def evaluate(self, point: Array, keys: Array | None, wanted: Array | None) -> Trial:
+        """Call the objective at a point, or at the wanted points of a block."""
+        one = functools.partial(measure, self.problem, self.method.uses_gradient, self.method.uses_residuals)
+        if wanted is None:
+            trial = one(point, keys)
+        elif self.problem.host is not None:
+            trial = Trial(point, self.problem.values(point, keys, wanted))
+        else:
+            trial = self.problem.over_block(one, wanted, point, keys).replace(point=point)
+        return cleaned(trial, wanted)
+
+    def _trial(self, run: Run, words: Words, point: Array) -> Trial:
+        return self.evaluate(point, self.noise_keys(run, words), self.wanted(run))
 
     def open(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has no finite value yet."""
         random = Draws(words, run.nfev)
-        trial = self.evaluate(protocol.opening_point(self.method, self.problem, run, random), random)
+        trial = self._trial(run, words, protocol.opening_point(self.method, self.problem, run, random))
         return protocol.open_run(self.method, self.problem, run, trial), trial
 
     def advance(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has opened."""
         random = Draws(words, run.nfev)
         run, point = protocol.next_point(self.method, self.problem, run, random)
-        trial = self.evaluate(point, random)
+        trial = self._trial(run, words, point)
         return protocol.advance_run(self.method, self.problem, run, trial), trial
 
     def transition(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of any run."""
         random = Draws(words, run.nfev)
         run, point = protocol.ask(self.method, self.problem, run, random)
-        trial = self.evaluate(point, random)
+        trial = self._trial(run, words, point)
         return protocol.tell(self.method, self.problem, run, trial), trial
 
     def is_running(self, run: Run) -> Array:
@@ -149,12 +166,16 @@ class Search(Node):
 
     def status(self, run: Run) -> Array:
         """The status that a user sees."""
+        # A search that never told two values apart has no evidence for its answer.
+        has_choice = (run.nfev > 1) & (not self.problem.domain.is_single_point and not self.problem.noisy)
         return first_status(
             (self.is_running(run), Status.RUNNING),
             (run.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
             (run.fun == jnp.inf, Status.NO_FINITE_VALUE),
             (run.fun == -jnp.inf, Status.UNBOUNDED),
             (run.fun <= self.target, Status.TARGET_REACHED),
+            (has_choice & (run.highest == run.fun), Status.STALLED),
+            (has_choice & (run.highest - run.fun < _BLUR * epsilon() * jnp.abs(run.fun)), Status.PRECISION_EXHAUSTED),
             (run.status != Status.RUNNING, run.status),
             otherwise=Status.BUDGET_EXHAUSTED,
         )
@@ -164,13 +185,28 @@ class Search(Node):
         orderly = (status == Status.BUDGET_EXHAUSTED) | (status == Status.CONVERGED) | (status == Status.STOPPED)
         return (status == Status.TARGET_REACHED) | (orderly & (self.target == -jnp.inf))
 
-    def state(self, run: Run, asked: Array) -> State:
-        """The public view of a run."""
-        return State(x=self.problem.domain.decode(run.best), status=self.status(run), run=run, asked=asked)
+    def state(self, run: Run, digest: Array, asked: Array | None = None) -> State:
+        """The public view of a run, which awaits the values at ``asked`` if that is given."""
+        idle = run.best if self.method.block is None else jnp.tile(run.best, (self.method.block, 1))
+        return State(
+            x=self.problem.domain.decode(run.best),
+            status=self.status(run),
+            run=run,
+            asked=idle if asked is None else asked,
+            # Before the first step, a single value is that of the start.
+            awaits_value=jnp.asarray(asked is not None) | ((run.nfev == 0) & (self.method.block is None)),
+            digest=digest,
+            residual_count=self.problem.residual_count if self.method.uses_residuals else None,
+        )
+
+    def decode(self, point: Array) -> Any:
+        """The user's ``x`` for what a step evaluates."""
+        decode = self.problem.domain.decode
+        return decode(point) if self.method.block is None else jax.vmap(decode)(point)
 
     def info(self, before: Run, after: Run, trial: Trial) -> Info:
         """The public view of a step."""
-        x = self.problem.domain.decode(trial.point)
+        x = self.decode(trial.point)
         return Info(
             x=x, value=trial.value, fun=after.fun, nfev=after.nfev, nit=after.nit, improved=after.fun < before.fun
         )
@@ -183,59 +219,96 @@ class _Stay(Stepper):
         return (), run.best
 
 
-def bind(method: Stepper, problem: Problem, max_evals: Any, target: Any) -> Search:
-    """Check everything that can be checked before tracing, and build the search."""
+@lenient
+def bind(
+    method: Stepper,
+    problem: Problem,
+    max_evals: Any,
+    target: Any,
+    batch: int | None,
+    *,
+    stand_in: Any = None,
+    is_flat: bool = False,
+) -> Search:
+    """Check everything that can be checked before tracing, and build the search.
+
+    The search gets the ``stand_in`` objective, if there is one. With ``is_flat`` a batch of 1 has no axis.
+    """
     require_problem(problem)
-    if method.uses_gradient and isinstance(problem.fun, HostFunction):
+    if method.uses_gradient and problem.host is not None:
         raise ValueError(
             f"{type(method).__name__} needs gradients, which on_host cannot give. Use a method such as SolisWets."
         )
-    checks.require("target", target, lambda v: (v.ndim == 0) & ~np.isnan(v), "one number, or None")
-    if isinstance(target, list | tuple):
+    checks.require("target", target, lambda v: ~np.isnan(v), "one number, or None")
+    if np.ndim(target):
         raise ValueError("target must be one number. For several, record HittingTimes.")
     budget = checks.MAX_COUNT if max_evals is None else checks.count("max_evals", max_evals)
     budget = integer(budget) if checks.is_traced(budget) else np.int32(budget)
     target = -np.inf if target is None else target
     target = real(target) if checks.is_traced(target) else real_dtype().type(target)
     problem.domain.require_precision()
-    method = _Stay() if problem.domain.is_single_point else protocol.prepared(method, problem)
+    given, batch = problem.plain(), None if batch is None else checks.size("batch", batch)
+    problem = given if stand_in is None else Problem(fun=stand_in, domain=given.domain, noisy=given.noisy)
+    method = _Stay() if problem.domain.is_single_point else protocol.checked(method, problem)
+    batch = method.usual_batch(given) if batch is None else None if is_flat and batch == 1 else batch
+    method = in_steps(method, problem, batch)
     if problem.noisy:
         method = Confirmed(method, None if max_evals is None else budget)
-    # A test problem's known answers are dropped here, so no method can see them.
-    return Search(
-        method=method,
-        problem=Problem(fun=problem.fun, domain=problem.domain, args=problem.args, noisy=problem.noisy),
-        max_evals=budget,
-        target=target,
-    )
+    return Search(method=method, problem=problem, max_evals=budget, target=target)
 
 
-def _trial(point: Array, value: Array, gradient: Array | None = None) -> Trial:
-    value, gradient = lax.stop_gradient((value, gradient))
-    return Trial(point, smaller(value, jnp.inf), gradient)
+def measure(problem: Problem, uses_gradient: bool, uses_residuals: bool, point: Array, key: Array | None) -> Trial:
+    """The objective at a point, with whatever else is asked for."""
+    if uses_residuals:
+        residuals = problem.residuals(point, key)
+        slopes = jacobian(lambda point: problem.residuals(point, key), point) if uses_gradient else None
+        gradient = None if slopes is None else 2 * dot(residuals, slopes)
+        return Trial(point=point, value=jnp.sum(residuals**2), gradient=gradient, residuals=residuals, jacobian=slopes)
+    if uses_gradient:
+        return Trial(point, *jax.value_and_grad(problem.value)(point, key))
+    return Trial(point, problem.value(point, key))
+
+
+def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """By forward mode, which suits many residuals and few variables, if the function allows it."""
+    try:
+        return jax.jacfwd(function)(point)
+    except TypeError:  # A custom_vjp, as in an ODE solver, has reverse mode only.
+        return jax.jacrev(function)(point)
+
+
+def cleaned(trial: Trial, counted: Array | None) -> Trial:
+    """A trial as methods see it: NaN, and any point that is not counted, has value inf."""
+    trial = lax.stop_gradient(trial.replace(point=None)).replace(point=trial.point)
+    value = smaller(trial.value, jnp.inf)
+    return trial.replace(value=value if counted is None else jnp.where(counted, value, jnp.inf), counted=counted)
 
 
 @jax.jit
 def _init(search: Search, key: Array, start: Array | None) -> State:
-    run = search.first_run(key_words(key), start)
-    return search.state(run, run.best)
+    return search.state(search.first_run(key_words(key), start), digest(search.problem.args))
 
 
 @jax.jit
 def _step(search: Search, state: State, key: Array) -> tuple[State, Info]:
     run, trial = search.transition(state.run, key_words(key))
-    return search.state(run, trial.point), search.info(state.run, run, trial)
+    return search.state(run, state.digest), search.info(state.run, run, trial)
 
 
 @jax.jit
 def _ask(search: Search, state: State, key: Array) -> tuple[State, Any]:
     run, point = protocol.ask(search.method, search.problem, state.run, Draws(key_words(key), state.nfev))
-    return state.replace(run=run, asked=point), search.problem.domain.decode(point)
+    return search.state(run, state.digest, point), search.decode(point)
 
 
 @jax.jit
-def _tell(search: Search, state: State, value: Array, gradient: Array | None) -> State:
+def _tell(search: Search, state: State, value: Array, gradient: Array | None, residuals: Array | None) -> State:
+    def pulled(point: Array, gradient: Array) -> Array:
+        return jax.vjp(search.problem.domain.coordinates, point)[1](real(gradient))[0]
+
     if gradient is not None:
-        (gradient,) = jax.vjp(search.problem.domain.coordinates, state.asked)[1](real(gradient))
-    trial = _trial(state.asked, value, gradient)
-    return search.state(protocol.tell(search.method, search.problem, state.run, trial), state.asked)
+        gradient = (pulled if search.method.block is None else jax.vmap(pulled))(state.asked, gradient)
+    trial = cleaned(Trial(state.asked, value, gradient=gradient, residuals=residuals), search.wanted(state.run))
+    run = protocol.tell(search.method, search.problem, state.run, trial)
+    refused = state.run.replace(status=integer(Status.INVALID_INPUT))
+    return search.state(select(state.awaits_value, run, refused), state.digest)

@@ -34,6 +34,9 @@ class Status(enum.IntEnum):
     POOR_MIXING = 14
     REFUTED = 15
     NOISY = 16
+    TIME_LIMIT = 17
+    NO_PROGRESS = 18
+    INTERRUPTED = 19
 
     @property
     def message(self) -> str:
@@ -47,7 +50,7 @@ _MESSAGES = {
     Status.TARGET_REACHED: "A value at or below the target was found.",
     Status.BUDGET_EXHAUSTED: "All of max_evals was spent; raise it to search further.",
     Status.CONVERGED: f"The search settled on a point that it cannot improve. {_X64}",
-    Status.STALLED: (f"The search stalled on a plateau, where all values tie. Restart it with Multistart. {_X64}"),
+    Status.STALLED: f"The search stalled on a plateau, where all values tie. Restart it with Multistart. {_X64}",
     Status.STOPPED: "The stopping rule was met.",
     Status.NO_FINITE_VALUE: (
         "The objective was NaN or +inf at every point tried. Check it, or pass an x0 where it is finite."
@@ -55,7 +58,7 @@ _MESSAGES = {
     Status.UNBOUNDED: f"The objective returned -inf: it has no minimum, or it overflowed. {_X64}",
     Status.INVALID_INPUT: (
         "A traced input was invalid: a start outside the domain, an empty or unbounded domain, a NaN, "
-        "or a number out of range. Make the same call outside jit and vmap to have it named."
+        "a number out of range, or a tell with no ask before it. Make the same call outside jit and vmap to have it named."
     ),
     Status.ESTIMATED: "The minimum was estimated.",
     Status.TIED_VALUES: (
@@ -65,13 +68,19 @@ _MESSAGES = {
     Status.NO_TAIL_INDEX: (
         "The values do not determine a tail index that bounds the minimum. Pass tail_index, or more values."
     ),
-    Status.PRECISION_EXHAUSTED: f"Rounding hides differences as small as tol. Raise tol. {_X64}",
+    Status.PRECISION_EXHAUSTED: f"Rounding hides the differences in f. Subtract any constant from it, or raise tol. {_X64}",
     Status.POOR_MIXING: (
         "The points did not spread through the level set, so an interval would be too narrow. "
         "Raise order and steps, or leave them at their defaults."
     ),
     Status.REFUTED: "A local descent found a value below the interval. Raise order, or try another key.",
     Status.NOISY: "The objective is noisy, and its least values say nothing of its minimum. Use minimize.",
+    Status.TIME_LIMIT: "time_limit has passed. Pass the result's state to go on.",
+    Status.NO_PROGRESS: (
+        "The search can go no further, but has no evidence of a minimum: the objective may have a kink, a narrow "
+        f"valley or too few digits here. Use the default method, which goes on. {_X64}"
+    ),
+    Status.INTERRUPTED: "An exception or Ctrl-C ended the search. Pass the result's state to go on.",
 }
 
 

@@ -12,6 +12,7 @@ from infimum.core.arrays import epsilon, larger, norm, real, real_dtype, stored,
 from infimum.core.domain import Domain
 from infimum.core.draws import Draws
 from infimum.core.layout import Layout, as_arrays
+from infimum.core.settings import lenient
 
 
 class Ball(Domain):
@@ -25,6 +26,7 @@ class Ball(Domain):
     _center: Any
     radius: Any
 
+    @lenient
     def __init__(self, center: Any, radius: Any) -> None:
         layout, flat = flat_center(center)
         checks.positive("radius", radius)
@@ -47,6 +49,10 @@ class Ball(Domain):
     @property
     def anchor(self) -> Array:
         return real(self._center)
+
+    @property
+    def has_users_origin(self) -> bool:
+        return True
 
     def is_valid(self) -> Array:
         return jnp.all(jnp.isfinite(self._center)) & (self.radius > 0) & (self.radius < jnp.inf)
@@ -74,6 +80,9 @@ class Ball(Domain):
 
     def contains(self, point: Array) -> Array:
         return norm(self._standard(point)) <= 1
+
+    def inequalities(self, point: Array) -> Array:
+        return (jnp.sum(self._standard(point) ** 2)[None] - 1) / 2
 
     def retract(self, point: Array, anchor: Array) -> Array:
         length, limit = norm(self._standard(point)), larger(1 - self._rounding(), 0)

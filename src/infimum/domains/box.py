@@ -1,7 +1,7 @@
 """Bounds on each variable."""
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,11 @@ from infimum.core.domain import Domain
 from infimum.core.draws import Draws
 from infimum.core.layout import Layout, as_arrays, spread
 from infimum.core.pytree import static
+from infimum.core.settings import lenient
+from infimum.domains.variables import Mask, Variables, checked_mask, require_fit
+
+# A periodic variable may wander this many periods each way, which costs it three bits.
+_PERIODS = 4
 
 
 class Box(Domain):
@@ -23,19 +28,35 @@ class Box(Domain):
     against the other side. Equal bounds pin a variable. Infinite bounds serve the methods
     that need no uniform law. Moves are scaled by each width, so units do not matter.
 
+    Args:
+        log: Variables that are searched, and uniform, in their logarithm. Like the next two,
+            it is one boolean or a mask shaped like x.
+        integer: Variables that are exactly whole in every call, though x keeps its float dtype.
+        periodic: Variables whose upper bound is the lower one again, such as angles. If one is an
+            integer too, the lower bound follows the upper.
+
     >>> im.Box([-3, 5, -3], [3, 5, 3]).dim
     2
     >>> box = im.Box(0, {"rate": 1e-3, "weights": jnp.ones(4)})
     >>> im.sample(box, 0, 10)["weights"].shape
     (10, 4)
+    >>> sorted(set(im.sample(im.Box([1], [3], integer=True), 0, 99)[:, 0].tolist()))
+    [1.0, 2.0, 3.0]
     """
 
     _lower: Any
     _upper: Any
     # The indices that are not pinned, or None if that is all of them or cannot be known.
     _free: tuple[int, ...] | None = static()
+    _log: Mask = static()
+    _integer: Mask = static()
+    _periodic: Mask = static()
+    added: ClassVar[dict[str, Any]] = {"_log": False, "_integer": False, "_periodic": False}
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    @lenient
+    def __init__(
+        self, lower: Any, upper: Any, *, log: Any = False, integer: Any = False, periodic: Any = False
+    ) -> None:
         lower, upper = as_arrays("lower", lower), as_arrays("upper", upper)
         layout = _common_layout(lower, upper)
         lower, upper = layout.flatten(lower, "lower", True), layout.flatten(upper, "upper", True)
@@ -48,10 +69,14 @@ class Box(Domain):
                 )
             if np.any(lower == upper):
                 free = tuple(np.flatnonzero(lower < upper).tolist())
-        self._set(layout=layout, _lower=lower, _upper=upper, _free=free)
+        given = {"log": log, "integer": integer, "periodic": periodic}
+        masks = {name: checked_mask(name, mask, layout) for name, mask in given.items()}
+        require_fit(layout, lower, upper, **masks)
+        self._set(layout=layout, _lower=lower, _upper=upper, _free=free, **{f"_{n}": m for n, m in masks.items()})
 
     def __repr__(self) -> str:
-        return f"Box({self.lower}, {self.upper})"
+        kinds = "".join(f", {name[1:]}={list(mask)}" for name in self.added if (mask := getattr(self, name)))
+        return f"Box({self.lower}, {self.upper}{kinds})"
 
     @property
     def lower(self) -> Any:
@@ -68,16 +93,59 @@ class Box(Domain):
         return self.layout.size if self._free is None else len(self._free)
 
     @property
+    def has_integers(self) -> bool:
+        return bool(self._integer) and bool(self._free_part(np.array(self._integer)).any())
+
+    @property
+    def has_users_origin(self) -> bool:
+        return True
+
+    @property
+    def _variables(self) -> Variables:
+        return Variables(
+            lower=real(self._lower),
+            upper=real(self._upper),
+            log=self._log,
+            integer=self._integer,
+            periodic=self._periodic,
+        )
+
+    def _free_part(self, vector: Any) -> Any:
+        return vector if self._free is None else vector[np.array(self._free, int)]
+
+    def _with_pinned(self, point: Array, pinned: Array) -> Array:
+        if self._free is None:
+            return point
+        is_free = np.isin(np.arange(self.layout.size), self._free)
+        return jnp.where(is_free, point[np.maximum(np.cumsum(is_free) - 1, 0)], pinned) if self._free else pinned
+
+    def _whole(self, point: Array) -> Array:
+        return self._with_pinned(point, self._variables.own(real(self._lower)))
+
+    @property
+    def cell(self) -> tuple[Array, Array]:
+        lower, upper = self._variables.ends()
+        return self._free_part(lower), self._free_part(upper)
+
+    @property
     def bounds(self) -> tuple[Array, Array]:
-        return self.locate(real(self._lower)), self.locate(real(self._upper))
+        lower, upper = self.cell
+        if not self._periodic:
+            return lower, upper
+        beyond = jnp.where(self._free_part(np.array(self._periodic)), _PERIODS * (upper - lower), 0)
+        return lower - beyond, upper + beyond
 
     @property
     def anchor(self) -> Array:
-        lower, upper = self.bounds
+        lower, upper = self.cell
         return jnp.where(jnp.isfinite(upper - lower), lower / 2 + upper / 2, jnp.clip(0, lower, upper))
 
     def is_valid(self) -> Array:
-        return jnp.all((self._lower <= self._upper) & (self._lower < jnp.inf) & (self._upper > -jnp.inf))
+        lower, upper = self._variables.ends()
+        is_sound = (self._lower <= self._upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+        is_sound &= ~np.array(self._log) | (self._lower > 0)
+        is_sound &= ~np.array(self._integer) | (lower < upper)
+        return jnp.all(is_sound & (~np.array(self._periodic) | jnp.isfinite(upper - lower)))
 
     def is_bounded(self) -> Array:
         return jnp.all(jnp.isfinite(real(self._upper) - real(self._lower)))
@@ -100,33 +168,51 @@ class Box(Domain):
             return
         lower, upper = np.asarray(self._lower), np.asarray(self._upper)
         spacing = np.finfo(real_dtype()).eps * np.maximum(np.abs(lower), np.abs(upper))
-        for i in np.flatnonzero((lower < upper) & (upper - lower < 100 * spacing))[:1]:
+        is_coarse = np.where(self._integer, (spacing > 1) & (spacing < np.inf), upper - lower < 100 * spacing)
+        for i in np.flatnonzero((lower < upper) & is_coarse)[:1]:
             warnings.warn(
                 f"{real_dtype()} holds few distinct values of {self.layout.name(i)} in [{lower[i]}, {upper[i]}]. "
                 "Enable x64 (JAX_ENABLE_X64=1), or shift the variable toward 0.",
                 stacklevel=2,
             )
 
+    def canonical(self, point: Array) -> Array:
+        return self.locate(self.coordinates(point)) if self._periodic or self._integer else point
+
     def coordinates(self, point: Array) -> Array:
-        if self._free is None:
-            return point
-        if not self._free:
-            return real(self._lower)
-        is_free = np.isin(np.arange(self.layout.size), self._free)
-        return jnp.where(is_free, point[np.maximum(np.cumsum(is_free) - 1, 0)], real(self._lower))
+        if not (self._log or self._integer or self._periodic):
+            return self._with_pinned(point, real(self._lower))
+        x = self._variables.users(self._whole(point))
+        return x if self._free is None else self._with_pinned(self._free_part(x), real(self._lower))
 
     def locate(self, coordinates: Array) -> Array:
-        return coordinates if self._free is None else coordinates[np.array(self._free, int)]
+        return self._free_part(self._variables.own(coordinates))
 
-    def _step_sizes(self, step_size: Any) -> Array:
-        return self.locate(super()._step_sizes(step_size))
+    @property
+    def enclosure(self) -> tuple[Array, Array]:
+        return self.cell
+
+    def grain(self, point: Array) -> Array:
+        return self._free_part(self._variables.grain(self._whole(point)))
+
+    def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
+        if step_size is None:
+            return super().displacement(move, None, start)
+        move = move * self._free_part(self._step_sizes(step_size))
+        return jnp.where(self._free_part(np.array(self._log)), move / jnp.exp(start), move) if self._log else move
+
+    def inequalities(self, point: Array) -> Array:
+        lower, upper = self.bounds
+        return jnp.concatenate([lower - point, point - upper])
 
     def violations(self, coordinates: Array) -> Array:
-        return ~((real(self._lower) <= coordinates) & (coordinates <= real(self._upper)) & jnp.isfinite(coordinates))
+        is_within = (real(self._lower) <= coordinates) & (coordinates <= real(self._upper)) & jnp.isfinite(coordinates)
+        return ~is_within | (np.array(self._integer) & (coordinates != jnp.round(coordinates)))
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         bounds = f"[{self._lower[index]}, {self._upper[index]}]"
-        return f"{self.layout.name(index)} = {coordinates[index]} is not in {bounds}"
+        kind = " a whole number" * bool(np.broadcast_to(self._integer, self.layout.size)[index])
+        return f"{self.layout.name(index)} = {coordinates[index]} is not{kind} in {bounds}"
 
     def contains(self, point: Array) -> Array:
         lower, upper = self.bounds
@@ -138,11 +224,11 @@ class Box(Domain):
         return smaller(larger(point, larger(lower, -huge)), smaller(upper, huge))
 
     def draw(self, random: Draws) -> Array:
-        lower, upper = self.bounds
+        lower, upper = self.cell
         return lower + (upper - lower) * random.uniform(self.dim)
 
     def draw_start(self, random: Draws) -> Array:
-        lower, upper = self.bounds
+        lower, upper = self.cell
         u = random.uniform(self.dim)
         # An infinite side gets a heavy tail, so that repeated starts reach every scale.
         reach = u / (1 - u) * self.extent(self.anchor)
@@ -151,11 +237,13 @@ class Box(Domain):
         return jnp.where(jnp.isfinite(upper - lower), lower + (upper - lower) * u, unbounded)
 
     def extent(self, point: Array) -> Array:
-        lower, upper = self.bounds
+        lower, upper = self.cell
         return jnp.where(upper - lower < jnp.inf, upper - lower, 4 * larger(jnp.abs(point), 1))
 
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
-        lower, upper = self.bounds
+        lower, upper = self.cell
+        if self._periodic:  # A chord of the period that holds the point.
+            point = self._free_part(self._variables.wrapped(self._whole(point)))
         inverse = 1 / direction
         to_lower, to_upper = (lower - point) * inverse, (upper - point) * inverse
         ahead = jnp.where(direction == 0, jnp.inf, larger(to_lower, to_upper))

@@ -10,6 +10,7 @@ from infimum.core.arrays import norm, real
 from infimum.core.checks import is_traced
 from infimum.core.draws import Draws
 from infimum.core.matrices import checked_matrix
+from infimum.core.settings import lenient
 from infimum.domains.affine import AffineDomain
 from infimum.domains.ball import draw_in_unit_ball, flat_center, unit_ball_chord
 
@@ -25,6 +26,7 @@ class Ellipsoid(AffineDomain):
     matrix: Any
     derived = ("_basis", "_inverse", "_noise")
 
+    @lenient
     def __init__(self, center: Any, matrix: Any) -> None:
         layout, origin = flat_center(center)
         matrix = checked_matrix("matrix", matrix, layout.size)
@@ -54,6 +56,9 @@ class Ellipsoid(AffineDomain):
 
     def contains(self, point: Array) -> Array:
         return norm(point) <= 1 - self._margin()
+
+    def inequalities(self, point: Array) -> Array:
+        return (jnp.sum(point**2)[None] - (1 - self._margin()) ** 2) / 2
 
     def retract(self, point: Array, anchor: Array) -> Array:
         length, limit = norm(point), 1 - self._margin()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.domain import Domain, require_domain
+from infimum.core.domain import Domain, Linearised, require_domain
 from infimum.core.draws import Draws, key_words
 
 PILOT_POINTS = 4096
@@ -24,6 +24,37 @@ class NestedDomain(Domain):
     @property
     def anchor(self) -> Array:
         return self.base.anchor
+
+    @property
+    def has_integers(self) -> bool:
+        return self.base.has_integers
+
+    @property
+    def has_volume(self) -> bool:
+        return self.base.has_volume
+
+    @property
+    def has_users_origin(self) -> bool:
+        return self.base.has_users_origin
+
+    def canonical(self, point: Array) -> Array:
+        return self.base.canonical(point)
+
+    @property
+    def enclosure(self) -> tuple[Array, Array]:
+        return self.base.enclosure
+
+    def grain(self, point: Array) -> Array:
+        return self.base.grain(point)
+
+    def inequalities(self, point: Array) -> Array:
+        return self.base.inequalities(point)
+
+    def equalities_at(self, point: Array) -> Array:
+        return self.base.equalities_at(point)
+
+    def linearised(self, point: Array) -> Linearised:
+        return self.base.linearised(point)
 
     def is_valid(self) -> Array:
         return self.base.is_valid()

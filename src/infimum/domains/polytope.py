@@ -92,6 +92,8 @@ class Polytope(AffineDomain):
 
     def project(self, point: Array, anchor: Array) -> Array:
         """Hildreth's method: adjust the multiplier of the row that is furthest from right."""
+        if not self.dim:
+            return point
         rows = self._rows()
         lengths = norm(rows)
 
@@ -106,8 +108,8 @@ class Polytope(AffineDomain):
         first = jnp.asarray(0), self._gauge(point) > 1, point, jnp.zeros_like(lengths)
         return self.retract(lax.while_loop(lambda c: c[1] & (c[0] < 50 + 20 * self.dim), adjust, first)[2], anchor)
 
-    def inward(self, point: Array) -> Array:
-        return -point
+    def inequalities(self, point: Array) -> Array:
+        return dot(self._rows(), point) - 1
 
     def sweep(self, point: Array, random: Draws, directions: str = "coordinate") -> Array:
         """Hit-and-run along each axis in turn. Keeping the slack makes a step one pass over the facets."""
@@ -128,6 +130,8 @@ class Polytope(AffineDomain):
         return repeat(self.dim, move, (point, larger(1 - dot(point, columns), 1e-20)))[0]
 
     def draw(self, random: Draws) -> Array:
+        if not self.dim:
+            return self.anchor
         stream = random.stream()
         return repeat(10 + 4 * self.dim, lambda turn, point: self.sweep(point, stream(turn)), self.anchor)
 

@@ -1,68 +1,124 @@
 """The part of a domain that meets nonlinear constraints."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import epsilon, integer, norm, real, repeat, select, smaller, unit, when
+from infimum.core import checks
+from infimum.core.arguments import traceable_args
+from infimum.core.arrays import integer, real, repeat, select, stored, when
 from infimum.core.checks import is_traced
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws, key_words
-from infimum.core.problem import traceable_args
-from infimum.domains.nested import NestedDomain, pilot_points, require_base
+from infimum.core.domain import Domain, Linearised
+from infimum.core.draws import Draws
+from infimum.core.host import host_errors
+from infimum.core.settings import lenient
+from infimum.domains.constraints import Constraints
+from infimum.domains.nested import NestedDomain, require_base
+from infimum.domains.survey import Survey, survey
 
 # Draws on the whole chord before it starts to shrink, and in all.
 _REJECTIONS, _TRIES = 16, 100
+# Newton steps that may be spent on pulling a point back.
+_TURNS = 16
+# Below this share of the base, a start that need not be uniform is pulled in instead of drawn again.
+_CHEAP_SHARE = 1 / 32
 
 
 class Region(NestedDomain):
-    """The part of ``base`` where every entry of ``constraints(x, *args)`` is at most 0.
+    """The part of ``base`` where each entry of ``constraints(x, *args)`` is at most 0, and of ``equalities`` is 0.
 
-    It need not be convex or connected, but it must have volume: put equalities in a ``Polytope``
-    or ``Surface``. Uniform points come by rejection. If the region is under about 1/4000 of the
-    base they come by hit-and-run, which may miss distant pieces.
+    It need not be convex or connected. Uniform points come by rejection. If the region is under about
+    1/4000 of the base they come by hit-and-run, which may miss distant pieces. With equalities they
+    are points of the base pulled onto the set, and so are not uniform. Calls of the constraints are
+    not counted in ``nfev``.
 
     Args:
+        equalities: Zero to within ``tolerance`` in every call of the objective. Linear ones are
+            cheaper in a ``Polytope``.
+        tolerance: One number, or one for each equality. By default it is near the working precision,
+            at each equality's own scale.
         args: Traced, so new values do not recompile.
         feasible: A point of the region, needed only if the search for one fails.
 
     >>> ring = im.Region(im.Ball([0, 0], 1), lambda x: 0.25 - x @ x)
     >>> bool(jnp.linalg.norm(im.sample(ring, 0, 100), axis=1).min() >= 0.5)
     True
+    >>> circle = im.Region(im.Box([-2, -2], [2, 2]), equalities=lambda x: x @ x - 1)
+    >>> round(float(im.minimize(im.Problem(jnp.sum, circle), key=0, max_evals=200).fun), 3)
+    -1.414
     """
 
     constraints: Any
     args: tuple[Any, ...]
-    _anchor: Any
-    _share: Any
-    derived = ("_anchor", "_share")
+    equalities: Any
+    tolerance: Any
+    _survey: Survey
+    derived = ("_survey",)
+    added: ClassVar[dict[str, Any]] = {"equalities": None, "tolerance": None}
 
-    def __init__(self, base: Domain, constraints: Callable[..., Any], *, args: Any = (), feasible: Any = None) -> None:
+    @lenient
+    def __init__(
+        self,
+        base: Domain,
+        constraints: Callable[..., Any] | None = None,
+        *,
+        equalities: Callable[..., Any] | None = None,
+        tolerance: Any = None,
+        args: Any = (),
+        feasible: Any = None,
+    ) -> None:
         require_base(base)
-        if not callable(constraints):
-            raise TypeError("constraints must be one function of x that returns an array, as lambda x: x @ x - 1.")
-        self._set(layout=base.layout, base=base, constraints=constraints, args=traceable_args(args))
-        self._set(_anchor=None, _share=None)
-        anchor, share, is_found = _survey(self, None if feasible is None else real(self.checked(feasible, "feasible")))
-        if not is_traced(is_found) and not is_found:
-            raise ValueError(
-                "The region seems empty: no point with constraints(x) <= 0 was found. Check the signs, or pass "
-                "feasible=x. An equality leaves no volume: use Polytope or Surface for it."
+        functions = [function for function in (constraints, equalities) if function is not None]
+        if not functions or not all(map(callable, functions)):
+            raise TypeError(
+                "constraints and equalities must each be one function of x that returns an array, "
+                "as lambda x: x @ x - 1, and one of them is needed."
             )
-        self._set(_anchor=anchor, _share=share)
+        if tolerance is not None and equalities is None:
+            raise ValueError("tolerance is for equalities. Inequalities hold exactly: loosen them in the function.")
+        checks.positive("tolerance", tolerance)
+        tolerance = None if tolerance is None else stored(tolerance)
+        self._set(layout=base.layout, base=base, constraints=constraints, equalities=equalities, tolerance=tolerance)
+        self._set(args=traceable_args(args))
+        with host_errors():
+            found = survey(
+                self._limits(tolerance), None if feasible is None else real(base.checked(feasible, "feasible"))
+            )
+            self._set(_survey=found)
+            if not is_traced(found):
+                _require_room(found)
+            if feasible is not None:
+                self.checked(feasible, "feasible")
 
     def __repr__(self) -> str:
-        return f"Region({self.base}, {self.constraints})"
+        equalities = "" if self.equalities is None else f", equalities={self.equalities}"
+        return f"Region({self.base}, {self.constraints}{equalities})"
+
+    def _limits(self, tolerance: Any) -> Constraints:
+        return Constraints(
+            base=self.base,
+            inequalities=self.constraints,
+            equalities=self.equalities,
+            args=self.args,
+            tolerance=tolerance,
+        )
+
+    @property
+    def _own(self) -> Constraints:
+        return self._limits(self._survey.tolerance)
 
     @property
     def anchor(self) -> Array:
-        return jnp.asarray(self._anchor)
+        return jnp.asarray(self._survey.anchor)
+
+    @property
+    def has_volume(self) -> bool:
+        return self.equalities is None and self.base.has_volume
 
     def is_valid(self) -> Array:
-        return self.base.is_valid() & self.contains(self.anchor)
+        return self.base.is_valid() & self._survey.is_found & ~self._survey.is_pinched
 
     def coordinates(self, point: Array) -> Array:
         return self.base.coordinates(point)
@@ -73,76 +129,75 @@ class Region(NestedDomain):
     def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
         return self.base.displacement(move, step_size, start)
 
-    def _values(self, coordinates: Array) -> Array:
-        values = jax.tree.leaves(self.constraints(self.layout.unflatten(coordinates), *self.args))
-        if not values or any(jnp.result_type(value) == jnp.bool_ for value in values):
-            raise TypeError("constraints must return numbers that are <= 0 inside: write g(x), not g(x) <= 0.")
-        flat = [real(value).reshape(-1) for value in values]
-        return smaller(flat[0] if len(flat) == 1 else jnp.concatenate(flat), jnp.inf)
+    def inequalities(self, point: Array) -> Array:
+        return jnp.concatenate([self._own.at(self.coordinates(point))[0], self.base.inequalities(point)])
 
-    def _excess(self, point: Array) -> Array:
-        return jnp.max(self._values(self.coordinates(point)))
+    def equalities_at(self, point: Array) -> Array:
+        return jnp.concatenate([self._own.at(self.coordinates(point))[1], self.base.equalities_at(point)])
+
+    def linearised(self, point: Array) -> Linearised:
+        return self._own.linearised(point)
 
     def violations(self, coordinates: Array) -> Array:
-        return jnp.concatenate([self._values(coordinates) > 0, self.base.violations(coordinates)])
+        return jnp.concatenate([self._own.excesses(coordinates) > 0, self.base.violations(coordinates)])
 
     def name_violation(self, index: int, coordinates: Any) -> str:
-        values = self._values(real(coordinates))
-        if index < len(values):
-            return f"constraint {index} is {values[index]}, which is above 0"
-        return self.base.name_violation(index - len(values), coordinates)
+        g, h = self._own.at(real(coordinates))
+        if index < len(g):
+            return f"constraint {index} is {g[index]}, which is above 0"
+        if index < len(g) + len(h):
+            return f"equality {index - len(g)} is {h[index - len(g)]}, which is further from 0 than tolerance"
+        return self.base.name_violation(index - len(g) - len(h), coordinates)
 
     def contains(self, point: Array) -> Array:
-        return self.base.contains(point) & (self._excess(point) <= 0)
+        return self.base.contains(point) & (self._own.excess(point) <= 0)
 
     def retract(self, point: Array, anchor: Array) -> Array:
-        """Newton steps on the worst constraint, which let a search slide along the boundary."""
-
-        def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            turn, z, excess = carry
-            extent = self.extent(z)
-            steps = epsilon() ** 0.5 * extent * jnp.where(z > self.base.anchor, -1, 1)
-            slopes = (jax.vmap(self._excess)(z + jnp.diag(steps)) - excess) / steps * extent
-            # Overshoot, by more each turn, since Newton's method nears a convex set from outside.
-            length = excess / norm(slopes) * (1 + turn**2 / 200) + epsilon() * (1 + norm(z / extent)) * 1.5**turn
-            z = self.base.retract(z - length * unit(slopes) * extent, anchor)
-            return turn + 1, z, self._excess(z)
+        """Newton's method, which lets a search slide along the boundary; if that fails, bisection toward the anchor."""
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = self.base.retract((ends[0] + ends[1]) / 2, anchor)
-            return select(self._excess(middle) <= 0, (middle, ends[1]), (ends[0], middle))
+            return select(self._own.excess(middle) <= 0, (middle, ends[1]), (ends[0], middle))
 
+        if not self.dim:
+            return point
         point = self.base.retract(point, anchor)
-        first = real(0), point, self._excess(point)
-        _, pulled, excess = lax.while_loop(lambda c: (c[0] < 12) & (c[2] > 0) & (c[2] < jnp.inf), newton, first)
+        pulled, excess = self._own.pulled_back(point, anchor, _TURNS)
+        if not self.has_volume:
+            return jnp.where(excess > 0, anchor, pulled)
         return when(excess > 0, lambda _: repeat(20, halve, (anchor, point))[0], pulled)
 
-    def _by_rejection(self, draw: Callable[[Draws], Array], random: Draws) -> tuple[Array, Array]:
-        stream, tries = random.stream(), jnp.where(self._share > 0, 30 / self._share, 0)
+    def _by_rejection(self, draw: Callable[[Draws], Array], random: Draws, least_share: float) -> tuple[Array, Array]:
+        """The last point drawn, and whether it is inside. Below ``least_share`` only one is drawn."""
+        stream, share = random.stream(), self._survey.share
+        tries = jnp.where(share > least_share, 30 / share, 1)
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             point = self.base.retract(draw(stream(carry[0])), self.anchor)
-            is_inside = self._excess(point) <= 0
-            return carry[0] + 1, jnp.where(is_inside, point, self.anchor), is_inside
+            return carry[0] + 1, point, self._own.excess(point) <= 0
 
-        return lax.while_loop(lambda c: ~c[2] & (c[0] < tries), attempt, (integer(0), self.anchor, jnp.asarray(False)))[
-            1:
-        ]
+        first = integer(0), self.anchor, jnp.asarray(False)
+        return lax.while_loop(lambda c: ~c[2] & (c[0] < tries), attempt, first)[1:]
 
     def _walk(self, point: Array, random: Draws) -> Array:
         stream = random.stream()
         return repeat(50 + 10 * self.dim**2, lambda turn, point: self.hit_and_run(point, stream(turn)), point)
 
     def draw(self, random: Draws) -> Array:
-        point, is_found = self._by_rejection(self.base.draw, random)
-        return when(~is_found, lambda point: self._walk(point, random), point)
+        if not self.has_volume or not self.dim:
+            return self.retract(self.base.draw(random), self.anchor)
+        point, is_found = self._by_rejection(self.base.draw, random, 0)
+        return when(~is_found, lambda _: self._walk(self.anchor, random), point)
 
     def draw_start(self, random: Draws) -> Array:
-        point, is_found = self._by_rejection(self.base.draw_start, random)
-        return when(~is_found & self.is_bounded(), lambda point: self._walk(point, random), point)
+        if not self.has_volume:
+            return self.base.draw_start(random)
+        return self._by_rejection(self.base.draw_start, random, _CHEAP_SHARE)[0]
 
     def draw_on_chord(self, point: Array, direction: Array, low: Array, high: Array, random: Draws) -> Array:
         """Rejection and then, as in slice sampling, shrinkage; both keep the uniform law."""
+        if not self.has_volume:  # The point is pulled back afterwards.
+            return self.base.draw_on_chord(point, direction, low, high, random)
         stream = random.stream()
 
         def attempt(carry: Any) -> Any:
@@ -150,7 +205,7 @@ class Region(NestedDomain):
             t = self.base.draw_on_chord(point, direction, low, high, stream(turn))
             shrinks = turn >= _REJECTIONS
             low, high = jnp.where(shrinks & (t < 0), t, low), jnp.where(shrinks & (t > 0), t, high)
-            return turn + 1, self._excess(point + t * direction) <= 0, t, low, high
+            return turn + 1, self._own.excess(point + t * direction) <= 0, t, low, high
 
         first = integer(0), jnp.asarray(False), real(0), real(low), real(high)
         _, is_found, t, _, _ = lax.while_loop(lambda c: ~c[1] & (c[0] < _TRIES), attempt, first)
@@ -160,21 +215,14 @@ class Region(NestedDomain):
         return self.base.keeps_uniform(point, proposal, random)
 
 
-@jax.jit
-def _survey(region: Region, given: Array | None) -> tuple[Array, Array, Array]:
-    """A point of the region, the share of the base that it fills, and whether a point was found."""
-    base, points = region.base, pilot_points(region.base)
-    excess = jax.vmap(region._excess)(points)
-
-    def descend(carry: Any) -> Any:
-        turn, point, least, size = carry
-        move = size * base.extent(point) * Draws(key_words(1), turn).normal(base.dim)
-        trial = base.retract(point + move, point)
-        value = region._excess(trial)
-        point, least, size = select(value < least, (trial, value, size * 1.5), (point, least, size * 0.92))
-        return turn + 1, point, least, jnp.where(size < epsilon(), 0.3, size)
-
-    point = points[jnp.argmin(excess)] if given is None else base.retract(base.locate(given), base.anchor)
-    first = integer(0), point, region._excess(point), real(0.1)
-    _, point, least, _ = lax.while_loop(lambda c: (c[2] > 0) & (c[0] < 5000 + 500 * base.dim), descend, first)
-    return lax.stop_gradient((point, real(jnp.mean(excess <= 0)), least <= 0))
+def _require_room(found: Survey) -> None:
+    if found.is_pinched:
+        raise ValueError(
+            "Two constraints face each other and leave no room between, as g(x) <= 0 and -g(x) <= 0 do. "
+            "Pass g as equalities=g."
+        )
+    if not found.is_found:
+        raise ValueError(
+            "A point of the region was not found, though there may be one. Check that constraints(x) <= 0 "
+            "is the inside, raise tolerance for equalities, or pass feasible=x."
+        )

@@ -12,6 +12,7 @@ from infimum.core.checks import is_traced
 from infimum.core.domain import Domain
 from infimum.core.draws import Draws
 from infimum.core.layout import Layout, as_arrays
+from infimum.core.settings import lenient
 from infimum.domains.nested import NestedDomain, pilot_points, require_base
 
 
@@ -31,10 +32,13 @@ class Surface(NestedDomain):
     _ceiling: Any
     derived = ("_ceiling",)
 
+    @lenient
     def __init__(self, chart: Callable[[Any], Any], base: Domain) -> None:
         require_base(base)
         if not callable(chart):
             raise TypeError("Surface takes a function chart(u) and then the domain of u.")
+        if base.has_integers:
+            raise ValueError("A Surface needs a differentiable chart, so its base can have no integer variable.")
         shapes = jax.eval_shape(lambda u: as_arrays("chart(u)", chart(base.decode(u))), base.anchor)
         self._set(layout=Layout.of(shapes), base=base, chart=chart, _ceiling=None)
         ceiling = _ceiling(self)
@@ -48,6 +52,10 @@ class Surface(NestedDomain):
     @property
     def bounds(self) -> tuple[Array, Array] | None:
         return self.base.bounds
+
+    @property
+    def cell(self) -> tuple[Array, Array] | None:
+        return self.base.cell
 
     def coordinates(self, point: Array) -> Array:
         return real(self.layout.flatten(self.chart(self.base.decode(point))))
@@ -73,6 +81,8 @@ class Surface(NestedDomain):
             moved = self.base.retract(point + step / 2 ** (turn % 3), point)
             return jnp.where(distance(moved) < distance(point), moved, point)
 
+        if not self.dim:
+            return self.anchor
         points = pilot_points(self.base)
         ends = jax.vmap(lambda p: repeat(60, improve, p))(points[lax.top_k(-jax.vmap(distance)(points), 8)[1]])
         return ends[jnp.argmin(jax.vmap(distance)(ends))]

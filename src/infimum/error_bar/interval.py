@@ -10,7 +10,8 @@ from jax import Array, lax
 from infimum.core import checks
 from infimum.core.arrays import epsilon, integer, real, select, when
 from infimum.core.draws import START_COUNTER, infimum_threefry, key_data, key_words
-from infimum.core.problem import Problem, host_errors, require_problem
+from infimum.core.host import host_errors
+from infimum.core.problem import Problem, require_problem
 from infimum.core.protocol import Trial, opened_run
 from infimum.core.search import Search
 from infimum.core.status import Status, first_status
@@ -85,7 +86,7 @@ def minimum_interval(
         integer(checks.count("max_evals", max_evals)),
         None if tail_index is None else real(tail_index),
     )
-    with host_errors(problem):
+    with host_errors():
         plain = Problem(fun=problem.fun, domain=domain, args=problem.args, noisy=problem.noisy)
         return jax.block_until_ready(_interval(plain, key_data(key), *numbers, steps, order, k))
 

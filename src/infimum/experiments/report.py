@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 
+from infimum.core.machine import usable_cores
 from infimum.core.method import Method
 from infimum.core.problem import Problem
 from infimum.inference.run_lengths import Measurement
 from infimum.studies.results import Study
 from infimum.studies.study import study
-from infimum.studies.workers import usable_cores
 
 # A published figure agrees if it lies within this many of its own standard errors.
 _ERRORS = 2.5

@@ -12,7 +12,7 @@ from infimum.core import checks
 from infimum.core.draws import key_data
 from infimum.core.method import Method, require_method
 from infimum.core.problem import HostFunction, Problem
-from infimum.core.search import State
+from infimum.core.state import State
 from infimum.core.status import Status
 from infimum.domains.box import Box
 from infimum.interop.scipy_domain import domain_from_scipy, is_feasible

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from infimum.core.progress import progress_bar
 from infimum.core.status import Status
 from infimum.inference.run_lengths import mean
 from infimum.studies.results import Study
-from infimum.studies.study import progress_bar, study
+from infimum.studies.study import study
 
 
 def sweep(

@@ -11,8 +11,9 @@ from infimum.core.arrays import real
 from infimum.core.draws import key_data
 from infimum.core.method import Method
 from infimum.core.problem import Problem
+from infimum.core.search import bind
 from infimum.plot._axes import axes, with_legend
-from infimum.solver.minimize import bind_search
+from infimum.solver.minimize import chosen_method
 from infimum.studies.sampling import sample
 
 
@@ -23,10 +24,10 @@ def path(
 
     >>> ax = im.plot.path(im.problems.branin(), im.SolisWets(), key=0, max_evals=100)
     """
-    search, domain = (
-        bind_search(problem, method, checks.size("max_evals", max_evals), None, None, False),
-        problem.domain,
+    search = bind(
+        chosen_method(method, False, None), problem, checks.size("max_evals", max_evals), None, 1, is_flat=True
     )
+    domain = problem.domain
     if domain.layout.size != 2 or domain.dim != 2:
         raise ValueError(
             f"path draws two free variables, but this domain has {domain.layout.size} with dim {domain.dim}."

@@ -1,4 +1,4 @@
-"""The derivative of a minimum: d/da min f(x, a) is the partial derivative of f at the minimiser."""
+"""Attaches derivatives to a result, with respect to whatever the problem holds or closes over."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,63 +9,111 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from infimum.core.checks import is_traced
-from infimum.core.domain import Domain
-from infimum.core.problem import HostFunction, Problem
+from infimum.core.problem import Problem
 from infimum.core.search import Search
+from infimum.core.settings import lenient
+from infimum.core.state import State
+from infimum.solver.result import Result, result_of
+from infimum.solver.sensitivity import Optimum
 
 
-def differentiable(solve: Callable[..., Any], search: Search, *inputs: Any) -> Any:
-    """``solve(search, *inputs)``, whose ``fun`` can be differentiated by the envelope theorem."""
-    result = solve(*jax.tree.map(_frozen, (search, *inputs)))
-    problem, point = search.problem, result.state.run.best
-    is_on_host = isinstance(problem.fun, HostFunction)
-    # Whatever the objective or the constraints close over counts as an argument too.
-    value, captured = (_value, []) if is_on_host else jax.closure_convert(_value, problem, point)
-    _, fenced = jax.closure_convert(_fence, problem.domain, point)
-    if not is_traced(result.fun, problem, captured, fenced):
+def differentiable(solve: Callable[..., State], search: Search, *inputs: Any) -> Result:
+    """The result of ``solve(search, *inputs)``, whose ``x`` and ``fun`` have the derivatives of a true minimum."""
+    state = _frozen(solve, search, *inputs)
+    result, problem, point = result_of(search, state), search.problem, state.run.best
+    if problem.noisy or not problem.is_traceable:
+        x, fun = _refusing((problem.args, problem.domain), (result.x, result.fun))
+        return result.replace(x=x, fun=fun)
+    value, of_objective = _hoisted(lambda point: problem.value(point), point)
+    limits, of_domain = _hoisted(lambda point: _limits(problem, point), point)
+    if not of_objective[0] and not of_domain[0]:
         return result
+    domain = jax.tree.map(_stopped, problem.domain)
+    near, of_near = _hoisted(lambda z: (domain.retract(z, point), *_scales(domain, point)), point, is_inexact=False)
 
-    @jax.custom_vjp
-    def attach(args: Any, captured: Any, domain: Any, fenced: Any, point: Array, x: Any, fun: Array) -> Any:
-        return x, fun
+    @jax.custom_jvp
+    def attach(objective: list[Array], region: list[Array], fixed: Any, point: Array, fun: Array) -> Any:
+        return point, fun
 
-    def forward(*primals: Any) -> Any:
-        if any(leaf.perturbed for leaf in jax.tree.leaves(primals[2:4])):
-            raise TypeError(
-                "The minimum cannot be differentiated with respect to the domain, whose constraints' multipliers "
-                "are not known. Apply jax.lax.stop_gradient to the bounds, or move the dependence into args."
-            )
-        args, captured, domain, _, point, x, fun = jax.tree.map(lambda leaf: leaf.value, primals)
-        return (x, fun), (args, captured, domain, point)
+    @lenient
+    def tangents(primals: Any, tangents: Any) -> Any:
+        # Taken from ``attach`` again, the point carries its own derivative into second ones.
+        (objective, region, fixed, _, _), (point, fun) = primals, attach(*primals)
+        moving = [[not isinstance(t, SymbolicZero) for t in group] for group in tangents[:2]]
 
-    def backward(saved: Any, cotangents: Any) -> Any:
-        args, captured, domain, point = saved
-        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(cotangents[0])):
-            raise TypeError(
-                "Only the returned fun can be differentiated, not x, which a random search does not move smoothly. "
-                "Differentiate result.fun, or apply jax.lax.stop_gradient to result.x."
-            )
-        if problem.noisy or is_on_host:
-            raise TypeError("The minimum of a noisy or on_host objective cannot be differentiated.")
-        weight = cotangents[1]
-        if isinstance(weight, SymbolicZero):
-            return (None,) * 7
-        _, pull = jax.vjp(lambda a, c: value(problem.replace(args=a, domain=domain), point, *c), args, captured)
-        pulled = jax.tree.map(lambda g: None if g.dtype == jax.dtypes.float0 else g, pull(weight))
-        return *pulled, *(None,) * 5
+        def merged(group: int, changed: list[Array]) -> list[Array]:
+            fresh = iter(changed)
+            return [next(fresh) if moves else old for moves, old in zip(moving[group], primals[group], strict=True)]
 
-    attach.defvjp(forward, backward, symbolic_zeros=True)
-    x, fun = attach(problem.args, captured, problem.domain, fenced, point, result.x, result.fun)
-    return result.replace(x=x, fun=fun)
+        def chosen(values: Any) -> Any:
+            return tuple([v for v, moves in zip(values[g], moving[g], strict=True) if moves] for g in (0, 1))
 
+        optimum = Optimum(
+            value=lambda z, theta: value(z, merged(0, theta[0]), fixed[0]),
+            limits=lambda z, theta: limits(z, merged(1, theta[1]), fixed[1]),
+            near=lambda z: near(lax.stop_gradient(z), [], fixed[2]),
+            point=point,
+            theta=chosen((objective, region)),
+        )
+        return (point, fun), optimum.changes(chosen(tangents), domain.is_continuous and domain.dim > 0)
 
-def _value(problem: Problem, point: Array) -> Array:
-    return problem.value(point, jax.random.key(0))
+    attach.defjvp(tangents, symbolic_zeros=True)
+    moved, fun = attach(of_objective[0], of_domain[0], (of_objective[1], of_domain[1], of_near[1]), point, result.fun)
+    if not domain.is_continuous:
+        return result.replace(fun=fun)
+    return result.replace(x=_with_slope_of(result.x, problem.domain.decode(moved)), fun=fun)
 
 
-def _fence(domain: Domain, point: Array) -> tuple[Array, Array]:
-    return domain.contains(point), domain.coordinates(point)
+def _limits(problem: Problem, point: Array) -> tuple[Array, Array]:
+    return problem.domain.inequalities(point), problem.domain.equalities_at(point)
 
 
-def _frozen(leaf: Any) -> Any:
+def _scales(domain: Any, point: Array) -> tuple[Array, Array]:
+    return (domain.extent(point), domain.grain(point)) if domain.is_continuous else (point, point)
+
+
+def _stopped(leaf: Any) -> Any:
     return lax.stop_gradient(leaf) if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+
+def _hoisted(function: Callable[[Array], Any], point: Array, is_inexact: bool = True) -> tuple[Any, Any]:
+    """``function`` with what it closes over as two more arguments: the traced floats, and the rest."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(point)
+    is_moving = [is_inexact and is_traced(c) and jnp.issubdtype(c.dtype, jnp.inexact) for c in traced.consts]
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def call(point: Array, moving: list[Array], rest: list[Any]) -> Any:
+        sources = iter(rest), iter(moving)
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [next(sources[flag]) for flag in is_moving], point))
+
+    groups = [[c for c, flag in zip(traced.consts, is_moving, strict=True) if flag == kind] for kind in (True, False)]
+    return call, (groups[0], [_stopped(c) for c in groups[1]])
+
+
+def _frozen(solve: Callable[..., State], *inputs: Any) -> State:
+    """``solve(*inputs)``, which no derivative enters, even through a closure."""
+    traced, shapes = jax.make_jaxpr(lambda: solve(*inputs), return_shape=True)()
+    return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(traced.jaxpr, [_stopped(c) for c in traced.consts]))  # type: ignore[no-any-return]
+
+
+@jax.custom_jvp
+def _with_slope_of(value: Any, other: Any) -> Any:
+    return value
+
+
+_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
+
+
+@jax.custom_jvp
+def _refusing(inputs: Any, outputs: Any) -> Any:
+    return outputs
+
+
+@_refusing.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    """The minimum of a noisy or host objective has no derivative that we know, so it is NaN."""
+    total = sum(jnp.sum(t).real for t in jax.tree.leaves(tangents[0]) if jnp.issubdtype(t.dtype, jnp.inexact))
+    return primals[1], jax.tree.map(
+        lambda t: t if t.dtype == jax.dtypes.float0 else jnp.full_like(t, jnp.nan) * jnp.asarray(total, t.dtype),
+        tangents[1],
+    )

@@ -1,39 +1,89 @@
-"""Steps a search from Python, so that a host objective's exceptions and Ctrl-C arrive as usual."""
+"""Steps a search from Python, with the solver compiled apart from the objective.
+
+So a host objective's exceptions arrive as usual, and an edited JAX objective waits only for its own compilation.
+"""
 
 import collections
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core.arrays import real_dtype
+from infimum.core import protocol
 from infimum.core.draws import Draws, key_words
-from infimum.core.search import Search, State
+from infimum.core.objectives import Elsewhere
+from infimum.core.problem import Problem
+from infimum.core.protocol import Trial
+from infimum.core.search import Search, cleaned
+from infimum.core.state import State
 from infimum.core.status import Status
+from infimum.solver.watch import Watch
 
 
-def drive(
-    search: Search, state: State, key: Any, fun: Callable[..., Any], watch: Callable[[State], bool] | None = None
-) -> State:
-    """Run to the end. ``watch`` sees the state after each iteration, and stops the search by returning true."""
-    args, state = search.problem.args, search.state(state.run, state.asked)
-    if int(state.status) != Status.RUNNING:
-        return state
-    search = search.replace(problem=search.problem.replace(args=()))
-    fixed, packed = jax.device_put(_pack((search, key))), _pack(state)
-    exchange, value, last_nit = _exchange(_form((search, key)), _form(state)), None, int(state.nit)
-    while True:
-        packed, counts, asked = exchange(fixed, packed, np.array([value or 0, value is not None], real_dtype()))
-        status, nit = np.asarray(counts).tolist()
-        is_stopped = watch is not None and nit != last_nit and watch(_unpack(_form(state), jax.device_get(packed)))
-        if status != Status.RUNNING or is_stopped:
-            return jax.device_put(_unpack(_form(state), jax.device_get(packed)))  # type: ignore[no-any-return]
-        value, last_nit = float(fun(*asked, *args)), nit
+class Evaluator(Protocol):
+    """Evaluates the points that the solver asks for, given a row for each."""
+
+    def request(self, search: Search, points: Array) -> Any:
+        """What ``evaluate`` wants for these points. It is traced with the solver, so it is a static method."""
+
+    def evaluate(self, request: Any, keys: Any, count: int) -> tuple[Any, ...]:
+        """The values, gradients, residuals and Jacobians, or None for any; the first ``count`` rows matter."""
+
+    def salvage(self) -> tuple[tuple[Any, ...], Any] | None:
+        """After an exception, the same for the points that were finished, and a mask of those."""
+
+
+def without_objective(search: Search) -> Search:
+    """The search with a stand-in objective, which is the same for all."""
+    problem = search.problem
+    stand_in = Elsewhere(problem.residual_count if search.method.uses_residuals else None)
+    return search.replace(problem=Problem(fun=stand_in, domain=problem.domain, noisy=problem.noisy))
+
+
+class _Turn(NamedTuple):
+    """The packed state before an ask and after it; the status and the count of points; and what to evaluate."""
+
+    rested: Any
+    asked: Any
+    news: Any
+    request: Any
+    keys: Any
+
+
+def drive(search: Search, key: Any, state: State, evaluator: Evaluator, watch: Watch) -> State:
+    """Run a search from ``without_objective`` to the end."""
+    form, fixed = _form(state), _pack((search, key))
+    exchange = _exchange(_form((search, key)), form, type(evaluator).request)
+    blank = protocol.blank_trial
+    shapes = jax.eval_shape(lambda: blank(search.method, search.problem, state.run.best, search.method.block or 1))
+    nothing = jax.tree.map(
+        lambda s: np.zeros(s.shape, s.dtype), (shapes.value, shapes.gradient, shapes.residuals, shapes.jacobian)
+    )
+    everything = jax.device_put(np.ones(shapes.value.shape, bool))
+    turn, is_evaluating = exchange(fixed, _pack(state), nothing, ~everything), False
+
+    def rested() -> State:
+        return _unpack(form, jax.device_get(turn.rested))  # type: ignore[no-any-return]
+
+    def latest() -> State:
+        found = evaluator.salvage() if is_evaluating else None
+        return _unpack(form, jax.device_get((turn if found is None else exchange(fixed, turn.asked, *found)).rested))  # type: ignore[no-any-return]
+
+    watch.latest = latest
+    status, count = np.asarray(turn.news).tolist()
+    while status == Status.RUNNING:
+        is_evaluating = True
+        told = evaluator.evaluate(turn.request, turn.keys, count)
+        turn, is_evaluating = exchange(fixed, turn.asked, told, everything), False
+        status, count = np.asarray(turn.news).tolist()
+        if watch.is_on and status == Status.RUNNING and watch.ends(search, rested):
+            break
+    return rested()
 
 
 # A call costs more for each array than a step does, so the loop passes one array for each dtype.
@@ -61,17 +111,31 @@ def _unpack(form: Any, packed: dict[str, Any]) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _exchange(fixed_form: Any, form: Any) -> Callable[..., Any]:
-    """One compiled call that tells the last value, if there is one, and asks for the next point."""
+def _exchange(fixed_form: Any, form: Any, request: Callable[..., Any]) -> Callable[..., _Turn]:
+    """One compiled call that tells the values that were found, if any, and asks for the next points."""
 
     @jax.jit
-    def exchange(fixed: Any, packed: Any, told: Array) -> Any:
+    def exchange(fixed: Any, packed: Any, told: tuple[Any, ...], found: Array) -> _Turn:
         (search, key), state = _unpack(fixed_form, fixed), _unpack(form, packed)
-        state = lax.cond(told[1] > 0, lambda: search.tell(state, told[0]), lambda: state)
-        state = lax.cond(state.status == Status.RUNNING, lambda: search.ask(state, key)[0], lambda: state)
-        # Far past any offset that a step's own draws reach.
-        noise = jax.random.key_data(Draws(key_words(key), state.nfev, first=2**31).key())
-        asked = search.problem.domain.decode(state.asked), noise
-        return _pack(state), jnp.stack([state.status, state.nit]), asked[: 1 + search.problem.noisy]
+        method, problem, words, is_block = (
+            search.method,
+            search.problem,
+            key_words(key),
+            search.method.block is not None,
+        )
+        trial = Trial(None, *told)  # type: ignore[arg-type]
+        trial = (trial if is_block else trial.rows(0)).replace(point=state.asked)
+        trial = cleaned(trial, found & search.wanted(state.run) if is_block else None)
+        run = lax.cond(jnp.any(found), lambda: protocol.tell(method, problem, state.run, trial), lambda: state.run)
+        asked, points = protocol.ask(method, problem, run, Draws(words, run.nfev))
+        keys, rested = search.noise_keys(run, words), search.state(run, state.digest)
+        count = jnp.sum(search.wanted(run), dtype=jnp.int32) if is_block else jnp.int32(1)
+        return _Turn(
+            rested=_pack(rested),
+            asked=_pack(search.state(asked, state.digest, points)),
+            news=jnp.stack([rested.status, count]),
+            request=request(search, points if is_block else points[None]),
+            keys=None if keys is None else jax.random.key_data(keys).reshape(-1, 2),
+        )
 
     return exchange

@@ -1,55 +1,34 @@
 """One run of a search."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array, lax
 
 from infimum.core import checks
-from infimum.core.display import Table
-from infimum.core.draws import key_data, key_words
+from infimum.core.draws import key_data
+from infimum.core.host import host_errors
+from infimum.core.loops import form_for
 from infimum.core.method import Method, require_method
-from infimum.core.problem import HostFunction, Problem, require_problem
-from infimum.core.pytree import Node
-from infimum.core.search import Search, State
-from infimum.core.status import describe
-from infimum.methods.default import default_method
+from infimum.core.objectives import Elsewhere, ObjectiveElsewhereError
+from infimum.core.problem import Problem, require_problem
+from infimum.core.search import Search, bind
+from infimum.core.settings import lenient
+from infimum.core.state import State, digest
+from infimum.methods.default.choice import DefaultSearch
 from infimum.methods.wrappers.stopping import StoppingRule, with_stopping
+from infimum.solver import fused_loop, host_loop
 from infimum.solver.derivatives import differentiable
-from infimum.solver.host_loop import drive
+from infimum.solver.evaluators import CompiledEvaluator, HostEvaluator, part_size, threads
+from infimum.solver.result import Result
+from infimum.solver.saving import continued
+from infimum.solver.watch import Watch
+
+# Up to this many blocks take less time from Python than the solver takes to compile with a new objective.
+_SHORT_BLOCKS = 1000
 
 
-class Result(Node, Table):
-    """What ``minimize`` returns.
-
-    ``x`` is the best point and ``fun`` its value (under noise, a fresh estimate there).
-    ``nfev`` and ``njev`` count evaluations of the objective and its gradient, and ``nit``
-    the method's iterations. ``success`` says that the target was reached or, without one,
-    that the search ended in order; ``status`` says how. ``state`` lets a later call go on.
-
-    >>> result = im.minimize(im.problems.sphere(2), key=0, max_evals=500, target=1e-3)
-    >>> result.message
-    'A value at or below the target was found.'
-    """
-
-    x: Any
-    fun: Array
-    nfev: Array
-    njev: Array
-    nit: Array
-    status: Array
-    success: Array
-    state: State
-
-    __repr__ = Table.__repr__
-
-    @property
-    def message(self) -> Any:
-        """The status in words; available outside jit."""
-        return describe(self.status)
-
-
+@lenient
 def minimize(
     problem: Problem,
     method: Method | None = None,
@@ -61,78 +40,108 @@ def minimize(
     stop: StoppingRule | Sequence[StoppingRule] | None = None,
     gradient: bool = False,
     state: State | None = None,
+    batch: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Search for the global minimum. It may be used inside ``jit``, ``vmap`` and ``scan``.
 
-    ``jax.grad`` of the returned ``fun`` with respect to the problem's ``args`` is the
-    objective's partial derivative at ``x`` (the envelope theorem).
+    The returned ``x`` and ``fun`` can be differentiated with respect to the problem's ``args`` and domain,
+    in either mode; where the minimum is not regular the derivative is NaN. Outside ``jit``, an exception or
+    Ctrl-C arrives unchanged, with the result so far as ``error.result``.
 
     Args:
-        method: By default the best general method we have, which may improve between releases.
+        method: By default ``DefaultSearch``.
         key: An integer or a JAX key.
         max_evals: The most evaluations to make, counting the start and any in ``state``.
         x0: The start; by default a random one.
         target: Stop at the first value at or below this.
         stop: One stopping rule or several.
         gradient: Let the default method differentiate the objective.
-        state: Go on from an earlier ``result.state`` of the same problem and method.
+        state: Go on from an earlier ``result.state`` of the same problem and method, or from ``load_state``.
+        batch: The points evaluated together in a step. A method with no block of its own runs
+            that many independent chains. By default it is the method's choice, and 1 for a host
+            objective that runs serially.
+        time_limit: Seconds after which no further step is begun. Like the next two, it is for use outside ``jit``.
+        callback: Is given the result so far, and stops the search by returning true. A long compiled
+            search calls it less often than every step.
+        progress: Whether to show a progress bar.
 
     >>> result = im.minimize(im.problems.branin(), key=0, max_evals=2000)
     >>> round(float(result.fun), 2)
     0.4
     """
-    search = bind_search(problem, method, checks.count("max_evals", max_evals), target, stop, gradient)
+    require_problem(problem)
+    watch, method = Watch(time_limit, callback, progress), chosen_method(method, gradient, stop)
     if state is not None and x0 is not None:
         raise ValueError("Pass x0 to start a search or state to go on with one, not both.")
-    key, start = key_data(key), search.checked_start(x0)
-    if state is not None:
-        _require_own_state(search, key, state)
-    if isinstance(problem.fun, HostFunction) and not checks.is_tracing(search, key, start, state):
-        return result_of(search, drive(search, search.init(key, x0) if state is None else state, key, problem.fun.call))
-    return differentiable(_minimize, search, key, start, state)
+    key, max_evals = key_data(key), checks.count("max_evals", max_evals)
+
+    def bound(problem: Problem, stand_in: Any = None) -> Search:
+        return bind(method, problem, max_evals, target, batch, stand_in=stand_in, is_flat=True)
+
+    is_traced = checks.is_tracing(problem, method, key, max_evals, x0, target, state)
+    if problem.host is not None and not is_traced:
+        return _on_host(problem, bound, key, x0, state, watch)
+    search = bound(problem)
+    start, state = search.checked_start(x0), None if state is None else continued(search, search.problem, state)
+    if is_traced or search.problem.closes_over_tracers:
+        if watch.is_on:
+            raise ValueError(
+                "time_limit, callback and progress need Python between steps. Leave them out inside jit and vmap."
+            )
+        return differentiable(fused_loop.solved, search, key, start, state)
+    with host_errors():
+        return _compiled(search, key, x0, state, watch)
 
 
-def bind_search(problem: Problem, method: Any, max_evals: Any, target: Any, stop: Any, gradient: bool) -> Search:
-    """The search that ``minimize``'s arguments ask for."""
+def chosen_method(method: Any, gradient: bool, stop: Any) -> Method:
+    """The method that ``method``, ``gradient`` and ``stop`` ask for."""
     if method is None:
-        require_problem(problem)
-        method = default_method(problem, gradient)
+        method = DefaultSearch(bool(gradient))
     elif gradient:
         raise ValueError("gradient=True is for the default method. With a method of your choice, use OptaxDescent.")
     require_method("method", method)
-    return with_stopping(method, stop).bind(problem, max_evals=max_evals, target=target)
+    return with_stopping(method, stop)
 
 
-def _require_own_state(search: Search, key: Array, state: Any) -> None:
-    def types(tree: Any) -> Any:
-        return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
-
-    if types(state) != types(jax.eval_shape(search.init, key)):
-        raise ValueError("state must be result.state from a call with the same method, domain and precision.")
+def _first_state(search: Search, problem: Problem, key: Any, x0: Any) -> State:
+    return search.init(key, x0).replace(digest=jax.jit(digest)(problem.args))
 
 
-def result_of(search: Search, state: State) -> Result:
-    """The result of a search that has stopped."""
-    success = search.succeeded(state.status)
-    return Result(
-        x=state.x,
-        fun=state.fun,
-        nfev=state.nfev,
-        njev=state.njev,
-        nit=state.nit,
-        status=state.status,
-        success=success,
-        state=state,
-    )
+def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, state: Any, watch: Watch) -> Result:
+    evaluator, has_residuals = HostEvaluator(problem), problem.host is not None and problem.host.is_vector
+    # The number of residuals is not known before the first call, but the start does not depend on it.
+    count = getattr(state, "residual_count", None) or 1
+    search = bound(problem, Elsewhere(count if has_residuals and not problem.noisy else None))
+    if state is not None:
+        state = continued(search, problem.plain(), state)
+        evaluator.residual_count = state.residual_count
+    else:
+        state = _first_state(search, problem, key, x0)
+        if search.method.uses_residuals:
+            evaluator.read_first(state.x)
+            search = bound(problem, Elsewhere(evaluator.residual_count))
+            state = _first_state(search, problem, key, x0)
+    result = watch.run(search, lambda: host_loop.drive(search, key, state, evaluator, watch))
+    evaluator.warn_of_erased_differences()
+    return result
 
 
-@jax.jit
-def _minimize(search: Search, key: Array, start: Array | None, state: State | None) -> Result:
-    words = key_words(key)
-    run = search.first_run(words, start) if state is None else state.run
-    # Two loops, so that the long one carries no code for starting.
-    run = lax.while_loop(
-        lambda run: search.is_running(run) & run.is_opening, lambda run: search.open(run, words)[0], run
-    )
-    run = lax.while_loop(search.is_running, lambda run: search.advance(run, words)[0], run)
-    return result_of(search, search.state(run, run.best))
+def _compiled(search: Search, key: Any, x0: Any, state: State | None, watch: Watch) -> Result:
+    """Shapes and the budget choose the loop, never the clock, so that a key fixes the answer."""
+    form, block = form_for(search, key, state), search.method.block
+    if block is not None and not search.problem.is_serial:
+        is_short = int(search.max_evals) <= _SHORT_BLOCKS * block
+        if is_short or (form == "cpu" and part_size(search) < block):
+            apart = host_loop.without_objective(search)
+            try:
+                first = _first_state(apart, search.problem, key, x0) if state is None else state
+                with threads() as pool:
+                    evaluator = CompiledEvaluator(search, pool)
+                    return watch.run(apart, lambda: host_loop.drive(apart, key, first, evaluator, watch))
+            except ObjectiveElsewhereError:  # Raised while tracing, before any step.
+                pass
+    first = search.init(key, x0) if state is None else state
+    return watch.run(search, lambda: fused_loop.drive(search, key, first, form, watch))

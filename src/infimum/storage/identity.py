@@ -62,12 +62,11 @@ def describe(value: Any) -> Any:
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
-    versions = {
-        name: importlib.metadata.version(name) for name in ("infimum", "jax", "jaxlib", "numpy", "optax", "scipy")
-    }
+def versions() -> dict[str, str]:
+    """The libraries' versions, and a digest of this one's source."""
+    found = {name: importlib.metadata.version(name) for name in ("infimum", "jax", "jaxlib", "numpy", "optax", "scipy")}
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return versions | {"source": _digest(b"".join(path.read_bytes() for path in sources))}
+    return found | {"source": _digest(b"".join(path.read_bytes() for path in sources))}
 
 
 def nesting(job: Job, plan: Plan) -> dict[str, Any]:
@@ -98,7 +97,7 @@ def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any) -> di
         "format": archive.FORMAT,
         "version": archive.VERSION,
         "id": uuid.uuid4().hex,
-        "versions": _versions() | {"platform": plan.devices[0].platform},
+        "versions": versions() | {"platform": plan.devices[0].platform},
         "settings": settings,
         "columns": {
             n: {"shape": list(c.shape), "dtype": c.dtype.name} for n, c in flatten_results(plan.result).items()

@@ -12,7 +12,7 @@ from infimum.core import checks
 from infimum.core.arrays import integer, larger, put, real, smaller, stored
 from infimum.core.pytree import static
 from infimum.core.recorder import Recorder
-from infimum.core.search import Info
+from infimum.core.state import Info
 
 
 class Smallest(Recorder):

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,9 +12,11 @@ from infimum.batching.plan import Batch, Plan, make_plan
 from infimum.batching.tile import NO_RUN, Job
 from infimum.core import checks
 from infimum.core.draws import key_data, study_key
+from infimum.core.host import host_errors
 from infimum.core.machine import usable_cores
 from infimum.core.method import Method, require_method
-from infimum.core.problem import Problem, host_errors
+from infimum.core.problem import Problem
+from infimum.core.progress import progress_bar
 from infimum.core.recorder import Recorder
 from infimum.methods.wrappers.stopping import StoppingRule, with_stopping
 from infimum.storage import identity
@@ -77,7 +78,7 @@ def study(
     threads = _threads(threads, plan)
     manifest = identity.new_manifest(job, plan, method, key_data(key), target)
     sink = InMemory(manifest, runs) if checkpoint is None else Checkpoint(checkpoint, manifest, job, plan, runs)
-    with host_errors(problem), sink.opened(jax.process_index()):
+    with host_errors(), sink.opened(jax.process_index()):
         finished = sink.finished()
         if len(finished) < runs:
             batches = _batches(plan, runs, finished, sink.unfinished(), threads)
@@ -136,12 +137,3 @@ def _batches(plan: Plan, runs: int, finished: RunSet, resumed: list[Batch], thre
 
 def _whole_tiles(plan: Plan, runs: float) -> int:
     return plan.width * max(1, math.ceil(runs / plan.width))
-
-
-def progress_bar(total: int, shown: bool, unit: str) -> Any:
-    """A bar for a terminal or a notebook."""
-    with warnings.catch_warnings():  # Without ipywidgets a notebook gets the text bar, and a warning.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-
-    return tqdm(total=total, unit=unit, disable=not shown, leave=False)

@@ -65,6 +65,10 @@ class ConjugateDirections(Method):
             first_value=trial.value,
         )
 
+    @property
+    def needs_slopes(self) -> bool:
+        return True
+
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory = run.memory
         direction = memory.directions[memory.index]

@@ -6,17 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import epsilon, integer, real, select, when
+from infimum.core.arrays import epsilon, integer, larger, real, select, unit, when
 from infimum.core.domain import Domain
 from infimum.core.draws import Draws
 from infimum.core.method import Method
 from infimum.core.problem import Problem
 from infimum.core.protocol import Run, Trial
 from infimum.core.pytree import Node, static
-from infimum.core.status import Status
+from infimum.core.status import Status, first_status
 from infimum.methods.parts.backtracking import Backtracking
 
 _IDLE_STEPS = 12
+# The length of the step that tests a claim of convergence, as a share of the domain's width.
+_SHORT = 1e-3
 
 
 class _Memory(Node):
@@ -55,11 +57,14 @@ class OptaxDescent(Method):
         return _Memory(
             current=trial,
             lowest=trial,
-            optimizer=self.optimizer.init(trial.point),
+            optimizer=self._first_state(trial.point),
             step=trial.point,
             line=Backtracking.begin(),
             idle=integer(0),
         )
+
+    def _first_state(self, point: Array) -> Any:
+        return jax.tree.map(_without_key, self.optimizer.init(point))
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         is_new = run.memory.line.trials == 0
@@ -79,13 +84,14 @@ class OptaxDescent(Method):
 
         def update(state: Any) -> tuple[Array, Any]:
             optimizer = optax.with_extra_args_support(self.optimizer)
-            step, new = optimizer.update(gradient, state, point, value=value, grad=gradient, value_fn=agreeable)
-            return real(step), jax.tree.map(lambda a, b: jnp.asarray(b, jnp.result_type(a)), state, new)
+            live = jax.tree.map(_with_key, jax.eval_shape(self.optimizer.init, point), state)
+            step, new = optimizer.update(gradient, live, point, value=value, grad=gradient, value_fn=agreeable)
+            return real(step), jax.tree.map(_typed_like, state, new)
 
         if not _searches_lines(memory.optimizer):
             step, state = update(memory.optimizer)
             return memory.replace(optimizer=state, step=step)
-        step, state = update(select(memory.idle > 0, self.optimizer.init(point), memory.optimizer))
+        step, state = update(select(memory.idle > 0, self._first_state(point), memory.optimizer))
         step = jnp.where((gradient == 0) & (memory.current.gradient != 0), 0, step)
         # An optimiser that has seen no curvature knows nothing of the units, so the domain sets the length.
         extent = domain.extent(point)
@@ -111,13 +117,48 @@ class OptaxDescent(Method):
             is_finite = (trial.value < jnp.inf) & ~jnp.any(jnp.isnan(trial.gradient))
             lowest, is_over = select(is_finite, trial, current), is_finite | (memory.line.t < epsilon())
             line = memory.line.replace(t=memory.line.t / 2, trials=memory.line.trials + 1)
-            idle, patience = jnp.where(is_still, memory.idle + 1, 0), _IDLE_STEPS
+            # An optimiser that waits has not converged: only a vanishing gradient, or a step lost in rounding, counts.
+            is_level = jnp.all(free_gradient(problem.domain, current.point, current.gradient) == 0)
+            is_idle = is_still & (is_level | (jnp.any(memory.step != 0) & self._is_settled(problem, memory, run)))
+            idle, patience = jnp.where(is_idle, memory.idle + 1, 0), _IDLE_STEPS
         current, line = select(is_over, (lowest, Backtracking.begin()), (current, line))
         run = run.replace(
             memory=memory.replace(current=current, lowest=lowest, line=line, idle=idle), nit=run.nit + integer(is_over)
         )
         never_moved = (run.nit <= patience) & jnp.all(current.gradient == 0)
-        return run.ending(idle >= patience, jnp.where(never_moved, Status.STALLED, Status.CONVERGED))
+        status = first_status(
+            (never_moved, Status.STALLED),
+            (self._is_settled(problem, run.memory, run), Status.CONVERGED),
+            otherwise=Status.NO_PROGRESS,
+        )
+        return run.ending(idle >= patience, status)
+
+    def _is_settled(self, problem: Problem, memory: _Memory, run: Run) -> Array:
+        """Whether a short step downhill, kept inside the domain, would gain little beside what has been gained."""
+        domain, current = problem.domain, memory.current
+        extent = domain.extent(current.point)
+        downhill = -unit(current.gradient * extent / larger(jnp.max(jnp.abs(current.gradient * extent)), 1e-37))
+        moved = domain.project(current.point + _SHORT * downhill * extent, current.point) - current.point
+        return -jnp.sum(current.gradient * moved) <= _SHORT * epsilon() ** 0.2 * (run.highest - current.value)
+
+
+def _is_key(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key))
+
+
+def _without_key(leaf: Any) -> Any:
+    """A key as plain words, which a study can batch and save."""
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _with_key(like: Any, leaf: Any) -> Any:
+    return (
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), like.dtype))) if _is_key(like) else leaf
+    )
+
+
+def _typed_like(old: Any, new: Any) -> Array:
+    return jnp.asarray(_without_key(new), jnp.result_type(old))
 
 
 def free_gradient(domain: Domain, point: Array, gradient: Array) -> Array:

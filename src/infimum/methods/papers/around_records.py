@@ -68,7 +68,7 @@ class AroundRecords(Method):
         return True
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
-        lower, upper = (jnp.tile(side, (self.regions, 1)) for side in problem.domain.bounds or ())
+        lower, upper = (jnp.tile(side, (self.regions, 1)) for side in problem.domain.cell or ())
         return _Memory(
             boxes=_Boxes(lower, upper, integer(1)),
             points=jnp.tile(trial.point, (self.points, 1)),

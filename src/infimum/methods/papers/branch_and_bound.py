@@ -75,7 +75,7 @@ class BranchAndProbabilityBound(Method):
 
     def prepare(self, problem: Problem) -> Method:
         domain = problem.domain
-        if domain.bounds is None:
+        if domain.cell is None:
             raise ValueError(
                 f"BranchAndProbabilityBound halves boxes, so it cannot search this {type(domain).__name__}. "
                 "Use PureAdaptiveSearch or the default method."
@@ -90,7 +90,7 @@ class BranchAndProbabilityBound(Method):
         return self.replace(points=points, tail_index=tail_index)
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
-        lower, upper = (jnp.tile(side, (self.regions, 1)) for side in problem.domain.bounds or ())
+        lower, upper = (jnp.tile(side, (self.regions, 1)) for side in problem.domain.cell or ())
         return _Memory(
             lower=lower,
             upper=upper,

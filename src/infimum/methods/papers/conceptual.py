@@ -83,6 +83,10 @@ class ConceptualSearch(Method):
             start=point,
         )
 
+    @property
+    def shrinks_steps(self) -> bool:
+        return True
+
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         domain, memory = problem.domain, run.memory
         if callable(self.proposal):

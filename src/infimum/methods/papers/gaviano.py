@@ -49,6 +49,10 @@ class Gaviano(Method):
             extent=problem.domain.extent(trial.point),
         )
 
+    @property
+    def shrinks_steps(self) -> bool:
+        return True
+
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         domain, memory = problem.domain, run.memory
         direction, low, high = domain.open_chord(run.best, unit(random.normal(domain.dim)) * memory.extent)

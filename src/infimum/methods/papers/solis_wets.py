@@ -88,6 +88,10 @@ class SolisWets(Method):
         """The mean of the next trial, relative to x."""
         return run.memory.bias
 
+    @property
+    def shrinks_steps(self) -> bool:
+        return True
+
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory, domain = run.memory, problem.domain
         z = random.normal(domain.dim) if self.proposal == "normal" else random.uniform(domain.dim) - 0.5

@@ -8,6 +8,7 @@ from jax import Array
 
 from infimum.core import checks, protocol
 from infimum.core.arrays import integer, real, select, when
+from infimum.core.blocks import prepared
 from infimum.core.draws import Draws
 from infimum.core.method import Method, require_method
 from infimum.core.problem import Problem
@@ -76,6 +77,10 @@ class StatisticalSearch(Method):
         return self.generator is not None and self.generator.uses_gradient
 
     @property
+    def uses_residuals(self) -> bool:
+        return self.generator is not None and self.generator.uses_residuals
+
+    @property
     def needs_uniform_law(self) -> bool:
         return self.distribution is None
 
@@ -84,7 +89,7 @@ class StatisticalSearch(Method):
         return self.generator is not None and self.generator.needs_continuum
 
     def prepare(self, problem: Problem) -> Method:
-        generator = None if self.generator is None else protocol.prepared(self.generator, problem)
+        generator = None if self.generator is None else prepared(self.generator, problem)
         return self.replace(generator=generator)
 
     def recommends(self, problem: Problem) -> bool:

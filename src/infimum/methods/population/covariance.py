@@ -16,6 +16,8 @@ from infimum.core.method import Method
 from infimum.core.problem import Problem
 from infimum.core.protocol import Run, Trial
 from infimum.core.pytree import Node, static
+from infimum.methods.population.adaptation import Rates, ranks, widened
+from infimum.methods.population.generations import Generations
 
 # Values that range over less than this share of their distance from the best will not overtake it.
 _HOPELESS = 1e-3
@@ -54,7 +56,7 @@ class CovarianceSearch(Method):
 
     It uses ranks alone, so it suits ill-conditioned, kinked and rugged objectives. When it has
     settled, it restarts with twice the population. ``nit`` counts generations. Under noise it
-    recommends its mean, and does not restart.
+    recommends its mean, and does not restart. With ``batch=n`` a generation is one or more blocks of n.
 
     Args:
         spread: The first deviation, as a share of the domain's width.
@@ -77,6 +79,9 @@ class CovarianceSearch(Method):
     def prepare(self, problem: Problem) -> Method:
         population = self.population or usual_population(problem.domain.dim) * (3 if problem.noisy else 1)
         return self.replace(population=population, doublings=0 if problem.noisy else self.doublings)
+
+    def in_blocks(self, problem: Problem, batch: int) -> Method:
+        return Generations.of(batch, self.population or 0, self.spread, self.doublings)
 
     def recommends(self, problem: Problem) -> bool:
         return problem.noisy
@@ -132,6 +137,8 @@ class CovarianceSearch(Method):
 
         def next_generation(carry: tuple[_Strategy, Array]) -> tuple[_Strategy, Array]:
             strategy, best = _adapted(memory), carry[1]
+            if problem.domain.has_integers:
+                strategy = strategy.replace(root=widened(strategy.root, problem.domain.grain(best) / memory.extent))
             if problem.noisy:
                 mean = problem.domain.project(strategy.mean, best)
                 return strategy, problem.domain.retract(best + (mean - best) / (1 + strategy.generations / 8), best)
@@ -148,45 +155,30 @@ def usual_population(dim: int) -> int:
     return 4 + int(3 * math.log(dim))
 
 
-def _ranks(keys: Array, is_used: Array) -> Array:
-    order = jnp.arange(len(keys))
-    is_before = (keys < keys[:, None]) | ((keys == keys[:, None]) & (order < order[:, None]))
-    return jnp.sum(real(is_before & is_used), axis=1)
-
-
 def _adapted(memory: _Memory) -> _Strategy:
     """The strategy after one generation."""
     old, z, dim = memory.strategy, memory.normals, len(memory.aim)
     is_used = jnp.arange(len(z)) < old.size
     lowest = jnp.min(jnp.where(is_used, memory.values, jnp.inf))
-    excess = jnp.where(is_used & (memory.values < jnp.inf), memory.values - lowest, 0)
+    # The largest float is a common way to say "not here", and is no measure of the values' scale.
+    excess = jnp.where(is_used & (memory.values < jnp.finfo(z.dtype).max ** 0.75), memory.values - lowest, 0)
     # A trial that was pulled back into the domain pays for the distance, at the generation's own scale.
-    scale = jnp.where(jnp.max(excess) > 0, jnp.sum(excess) / old.size, 1)
+    typical = jnp.max(jnp.where(is_used & (ranks(memory.values, is_used) <= old.size // 2), excess, 0))
+    scale = jnp.where(typical > 0, typical, jnp.where(jnp.max(excess) > 0, jnp.max(excess), 1))
     penalty = scale * memory.overshoots / jnp.sum(old.root**2) * dim / 2
     raw = jnp.log((old.size + 1) / 2) - jnp.log1p(
-        _ranks(jnp.where(memory.values < jnp.inf, excess + penalty, jnp.inf), is_used)
+        ranks(memory.values - jnp.where(lowest < jnp.inf, lowest, 0) + penalty, is_used)
     )
     good, bad = jnp.where(is_used, jnp.maximum(raw, 0), 0), jnp.where(is_used, jnp.minimum(raw, 0), 0)
     good, bad = good / jnp.sum(good), bad / -jnp.sum(bad)
 
-    parents = 1 / jnp.sum(good**2)
-    path_rate = (parents + 2) / (dim + parents + 5)
-    rank_one = 2 / ((dim + 1.3) ** 2 + parents)
-    rank_many = jnp.minimum(1 - rank_one, 2 * (parents - 1.75 + 1 / parents) / ((dim + 2) ** 2 + parents))
-    against = jnp.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many))
-    weights = rank_many * (good + against * bad * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-9))
-
+    rates = Rates.of(1 / jnp.sum(good**2), dim)
+    weights = good + rates.against * bad * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-9)
     shift = dot(good, z)
-    path = (1 - path_rate) * old.path + jnp.sqrt(parents * path_rate * (2 - path_rate)) * shift
-    kept = 1 - (rank_one + rank_many * (1 - against)) / 2
-    root = (
-        kept * old.root + (rank_one * jnp.outer(dot(old.root, path), path) + dot(dot(old.root, z.T) * weights, z)) / 2
-    )
-    expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-    growth = jnp.exp(jnp.minimum(path_rate / (1 + path_rate) * (norm(path) / expected - 1), 1))
+    root, path = rates.adapted(old.root, old.path, shift, dot(z.T * weights, z))
     return old.replace(
         mean=old.mean + memory.extent * dot(old.root, shift),
-        root=root * jnp.minimum(growth, 1e6 / jnp.max(jnp.abs(root))),
+        root=root,
         path=path,
         generations=old.generations + 1,
         record=jnp.minimum(old.record, lowest),

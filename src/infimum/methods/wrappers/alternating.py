@@ -5,6 +5,7 @@ from jax import Array
 
 from infimum.core import checks, protocol
 from infimum.core.arrays import select, when
+from infimum.core.blocks import prepared
 from infimum.core.draws import Draws
 from infimum.core.method import Method, require_method
 from infimum.core.problem import Problem
@@ -45,6 +46,10 @@ class Alternating(Method):
         return self.first.uses_gradient or self.second.uses_gradient
 
     @property
+    def uses_residuals(self) -> bool:
+        return self.first.uses_residuals or self.second.uses_residuals
+
+    @property
     def needs_uniform_law(self) -> bool:
         return self.first.needs_uniform_law or self.second.needs_uniform_law
 
@@ -53,15 +58,13 @@ class Alternating(Method):
         return self.first.needs_continuum or self.second.needs_continuum
 
     def prepare(self, problem: Problem) -> Method:
-        return self.replace(
-            first=protocol.prepared(self.first, problem), second=protocol.prepared(self.second, problem)
-        )
+        return self.replace(first=prepared(self.first, problem), second=prepared(self.second, problem))
 
     def draw_start(self, problem: Problem, random: Draws) -> Array:
         return self.first.draw_start(problem, random)
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
-        first = protocol.opened_run(self.first, problem, _for(self.first, trial))
+        first = protocol.opened_run(self.first, problem, trial)
         return _Memory(first, protocol.new_run(self.second, problem, trial.point), trial)
 
     def _is_first(self, run: Run) -> Array:
@@ -71,7 +74,7 @@ class Alternating(Method):
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory, is_first = run.memory, self._is_first(run)
         opens = ~is_first & (memory.second.nfev == 0)
-        second = protocol.moved_run(self.second, problem, memory.second, opens, _for(self.second, memory.best))
+        second = protocol.moved_run(self.second, problem, memory.second, opens, memory.best)
         first, point = when(
             is_first, lambda c: protocol.next_point(self.first, problem, c[0], random), (memory.first, run.best)
         )
@@ -82,7 +85,7 @@ class Alternating(Method):
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         def advanced(method: Method, inner: Run, is_turn: Array) -> Run:
-            return when(is_turn, lambda inner: protocol.advance_run(method, problem, inner, _for(method, trial)), inner)
+            return when(is_turn, lambda inner: protocol.advance_run(method, problem, inner, trial), inner)
 
         memory, is_first = run.memory, self._is_first(run)
         first, second = advanced(self.first, memory.first, is_first), advanced(self.second, memory.second, ~is_first)
@@ -91,7 +94,3 @@ class Alternating(Method):
         best = select(trial.value < memory.best.value, trial, memory.best)
         run = run.replace(memory=_Memory(first, second, best), nit=first.nit + second.nit)
         return run.ending(first.status != Status.RUNNING, jnp.asarray(second.status))
-
-
-def _for(method: Method, trial: Trial) -> Trial:
-    return trial if method.uses_gradient else trial.replace(gradient=None)

@@ -7,6 +7,7 @@ from jax import Array
 
 from infimum.core import checks, protocol
 from infimum.core.arrays import integer, least, put, real, select, smaller, when
+from infimum.core.blocks import prepared
 from infimum.core.draws import Draws
 from infimum.core.method import Method, require_method
 from infimum.core.problem import Problem
@@ -81,11 +82,15 @@ class ClusteredMultistart(Method):
         return self.local.uses_gradient
 
     @property
+    def uses_residuals(self) -> bool:
+        return self.local.uses_residuals
+
+    @property
     def needs_uniform_law(self) -> bool:
         return self.local.needs_uniform_law
 
     def prepare(self, problem: Problem) -> Method:
-        return self.replace(local=protocol.prepared(self.local, problem))
+        return self.replace(local=prepared(self.local, problem))
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         is_first, points = jnp.arange(self.capacity) == 0, jnp.tile(trial.point, (self.capacity, 1))

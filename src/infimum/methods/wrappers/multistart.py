@@ -8,13 +8,14 @@ from jax import Array
 
 from infimum.core import checks, protocol
 from infimum.core.arrays import integer, put, real, select, when
+from infimum.core.blocks import prepared
 from infimum.core.domain import Domain
 from infimum.core.draws import Draws
 from infimum.core.method import Method, require_method
 from infimum.core.problem import Problem
 from infimum.core.protocol import Run, Trial
 from infimum.core.pytree import Node, static
-from infimum.core.search import State
+from infimum.core.state import State
 from infimum.core.status import Status
 
 
@@ -49,6 +50,7 @@ class MinimaTable(Node):
 
     def added(self, domain: Domain, point: Array, value: Array, resolution: Any) -> "MinimaTable":
         """The table after one more search. A full table gives up its worst entry for a better one."""
+        point = domain.canonical(point)
         distances = self.distances(domain, point)
         is_known = jnp.min(distances) <= resolution
         row = jnp.where(is_known, jnp.argmin(distances), jnp.argmax(self.values))
@@ -117,6 +119,10 @@ class Multistart(Method):
         return self.local.uses_gradient
 
     @property
+    def uses_residuals(self) -> bool:
+        return self.local.uses_residuals
+
+    @property
     def needs_uniform_law(self) -> bool:
         return True
 
@@ -130,7 +136,7 @@ class Multistart(Method):
 
     def prepare(self, problem: Problem) -> Method:
         patience = 100 + 50 * problem.domain.dim if self.patience is None else self.patience
-        return self.replace(local=protocol.prepared(self.local, problem), patience=patience)
+        return self.replace(local=prepared(self.local, problem), patience=patience)
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         local = protocol.opened_run(self.local, problem, trial)

@@ -1,18 +1,21 @@
 """Rules that end a run before its budget, for ``stop=`` in ``minimize`` and ``study``."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from infimum.core import checks
 from infimum.core.arrays import integer, larger, real, select, smaller
+from infimum.core.blocks import in_steps
 from infimum.core.draws import Draws
 from infimum.core.method import Method
+from infimum.core.per_run import Deferrable
 from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
+from infimum.core.protocol import Run, Trial, checked
 from infimum.core.pytree import Node, static
 from infimum.core.status import Status
 from infimum.inference.intervals import factor
@@ -20,7 +23,7 @@ from infimum.inference.multistart import expected_unseen_share
 from infimum.methods.wrappers.wrapper import Wrapper
 
 
-class StoppingRule(Node, abc.ABC):
+class StoppingRule(Node, Deferrable, abc.ABC):
     """Watches a run, and says when it has done enough."""
 
     def check(self, method: Method, problem: Problem) -> None:
@@ -171,16 +174,40 @@ class Stopped(Wrapper):
 
     rules: tuple[StoppingRule, ...]
 
+    @property
+    def block(self) -> int | None:
+        return self.method.block
+
+    @property
+    def shrinks_steps(self) -> bool:
+        return self.method.shrinks_steps
+
     def recommends(self, problem: Problem) -> bool:
         return self.method.recommends(problem)
 
     def prepare(self, problem: Problem) -> Method:
+        return self._around(self.method, problem).replace(method=checked(self.method, problem))
+
+    def _around(self, method: Any, problem: Problem) -> "Stopped":
         for rule in self.rules:
-            rule.check(self.method, problem)
-        return super().prepare(problem)
+            rule.check(method, problem)
+        return self.replace(method=method)
+
+    def usual_batch(self, problem: Problem) -> int | None:
+        return self.method.usual_batch(problem)
+
+    def in_blocks(self, problem: Problem, batch: int) -> Method:
+        return self._around(in_steps(self.method, problem, batch), problem)
+
+    def has_enough(self, run: Run, trials: Trial) -> Array:
+        return self.method.has_enough(run.replace(memory=run.memory.inner), trials)
 
     def start(self, problem: Problem, trial: Trial) -> Watched:
         return Watched(self.method.start(problem, trial), tuple(rule.start(trial) for rule in self.rules))
+
+    def start_block(self, problem: Problem, trials: Trial) -> Watched:
+        rules = tuple(rule.start(trials.least()) for rule in self.rules)
+        return Watched(self.method.start_block(problem, trials), rules)
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Watched, Array]:
         inner, point = self.method.propose(problem, run.replace(memory=run.memory.inner), random)
@@ -188,12 +215,22 @@ class Stopped(Wrapper):
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         watching, run = run.memory.rules, self.method.update(problem, run.replace(memory=run.memory.inner), trial)
-        memories = []
-        for rule, memory in zip(self.rules, watching, strict=True):
-            memory, is_met = rule.update(problem, memory, run, trial)
-            memories.append(memory)
-            run = run.ending(is_met, Status.STOPPED)
-        return run.replace(memory=Watched(run.memory, tuple(memories)))
+
+        def watch(carry: Any, trial: Trial) -> tuple[Any, None]:
+            nfev, memories, is_met = carry
+            seen = [
+                r.update(problem, m, run.replace(nfev=nfev), trial) for r, m in zip(self.rules, memories, strict=True)
+            ]
+            new = (
+                nfev + 1,
+                tuple(memory for memory, _ in seen),
+                functools.reduce(jnp.logical_or, [m for _, m in seen], is_met),
+            )
+            return (new if trial.counted is None else select(trial.counted, new, carry)), None
+
+        first = run.nfev, watching, jnp.asarray(False)
+        _, memories, is_met = (watch(first, trial) if trial.counted is None else lax.scan(watch, first, trial))[0]
+        return run.ending(is_met, Status.STOPPED).replace(memory=Watched(run.memory, memories))
 
 
 def with_stopping(method: Method, stop: StoppingRule | Sequence[StoppingRule] | None) -> Method:

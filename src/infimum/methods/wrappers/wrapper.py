@@ -2,10 +2,10 @@
 
 from jax import Array
 
+from infimum.core.blocks import prepared
 from infimum.core.draws import Draws
 from infimum.core.method import Method, require_method
 from infimum.core.problem import Problem
-from infimum.core.protocol import prepared
 
 
 class Wrapper(Method):
@@ -19,6 +19,10 @@ class Wrapper(Method):
     @property
     def uses_gradient(self) -> bool:
         return self.method.uses_gradient
+
+    @property
+    def uses_residuals(self) -> bool:
+        return self.method.uses_residuals
 
     @property
     def needs_uniform_law(self) -> bool:

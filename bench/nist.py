@@ -1,0 +1,139 @@
+"""NIST's nonlinear regressions, from the residuals and from their sum alone, in float64.
+
+python bench/nist.py FOLDER [--ours] [--keys 5]
+
+FOLDER holds .dat files of NIST's Statistical Reference Datasets. Each parameter may lie within ten times the
+larger of NIST's two starts, on either side of 0. A run has 2,000 evaluations a parameter, and is solved
+within 1e-4 of the certified sum, relatively.
+"""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import print_machine, print_row
+from rivals import PEERS, run
+from scipy import optimize
+
+import infimum as im
+
+
+def _rational(b, x, xp):
+    top = len(b) // 2 + 1
+    return xp.polyval(b[:top][::-1], x) / (1 + x * xp.polyval(b[top:][::-1], x))
+
+
+def _peaks(b, x, xp):
+    return b[0] * xp.exp(-b[1] * x) + sum(b[i] * xp.exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
+
+
+MODELS = {
+    "Bennett5": lambda b, x, xp: b[0] * (b[1] + x) ** (-1 / b[2]),
+    "BoxBOD": lambda b, x, xp: b[0] * (1 - xp.exp(-b[1] * x)),
+    "Chwirut2": lambda b, x, xp: xp.exp(-b[0] * x) / (b[1] + b[2] * x),
+    "DanWood": lambda b, x, xp: b[0] * x ** b[1],
+    "Gauss1": _peaks,
+    "Hahn1": _rational,
+    "Kirby2": _rational,
+    "Lanczos3": lambda b, x, xp: sum(b[i] * xp.exp(-b[i + 1] * x) for i in (0, 2, 4)),
+    "MGH09": lambda b, x, xp: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH17": lambda b, x, xp: b[0] + b[1] * xp.exp(-x * b[3]) + b[2] * xp.exp(-x * b[4]),
+    "Misra1a": lambda b, x, xp: b[0] * (1 - xp.exp(-b[1] * x)),
+    "Nelson": lambda b, x, xp: b[0] - b[1] * x[0] * xp.exp(-b[2] * x[1]),
+    "Rat42": lambda b, x, xp: b[0] / (1 + xp.exp(b[1] - b[2] * x)),
+    "Thurber": _rational,
+}
+
+
+class Regression(NamedTuple):
+    name: str
+    residuals: Any
+    reach: Any
+    starts: Any
+    certified: Any
+    errors: Any
+    least: float
+
+    def problem(self, has_residuals):
+        fit = im.sum_of_squares(self.residuals)
+        return im.Problem(fit if has_residuals else lambda b: fit(b), im.Box(-self.reach, self.reach))
+
+
+def read(folder):
+    """The sets in the folder whose models are known here."""
+    for path in sorted(Path(folder).glob("*.dat")):
+        if path.stem not in MODELS:
+            continue
+        text = path.read_text()
+        table = np.array([line.split() for line in re.findall(r"^\s*b\d+ =(.*)", text, re.M)], float)
+        y, *x = np.loadtxt(text.splitlines()[60:]).T
+        y, x = (np.log(y), np.array(x)) if path.stem == "Nelson" else (y, x[0])
+        yield Regression(
+            name=path.stem,
+            residuals=lambda b, xp=jnp, model=MODELS[path.stem], x=x, y=y: model(b, x, xp) - y,
+            reach=10 * np.abs(table[:, :2]).max(axis=1),
+            starts=table[:, :2].T,
+            certified=table[:, 2],
+            errors=table[:, 3],
+            least=float(re.search(r"Residual Sum of Squares:\s*(\S+)", text)[1]),
+        )
+
+
+def multistart_least_squares(fit, budget, goal, seed):
+    rng, spent = np.random.default_rng(seed), 0
+    while spent < budget:
+        start, spent = rng.uniform(-fit.reach, fit.reach), spent + 1
+        try:
+            found = optimize.least_squares(
+                fit.residuals, start, bounds=(-fit.reach, fit.reach), x_scale="jac", args=(np,)
+            )
+        except (ValueError, np.linalg.LinAlgError):
+            continue
+        spent += found.nfev + len(start) * found.njev
+        if 2 * found.cost <= goal:
+            return spent <= budget
+    return False
+
+
+def row(fit, keys, peers):
+    budget, goal = 2000 * len(fit.reach), fit.least * (1 + 1e-4)
+    cells = []
+    for has_residuals in (True, False):
+        problem = fit.problem(has_residuals)
+        cells.append(np.mean([im.minimize(problem, key=key, max_evals=budget, target=goal).success for key in keys]))
+
+    def total(b):
+        return np.nan_to_num(np.sum(fit.residuals(b, np) ** 2), nan=1e300, posinf=1e300)
+
+    if peers:
+        cells.append(np.mean([multistart_least_squares(fit, budget, goal, key) for key in keys]))
+    cells += [
+        np.mean([run(s, total, -fit.reach, fit.reach, budget, goal, key).best <= goal for key in keys])
+        for s in peers.values()
+    ]
+    return [*cells, np.max(np.abs(im.standard_errors(fit.problem(True), fit.certified) / fit.errors - 1))]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("--ours", action="store_true", help="leave out the peers")
+    parser.add_argument("--keys", type=int, default=5)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    np.seterr(all="ignore")
+    print_machine()
+    peers = {} if options.ours else PEERS
+    print_row(
+        ["set", "residuals", "sum", *(["least_squares", *peers] if peers else []), "error of standard_errors"],
+        header=True,
+    )
+    rows = []
+    for fit in read(options.folder):
+        rows.append(row(fit, range(options.keys), peers))
+        print_row([fit.name, *map(float, rows[-1])])
+    print_row(["mean", *np.mean(rows, axis=0)])

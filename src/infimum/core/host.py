@@ -1,0 +1,189 @@
+"""Objectives that run in Python: one point at a time, vectorised, or on workers."""
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from infimum.core import checks, pools
+from infimum.core.arguments import host_arguments, traceable_args
+from infimum.core.arrays import real_dtype
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HostFunction:
+    """A function that runs in Python, on NumPy arrays. With ``is_vector`` it returns residuals or constraints."""
+
+    function: Callable[..., Any]
+    vectorized: bool = False
+    workers: Any = None
+    is_vector: bool = False
+
+    def _identity(self) -> tuple[Any, ...]:
+        return id(self.function), self.vectorized, self.workers, self.is_vector
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HostFunction) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __repr__(self) -> str:
+        return f"on_host({self.function!r})"
+
+    @property
+    def width(self) -> int:
+        """The number of calls that can run at once."""
+        return pools.width(self.workers)
+
+    def fill(self, found: dict[int, Any], each: tuple[Any, ...], shared: tuple[Any, ...], rows: list[int]) -> None:
+        """Put the result for each of ``rows`` in ``found`` as it comes, so that an exception loses none.
+
+        The arguments in ``each`` have the points along their first axis. Every call gets its own copies.
+        """
+        leaves, structure = jax.tree.flatten(each)
+        groups: list[Any] = rows
+        if self.vectorized:
+            groups = [group for group in np.array_split(rows, self.width) if len(group)]
+        tasks = ((*structure.unflatten([_copy(leaf[group]) for leaf in leaves]), *shared) for group in groups)
+
+        def keep(task: int, result: Any) -> None:
+            if self.vectorized:
+                found.update(zip(groups[task].tolist(), self._rows(result, len(groups[task])), strict=True))
+            else:
+                found[groups[task]] = self._row(result)
+
+        pools.run(self.workers, self.function, tasks, keep)
+
+    def _row(self, result: Any) -> Any:
+        if self.is_vector:
+            return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result)], dtype=np.float64)
+        if isinstance(result, float):
+            return result
+        value = np.asarray(result)
+        require_one_real(value)
+        return float(value.reshape(()))
+
+    def _rows(self, result: Any, count: int) -> Any:
+        leaves = [np.asarray(leaf) for leaf in (jax.tree.leaves(result) if self.is_vector else [result])]
+        for leaf in leaves:
+            if leaf.shape[:1] != (count,) or not (self.is_vector or leaf.size == count):
+                raise ValueError(
+                    f"A vectorized objective must return one result for each of its {count} points, along the "
+                    f"first axis, but returned shape {leaf.shape}. Reduce over the other axes, as with sum(axis=1)."
+                )
+        if self.is_vector:
+            return np.concatenate([leaf.reshape(count, -1) for leaf in leaves], axis=1, dtype=np.float64)
+        require_one_real(leaves[0][:1])
+        return leaves[0].reshape(count).astype(np.float64).tolist()
+
+    def traced(self, each: tuple[Any, ...], shared: tuple[Any, ...], wanted: Array, size: int | None = None) -> Array:
+        """The values at the ``wanted`` points of a block, from inside a compiled program; inf at the others.
+
+        A vector is returned whole if its ``size`` is given, and otherwise as its sum of squares.
+        """
+
+        def plain(leaf: Any) -> Array:
+            is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+            return jax.random.key_data(leaf) if is_key else jnp.asarray(leaf)
+
+        def as_words(wanted: Any, *arrays: Any) -> Any:
+            # XLA's threads do not see a caller's enable_x64, and would round float64.
+            each, shared = jax.tree.map(_from_words, arrays, kinds)
+            found: dict[int, Any] = {}
+            try:
+                self.fill(found, each, host_arguments(shared), np.flatnonzero(wanted).tolist())
+            except Exception as error:
+                _RAISED.append(error)
+                raise
+            values = np.full(shape, np.inf, dtype)
+            with np.errstate(over="ignore"):
+                for row, value in found.items():
+                    values[row] = value @ value if self.is_vector and size is None else value
+            return values[..., None].view(np.uint32)
+
+        dtype, arrays = real_dtype(), jax.tree.map(plain, (each, shared))
+        kinds, shape = jax.tree.map(lambda leaf: leaf.dtype, arrays), (len(wanted), *([size] if size else []))
+        result = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
+        words = jax.pure_callback(as_words, result, wanted, *jax.tree.map(_to_words, arrays), vmap_method="sequential")
+        return jax.lax.bitcast_convert_type(words, dtype).reshape(shape)
+
+    def __call__(self, x: Any, *args: Any) -> Array:
+        block = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], x)
+        return self.traced((block,), traceable_args(args, is_for_host=True), np.ones(1, bool))[0]  # type: ignore[arg-type]
+
+
+def _copy(leaf: Any) -> Any:
+    return np.array(leaf)[()]
+
+
+def require_one_real(value: Any) -> None:
+    """Raise unless an objective's value is one real number."""
+    if value.size != 1:
+        raise ValueError(
+            f"The objective must return one number, but returned shape {value.shape}. Reduce it, as with sum."
+        )
+    if value.dtype.kind in "cOUS":
+        raise TypeError(f"The objective must return a real number, not {value.dtype}.")
+
+
+# XLA reduces an exception in a callback to text; the original waits here for host_errors.
+_RAISED: collections.deque[Exception] = collections.deque(maxlen=8)
+
+
+@contextlib.contextmanager
+def host_errors() -> Iterator[None]:
+    """Raise a host function's own exception in place of XLA's report of it."""
+    try:
+        yield
+    except Exception as report:
+        for error in reversed(list(_RAISED)):
+            if type(error).__name__ in str(report) and str(error) in str(report):
+                _RAISED.clear()
+                raise error from report.__cause__
+        raise
+
+
+def _to_words(leaf: Array) -> Array:
+    return jax.lax.bitcast_convert_type(leaf, np.uint32) if _is_wide(leaf.dtype) else leaf
+
+
+def _from_words(leaf: Any, dtype: np.dtype[Any]) -> Any:
+    return np.array(leaf).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(leaf)
+
+
+def _is_wide(dtype: np.dtype[Any]) -> bool:
+    return dtype.itemsize == 8 and dtype.kind in "iuf"
+
+
+def on_host(function: Callable[..., Any], *, vectorized: bool = False, workers: Any = None) -> Callable[..., Any]:
+    """Wrap an objective that JAX cannot trace: NumPy, a simulator, another process.
+
+    It receives NumPy arrays (a noisy one gets its key as two uint32, fit to seed NumPy), and
+    is called exactly ``nfev`` times. Gradient methods cannot use it.
+
+    Args:
+        vectorized: The function takes points along a first axis, and returns a value for each.
+        workers: A number of processes to evaluate a block on, or a ``map``-like callable such
+            as an executor's. For a given ``batch``, results do not depend on it.
+
+    >>> import math
+    >>> problem = im.Problem(im.on_host(lambda x: math.cos(x[0])), im.Box([0], [6]))
+    >>> round(float(im.minimize(problem, key=0, max_evals=300).fun), 3)
+    -1.0
+    """
+    if not callable(function):
+        raise TypeError(f"on_host takes a function, not {type(function).__name__}.")
+    if workers is not None and not callable(workers):
+        if isinstance(workers, bool) or not isinstance(workers, int | np.integer):
+            raise TypeError(f"workers must be a number of processes or a function like executor.map, not {workers!r}.")
+        workers = checks.size("workers", workers)
+    if isinstance(function, HostFunction):
+        return function if workers is None and not vectorized else HostFunction(function.function, vectorized, workers)
+    return HostFunction(function, bool(vectorized), workers)

@@ -1,0 +1,134 @@
+"""Small dense problems as elementwise arithmetic, which batches over runs as LAPACK's calls do not."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from infimum.core.arrays import dot, epsilon, integer, is_first_least, larger, norm, pick, real, repeat, select
+from infimum.core.pytree import Node
+
+# Up to this size the steps of an elimination are written out; above the next, LAPACK is worth its call.
+_UNROLLED, _LAPACK = 6, 48
+
+
+def _each_axis(dim: int, change: Callable[[Array, Any], Any], value: Any) -> Any:
+    """Apply ``change(is_axis, value)`` for each axis in turn."""
+    if dim > _UNROLLED:
+        return repeat(dim, lambda axis, value: change(jnp.arange(dim) == axis, value), value)
+    for axis in range(dim):
+        value = change(jnp.arange(dim) == axis, value)
+    return value
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, by Goodnight's sweeps."""
+
+    def sweep(is_axis: Array, swept: Array) -> Array:
+        row = pick(swept, is_axis)
+        share = 1 / pick(row, is_axis)
+        row = jnp.where(is_axis, -1, row)
+        return jnp.where(is_axis[:, None] | is_axis, 0, swept) - jnp.outer(row * share, row)
+
+    return jnp.linalg.inv(matrix) if len(matrix) > _LAPACK else -_each_axis(len(matrix), sweep, matrix)
+
+
+def root(matrix: Array) -> Array:
+    """Cholesky's factor. A pivot that rounding has erased is replaced by the least that can be told from 0."""
+
+    def eliminate(is_axis: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = carry
+        row, floor = pick(rest, is_axis), 4 * epsilon() * pick(jnp.diag(matrix), is_axis)
+        pivot = pick(row, is_axis)
+        column = jnp.where(pivot > floor, row * lax.rsqrt(pivot), jnp.where(is_axis, jnp.sqrt(floor), 0))
+        rest = jnp.where(is_axis[:, None] | is_axis, 0, rest - jnp.outer(column, column))
+        return rest, jnp.where(is_axis, column[:, None], factor)
+
+    return _each_axis(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix)))[1]
+
+
+class _ActiveSet(Node):
+    """Up to dim rows that hold with equality, their pseudo-inverse and multipliers, and the row being added."""
+
+    point: Array
+    rows: Array
+    dual: Array
+    weights: Array
+    index: Array
+    entering: Array
+    entering_weight: Array
+    turns: Array
+    is_stuck: Array
+
+
+def nearest_point(point: Array, rows: Array, limits: Array) -> tuple[Array, Array]:
+    """The z nearest ``point`` with rows @ z <= limits, and which rows hold it there.
+
+    This is the dual method of Goldfarb and Idnani (1983), with Greville's updates of the pseudo-inverse.
+    If the rows contradict each other, z meets those that were taken up before that showed.
+    """
+    (count, dim), lengths = rows.shape, norm(rows)
+    is_usable = (lengths > 0) & (lengths < jnp.inf) & (limits < jnp.inf)
+    rows = jnp.where(is_usable[:, None], rows / lengths[:, None], 0)
+    limits, numbers = jnp.where(is_usable, limits / lengths, jnp.inf), jnp.arange(count, dtype=jnp.int32)
+
+    def is_active(state: _ActiveSet) -> Array:
+        return jnp.any(numbers[:, None] == state.index, axis=1)
+
+    def worst(state: _ActiveSet) -> Array:
+        rounding = 8 * epsilon() * (norm(state.point) + norm(point))
+        excess = jnp.where(is_active(state), 0, dot(rows, state.point) - limits - rounding)
+        return jnp.where(jnp.max(excess) > 0, jnp.argmax(excess).astype(jnp.int32), -1)
+
+    def turn(state: _ActiveSet) -> _ActiveSet:
+        row, limit = pick(rows, numbers == state.entering), pick(limits, numbers == state.entering)
+        shares = dot(state.dual, row)
+        across = row - dot(shares, state.rows)
+        across -= dot(dot(state.dual, across), state.rows)  # Twice is enough for orthogonality.
+        square, is_free = jnp.sum(across**2), state.index < 0
+        is_new = (square > (100 * epsilon()) ** 2) & jnp.any(is_free)
+        full = jnp.where(is_new, (dot(row, state.point) - limit) / square, jnp.inf)
+        room = jnp.where(~is_free & (shares > 0), state.weights / shares, jnp.inf)
+        length = jnp.minimum(full, jnp.min(room))
+        weights, weight = larger(state.weights - length * shares, 0), state.entering_weight + length
+        moved = state.replace(point=state.point - jnp.where(is_new, length * across, 0), turns=state.turns + 1)
+
+        slot, last = is_first_least(real(~is_free)), across / square
+        added = moved.replace(
+            rows=jnp.where(slot[:, None], row, state.rows),
+            dual=jnp.where(slot[:, None], last, state.dual - jnp.outer(shares, last)),
+            weights=jnp.where(slot, weight, weights),
+            index=jnp.where(slot, state.entering, state.index),
+            entering_weight=real(0),
+        )
+        slot = is_first_least(room)
+        leaving = pick(state.dual, slot)
+        dual = state.dual - jnp.outer(dot(state.dual, leaving), leaving / jnp.sum(leaving**2))
+        dropped = moved.replace(
+            rows=jnp.where(slot[:, None], 0, state.rows),
+            dual=jnp.where(slot[:, None], 0, dual),
+            weights=jnp.where(slot, 0, weights),
+            index=jnp.where(slot, -1, state.index),
+            entering_weight=weight,
+        )
+        following = select(full <= length, added.replace(entering=worst(added)), dropped)
+        return select(length < jnp.inf, following, state.replace(is_stuck=jnp.asarray(True)))
+
+    first = _ActiveSet(
+        point=point,
+        rows=real(jnp.zeros((dim, dim))),
+        dual=real(jnp.zeros((dim, dim))),
+        weights=jnp.zeros_like(point),
+        index=jnp.full(dim, -1, jnp.int32),
+        entering=integer(-1),
+        entering_weight=real(0),
+        turns=integer(0),
+        is_stuck=jnp.asarray(False),
+    )
+    last = lax.while_loop(
+        lambda state: (state.entering >= 0) & ~state.is_stuck & (state.turns < 4 * dim + 8),
+        turn,
+        first.replace(entering=worst(first)),
+    )
+    return last.point, is_active(last)

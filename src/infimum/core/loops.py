@@ -1,0 +1,51 @@
+"""A loop of steps in the form that suits the platform it is compiled for.
+
+An accelerator's host must wait for the test of any loop whose length the compiler does not know.
+So there, steps run in stretches of a fixed length, and those past the end are masked.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from infimum.core.arrays import repeat, select
+from infimum.core.checks import is_tracing
+from infimum.core.settings import is_straight, straight
+
+T = TypeVar("T")
+Form = Literal["cpu", "accelerator", "either"]
+
+STRETCH = 32
+
+
+def form_for(*inputs: Any) -> Form:
+    """The form for the device that these inputs will be computed on. Under tracing, that is not known yet."""
+    if is_straight():  # Tests ask for the accelerator's form on a CPU.
+        return "accelerator"
+    if is_tracing(inputs):
+        return "either"
+    placed = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array) and leaf.committed]
+    (device, *_) = (placed[0] if placed else jnp.zeros(())).devices()
+    return "cpu" if device.platform == "cpu" else "accelerator"
+
+
+def in_form(form: Form, compute: Callable[[], T]) -> T:
+    """Trace ``compute`` in a form; or in both, of which the compiler keeps the one for its platform."""
+    if form == "either":
+        return lax.platform_dependent(
+            cpu=lambda: in_form("cpu", compute), default=lambda: in_form("accelerator", compute)
+        )  # type: ignore[no-any-return]
+    with straight(form == "accelerator"):
+        return compute()
+
+
+def steps_while(is_going: Callable[[T], Array], step: Callable[[T], T], value: T) -> T:
+    """``lax.while_loop``, in stretches on an accelerator."""
+
+    def stretch(value: T) -> T:
+        return repeat(STRETCH, lambda _, value: select(is_going(value), step(value), value), value)
+
+    return lax.while_loop(is_going, stretch if is_straight() else step, value)

@@ -1,0 +1,71 @@
+"""Inputs that differ from one run of a study to the next."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class PerRun:
+    """In ``study``, an input whose first axis is the run: run i sees ``values[i]``.
+
+    It may stand for an entry or a leaf of ``args`` (a problem's or a ``Region``'s), ``x0``, ``target``, a ``Box``'s
+    bounds or a method's number. ``values`` is an array or a pytree of arrays. A run whose row is
+    invalid ends with ``INVALID_INPUT``, and the others go on.
+
+    >>> centres = im.PerRun([0.25, 0.5, 0.75])
+    >>> problem = im.Problem(lambda x, c: (x[0] - c) ** 2, im.Box([0], [1]), args=(centres,))
+    >>> [round(float(x), 2) for x in im.study(problem, im.SolisWets(), key=0, max_evals=200).x[:, 0]]
+    [0.25, 0.5, 0.75]
+    """
+
+    def __init__(self, values: Any) -> None:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+            raise TypeError("PerRun is for study, which cannot be traced. Inside jit, use jax.vmap of minimize.")
+        self.values = jax.tree.map(_column, values, is_leaf=_is_table)
+        lengths = {len(leaf) for leaf in jax.tree.leaves(self.values)}
+        if len(lengths) != 1 or 0 in lengths:
+            raise ValueError(f"PerRun needs arrays with one row for each run, not lengths {sorted(lengths)}.")
+        self.runs = lengths.pop()
+
+    def __repr__(self) -> str:
+        return f"PerRun({self.runs:,} rows)"
+
+
+def _is_table(node: Any) -> bool:
+    return isinstance(node, list) and not any(isinstance(item, dict) for item in node)
+
+
+def _column(leaf: Any) -> Any:
+    try:
+        column = np.asarray(leaf)
+    except ValueError as error:
+        raise ValueError("The rows of a PerRun must have one shape. Pad the shorter ones.") from error
+    if column.dtype.kind not in "biufc" or not column.ndim:
+        raise TypeError(f"PerRun takes numbers whose first axis is the run, not {column.dtype}{list(column.shape)}.")
+    return column
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Deferred:
+    """A problem, domain or method that was given a ``PerRun``. ``study`` builds it for each run."""
+
+    cls: type
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"{self.cls.__name__} with a PerRun input, which only study takes"
+
+
+def varies(tree: Any) -> bool:
+    """Whether a ``PerRun`` stands anywhere in it."""
+    return any(isinstance(leaf, PerRun | Deferred) for leaf in jax.tree.leaves(tree))
+
+
+class Deferrable:
+    """Makes a constructor that is given a ``PerRun`` wait for ``study``."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return Deferred(cls, args, kwargs) if varies((args, kwargs)) else super().__new__(cls)

@@ -1,0 +1,85 @@
+"""What a user sees of a search between two steps, and of one step."""
+
+import re
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from infimum.core.arguments import is_static
+from infimum.core.protocol import Run
+from infimum.core.pytree import Node, static
+
+
+class State(Node):
+    """A search between two steps. ``x``, ``fun``, the counts and ``status`` are as in a result."""
+
+    x: Any
+    status: Array
+    run: Run
+    asked: Array
+    awaits_value: Array
+    # Of the problem's args, so that a search does not go on with a record of another problem.
+    digest: Array
+    residual_count: int | None = static(default=None)
+
+    @property
+    def fun(self) -> Array:
+        """The least value seen; under noise, a fresh estimate at ``x``."""
+        return self.run.fun
+
+    @property
+    def nfev(self) -> Array:
+        """The number of evaluations of the objective."""
+        return self.run.nfev
+
+    @property
+    def njev(self) -> Array:
+        """The number of evaluations of its gradient."""
+        return self.run.njev
+
+    @property
+    def nit(self) -> Array:
+        """The number of iterations, as the method's paper counts them."""
+        return self.run.nit
+
+
+class Info(Node):
+    """What one step did: it evaluated ``x``, found ``value``, and the best is now ``fun``.
+
+    For a block, ``x`` and ``value`` have a first axis.
+    """
+
+    x: Any
+    value: Array
+    fun: Array
+    nfev: Array
+    nit: Array
+    improved: Array
+
+
+def digest(args: Any) -> Array:
+    """32 bits that change with a problem's ``args``."""
+    total = jnp.uint32(0)
+    for leaf in jax.tree.leaves(args, is_leaf=is_static):
+        if is_static(leaf):
+            # An address says nothing of the value, and changes from one process to the next.
+            words = jnp.uint32([zlib.crc32(re.sub("0x[0-9a-f]+", "", repr(leaf)).encode())])
+        else:
+            words = _words(leaf)
+        mixed = (words ^ (words >> 15)) * (2 * lax.iota(np.uint32, len(words)) + np.uint32(0x9E3779B1))
+        total = total * np.uint32(0x01000193) + jnp.sum(mixed ^ (mixed >> 13), dtype=np.uint32)
+    return total
+
+
+def _words(leaf: Any) -> Array:
+    array = jnp.asarray(leaf)
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    elif jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag])
+    wide = array if array.dtype.itemsize >= 4 else array.astype(np.float32)
+    return lax.bitcast_convert_type(lax.stop_gradient(wide), np.uint32).reshape(-1)

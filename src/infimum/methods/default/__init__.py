@@ -1,0 +1,1 @@
+"""The method that ``method=None`` stands for, and its parts."""

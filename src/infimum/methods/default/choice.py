@@ -1,0 +1,111 @@
+"""Chooses the default's form and block for a problem."""
+
+import math
+from typing import Any
+
+from jax import Array
+
+from infimum.core.blocks import InPieces
+from infimum.core.draws import Draws
+from infimum.core.method import Method
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Stepper, checked
+from infimum.methods.default.portfolio import DENSE_DIMENSIONS, Portfolio
+from infimum.methods.papers.pure_random import PureRandomSearch
+from infimum.methods.papers.statistical import StatisticalSearch
+from infimum.methods.population.covariance import usual_population
+from infimum.methods.population.generations import Generations
+
+# The block in many dimensions, with a gradient and without; and the least for a vectorised host function.
+_LINE_POINTS, _WIDE = 4, 32
+# The first population, in Hansen's defaults: beside descents, which see to smooth bowls, and under noise.
+_POPULATIONS, _NOISY_POPULATIONS = 1.5, 4
+
+
+class DefaultSearch(Method):
+    """The best general method we have, which ``method=None`` stands for. It may improve between releases.
+
+    Explorers descend by BFGS, or by Levenberg-Marquardt where there are residuals, from starts that are uniform,
+    spread across magnitudes, near the best point, or along its axes. They take turns with a covariance search
+    that needs no smoothness, and whatever has gained lately gets more of the effort. Under noise the
+    covariance search runs alone. A step is a block of dim + 1 points; a larger ``batch`` holds several
+    explorers side by side. ``nit`` counts blocks. See docs/choosing-a-method.md.
+
+    Args:
+        gradient: Take slopes from JAX, and not from probes.
+
+    >>> search = im.DefaultSearch().bind(im.problems.branin(), batch=6)
+    >>> state, points = search.ask(search.init(0), 0)
+    >>> points.shape
+    (6, 2)
+    """
+
+    gradient: bool = False
+
+    @property
+    def uses_gradient(self) -> bool:
+        return self.gradient
+
+    @property
+    def needs_continuum(self) -> bool:
+        return self.gradient
+
+    @property
+    def needs_slopes(self) -> bool:
+        return False
+
+    def prepare(self, problem: Problem) -> Stepper:
+        dim = problem.domain.dim
+        if not problem.domain.is_continuous:
+            return checked(StatisticalSearch() if problem.noisy else PureRandomSearch(), problem)  # type: ignore[no-any-return]
+        if problem.noisy:
+            return _Noisy.sized(_NOISY_POPULATIONS * usual_population(dim), dim)
+        if dim > DENSE_DIMENSIONS:
+            size = _LINE_POINTS if self.gradient else _WIDE
+        else:
+            size = 1 if self.gradient else dim + 1
+        return _Default(
+            population=Generations.of(size, _population(dim)),
+            dim=dim,
+            has_gradient=self.gradient,
+            has_residuals=dim <= DENSE_DIMENSIONS and problem.residual_count is not None,
+        )
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
+        raise TypeError("DefaultSearch takes its form from the problem: call bind, and step what that returns.")
+
+
+def _population(dim: int) -> int:
+    return round(_POPULATIONS * usual_population(dim))
+
+
+def _usual_batch(problem: Problem, block: int) -> int | None:
+    """The method's own block, rounded up to keep a host objective's workers busy or to spread the cost of a call."""
+    if problem.is_serial:
+        return None
+    if problem.host is None:
+        return block
+    least = block * math.ceil(_WIDE / block) if problem.host.vectorized else block
+    return problem.host.width * math.ceil(least / problem.host.width)
+
+
+class _Default(Portfolio):
+    def usual_batch(self, problem: Problem) -> int | None:
+        return _usual_batch(problem, self.block)
+
+    def in_blocks(self, problem: Problem, batch: int) -> Stepper:
+        size = batch * math.ceil(self.block / batch)
+        sized = self.replace(population=Generations.of(size, _population(self.dim)))
+        return sized if size == batch else InPieces(sized, batch)
+
+
+class _Noisy(Generations):
+    @classmethod
+    def sized(cls, size: int, dim: int) -> Generations:
+        return cls.of(size, _NOISY_POPULATIONS * usual_population(dim))
+
+    def usual_batch(self, problem: Problem) -> int | None:
+        return _usual_batch(problem, self.size)
+
+    def in_blocks(self, problem: Problem, batch: int) -> Stepper:
+        return self.sized(batch, problem.domain.dim)

@@ -1,0 +1,212 @@
+"""One of the default's explorers: it finds a start in one of several ways, descends from it, and keeps score."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import epsilon, integer, is_first_least, larger, pick, real, select, smaller, when
+from infimum.core.domain import Domain
+from infimum.core.draws import Draws
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node
+from infimum.core.status import Status
+from infimum.methods.default import moves
+from infimum.methods.parts.slopes import scale_at
+
+
+class Way(enum.IntEnum):
+    """How an episode finds its start."""
+
+    POLISH = 0  # The best point, if no descent has ended there.
+    UNIFORM = 1
+    MAGNITUDES = 2
+    HOP = 3
+    SWEEP = 4
+
+
+# Each way's share of the blocks while none gains, and how long it waits at first.
+_SHARES = (3.0, 1.0, 0.4, 0.8, 0.4)
+_HANDICAPS = (0.0, 0.0, 40.0, 50.0, 30.0)
+# A way that has just gained has its share multiplied by this, and keeps the next share of that at each failure.
+_REWARD, _MEMORY = 6.0, 0.75
+# The blocks of a sweep.
+_SWEEP_BLOCKS = 8
+# A descent that lags is dropped if this many steps like its last would not catch up. Every second one gets
+# the next factor more, every fourth its square, and so on, since no one patience suits all valleys (Luby et al. 1993).
+_HORIZON, _LONGER = 4.0, 4.0
+# A descent has fallen back to the best point within this share of each scale, or the next of where it began.
+_CAPTURE, _CAPTURE_SHARE = 0.03, 0.25
+# It gives way after this many blocks, and so many more a variable.
+_LIFE, _LIFE_A_VARIABLE = 300, 20
+
+
+class Ledger(Node):
+    """The way whose ``clock`` is earliest goes next. A clock runs slower while its way's ``credit`` is high."""
+
+    clocks: Array
+    credits: Array
+    episodes: Array
+    # The best value when a descent last ended there.
+    polished: Array
+
+
+class Episode(Node):
+    """``scouting`` blocks are still to come before the descent, which will start from ``start``."""
+
+    way: Array
+    scouting: Array
+    age: Array
+    start: Array
+    start_value: Array
+    # The best value of the whole search when the episode began, and the episode's own.
+    bar: Array
+    lowest: Array
+    last_gain: Array
+
+
+class Explorer(Node):
+    """Its ``descent`` is a ``Bfgs`` or a ``GaussNewton``. Each block has ``size`` points."""
+
+    ledger: Ledger
+    episode: Episode
+    sweep: moves.Sweep
+    descent: Any
+
+    @classmethod
+    def begin(cls, kind: Any, domain: Domain, first: Trial, is_leader: Array, size: int) -> "Explorer":
+        """The leader descends from the first point at once. The others look for their own starts, and never polish."""
+        point, infinity = first.point, real(jnp.inf)
+        episode = Episode(
+            way=integer(Way.UNIFORM),
+            scouting=jnp.where(is_leader, 0, _scouting_blocks(len(point), size)).astype(jnp.int32),
+            age=integer(0),
+            start=point,
+            start_value=jnp.where(is_leader, first.value, infinity),
+            bar=first.value,
+            lowest=infinity,
+            last_gain=infinity,
+        )
+        ledger = Ledger(
+            clocks=real(_HANDICAPS).at[Way.POLISH].set(jnp.where(is_leader, 0, infinity)),
+            credits=real(jnp.zeros(len(Way))),
+            episodes=integer(1),
+            polished=first.value,
+        )
+        descent = kind.begin(domain, point, scale_at(domain, point), real(0.1))
+        return cls(ledger=ledger, episode=episode, sweep=moves.Sweep.begin(point), descent=descent)
+
+    def propose(
+        self, domain: Domain, run: Run, random: Draws, size: int, has_gradient: bool
+    ) -> tuple["Explorer", Array]:
+        """The next block of the descent, or of the search for a start."""
+        way, is_scouting = self.episode.way, self.episode.scouting > 0
+        descent, points = self.descent.propose(domain, has_gradient)
+
+        def scout(_: Array) -> Array:
+            anywhere = random.each(domain.draw_start, size)
+            near = jnp.where(
+                way == Way.HOP,
+                moves.hops(domain, run.best, random, size),
+                self.sweep.points(domain, run.best, random, size),
+            )
+            far = jnp.where(way == Way.MAGNITUDES, moves.across_magnitudes(domain, anywhere, random), anywhere)
+            return jnp.where(way >= Way.HOP, near, far)
+
+        return self.replace(descent=descent), when(is_scouting, scout, points)
+
+    def has_enough(self, trials: Trial) -> Array:
+        """Whether the block's first point makes the rest useless."""
+        return (self.episode.scouting == 0) & self.descent.rejects(trials.value[0])  # type: ignore[no-any-return]
+
+    def told(self, domain: Domain, run: Run, trials: Trial) -> "Explorer":
+        """Go on with the episode, or score it and begin the next."""
+        old, found = self.episode, Trial(trials.point, trials.value).least()
+        is_scouting, fun = old.scouting > 0, smaller(found.value, run.fun)
+        best = jnp.where(found.value < run.fun, found.point, run.best)
+        descent = self.descent.told(domain, trials)
+        is_start = is_scouting & (found.value < old.start_value)
+        episode = old.replace(
+            scouting=old.scouting - integer(is_scouting),
+            age=old.age + 1,
+            start=jnp.where(is_start, found.point, old.start),
+            start_value=jnp.where(is_start, found.value, old.start_value),
+            lowest=smaller(found.value, old.lowest),
+            last_gain=jnp.where(
+                is_scouting,
+                jnp.inf,
+                jnp.where(descent.value < self.descent.value, self.descent.value - descent.value, old.last_gain),
+            ),
+        )
+        has_scouted = is_scouting & (episode.scouting == 0)
+        is_fruitless = (episode.start_value == jnp.inf) | ((old.way == Way.SWEEP) & ~_is_gain(episode.lowest, old.bar))
+        is_over = jnp.where(is_scouting, has_scouted & is_fruitless, self._is_over(domain, episode, descent, best, fun))
+
+        ledger, following = self._next(episode, best, fun, len(trials.value))
+        ledger, episode = select(is_over, (ledger, following), (self.ledger, episode))
+        begins = (episode.scouting == 0) & (is_over | has_scouted)
+        scale = scale_at(
+            domain, episode.start, jnp.where(episode.way == Way.MAGNITUDES, moves.OWN_SIZES, moves.ANY_SIZES)
+        )
+        radius = jnp.where((episode.way == Way.UNIFORM) | (episode.way == Way.MAGNITUDES), 0.1, 0.02)
+        fresh = type(descent).begin(domain, episode.start, scale, radius)
+        sweep = self.sweep.told(run, trials, is_scouting & (old.way == Way.SWEEP))
+        # While it scouts, the descent is kept fresh, so that its unused proposals cost a domain's loops nothing.
+        return Explorer(
+            ledger=ledger, episode=episode, sweep=sweep, descent=select(begins | (episode.scouting > 0), fresh, descent)
+        )
+
+    def _is_over(self, domain: Domain, episode: Episode, descent: Any, best: Array, fun: Array) -> Array:
+        count = self.ledger.episodes
+        horizon = _HORIZON * _LONGER ** jnp.log2(real(count & -count))
+        # A descent's own probes may hold the record, so it lags only behind what others found.
+        gap = jnp.where(episode.lowest > fun, descent.value - fun, 0)
+        is_hopeless = (horizon * larger(episode.last_gain, descent.expected) < gap) | ((gap > 0) & descent.has_faltered)
+
+        def distance(point: Array) -> Array:
+            return jnp.max(jnp.abs(point - best) / descent.scale)
+
+        is_captured = (gap > 0) & (
+            distance(descent.site.point) < smaller(_CAPTURE, _CAPTURE_SHARE * distance(episode.start))
+        )
+        is_old = episode.age > _LIFE + _LIFE_A_VARIABLE * len(best)
+        return (descent.status != Status.RUNNING) | is_hopeless | is_captured | is_old  # type: ignore[no-any-return]
+
+    def _next(self, episode: Episode, best: Array, fun: Array, size: int) -> tuple[Ledger, Episode]:
+        """The ledger with this episode scored, and the episode that follows."""
+        old, ways, dim = self.ledger, jnp.arange(len(Way), dtype=jnp.int32), len(best)
+        is_own = ways == episode.way
+        has_gained = _is_gain(episode.lowest, episode.bar) & (old.episodes > 1)
+        credits = jnp.where(is_own, jnp.where(has_gained, 1, _MEMORY * old.credits), old.credits)
+        clocks = old.clocks + jnp.where(is_own, episode.age / (real(_SHARES) * (1 + _REWARD * credits)), 0)
+        is_finished = (episode.lowest <= fun) & (episode.age <= _LIFE + _LIFE_A_VARIABLE * dim)
+        polished = jnp.where(is_finished | (episode.way == Way.POLISH) & ~has_gained, fun, old.polished)
+        is_idle = (ways == Way.POLISH) & ~_is_gain(fun, polished)
+        due = jnp.where(is_idle, jnp.inf, clocks)
+        way = pick(ways, is_first_least(due))
+        # An idle way saves up no time.
+        clocks = jnp.where(is_idle, larger(clocks, jnp.min(due)), clocks)
+        blocks = _scouting_blocks(dim, size)
+        sweeps = -(-_SWEEP_BLOCKS * dim // size)
+        scouting = pick(integer([0, blocks, blocks, 1, sweeps]), ways == way)
+        following = Episode(
+            way=way,
+            scouting=scouting,
+            age=integer(0),
+            start=best,
+            start_value=jnp.where(way == Way.POLISH, fun, jnp.inf),
+            bar=fun,
+            lowest=real(jnp.inf),
+            last_gain=real(jnp.inf),
+        )
+        return Ledger(clocks=clocks, credits=credits, episodes=old.episodes + 1, polished=polished), following
+
+
+def _scouting_blocks(dim: int, size: int) -> int:
+    return 1 if size > 1 else min(dim + 1, 8)
+
+
+def _is_gain(value: Array, bar: Array) -> Array:
+    """Whether a value is lower by more than a descent's own imprecision."""
+    return value < bar - epsilon() ** 0.75 * jnp.abs(value)

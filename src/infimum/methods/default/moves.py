@@ -1,0 +1,94 @@
+"""Blocks of points that look for a start: across magnitudes, near the best point, and along its axes."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import integer, larger, real
+from infimum.core.domain import Domain
+from infimum.core.draws import Draws
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node
+from infimum.methods.parts.slopes import scale_at
+
+# A variable's scale is at most this many times its value: for a start drawn across magnitudes, and for any other.
+OWN_SIZES, ANY_SIZES = 4.0, 50.0
+# Starts are shrunk by up to this many decades, or with a heavy tail by up to the next.
+_DECADES, _MOST_DECADES = 2.0, 24.0
+# The shortest and longest hop, as shares of the scale.
+_HOPS = 0.01, 0.3
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def across_magnitudes(domain: Domain, points: Array, random: Draws) -> Array:
+    """Points with each coordinate shrunk toward 0 by its own log-uniform factor."""
+    if not domain.has_users_origin:
+        return points
+    u = random.uniform(points.size + 1)
+    decades = jnp.minimum(_DECADES / (1 - u[0]), _MOST_DECADES)
+    lower, upper = domain.enclosure
+    origin = jnp.clip(0, lower, upper)
+    return origin + (points - origin) * jnp.exp(-math.log(10) * decades * u[1:].reshape(points.shape))
+
+
+def hops(domain: Domain, best: Array, random: Draws, size: int) -> Array:
+    """Points at one log-uniform distance from the best. Half the time only a few neighbouring variables move."""
+    dim, u = len(best), random.uniform(3 + size)
+    is_few = (u[1] < 0.5) & (dim > 3)
+    count = 2 + jnp.floor(3 * u[2])
+    is_moved = (jnp.arange(dim) - jnp.floor(u[3:, None] * dim)) % dim < count
+    length = _HOPS[1] * jnp.exp(math.log(_HOPS[0] / _HOPS[1]) * jnp.where(is_few, u[0] / 3, u[0]))
+    scale = jnp.where(is_few, domain.extent(best), scale_at(domain, best))
+    moves = larger(length * scale, domain.grain(best) / 2) * random.normal(size * dim).reshape(size, dim)
+    return best + jnp.where(is_few & ~is_moved, 0, moves)
+
+
+class Sweep(Node):
+    """Moves of one variable each. ``merged`` takes all that gained in the last block, for the next to try."""
+
+    count: Array
+    merged: Array
+    is_merged: Array
+
+    @classmethod
+    def begin(cls, point: Array) -> "Sweep":
+        return cls(integer(0), point, jnp.asarray(False))
+
+    def points(self, domain: Domain, best: Array, random: Draws, size: int) -> Array:
+        """Two in three go anywhere on their axis, by golden steps that leave no gap; the rest go a heavy-tailed way."""
+        dim, (lower, upper), extent = len(best), domain.enclosure, domain.extent(best)
+        rounds, u = self.count // dim, random.uniform(2 * dim).reshape(2, dim)
+        steps = real((rounds - rounds // 3) % 2**12)
+        share = (_GOLDEN * steps + _GOLDEN**2 * jnp.arange(dim) + u[0] / (steps + 1) / 4) % 1
+        anywhere = jnp.where(upper - lower < jnp.inf, lower + share * extent, best + (share - 0.5) * extent)
+        length = larger(scale_at(domain, best) * jnp.exp(-1 - 6 * u[0]), domain.grain(best))
+        moved = jnp.where(rounds % 3 < 2, anywhere, best + jnp.where(u[1] < 0.5, -length, length))
+        if size == 1:
+            return jnp.where(jnp.arange(dim) == self.count % dim, moved, best)[None]
+        # With nothing to merge, the spare point moves a few variables at once.
+        first = jnp.where(self.is_merged, self.merged, jnp.where((2 * u[1]) % 1 < 2.5 / dim, moved, best))
+        return jnp.concatenate([first[None], jnp.where(jnp.eye(dim, dtype=bool), moved, best)])
+
+    def told(self, run: Run, trials: Trial, is_sweeping: Array) -> "Sweep":
+        """``run`` holds the point that the block moved from."""
+        size, dim = trials.point.shape
+        count = self.count + integer(is_sweeping) * (1 if size == 1 else dim)
+        if size == 1:
+            return self.replace(count=count)
+        gains = trials.value < run.fun
+        base = jnp.where(gains[0], trials.point[0], run.best)
+        merged = jnp.where(gains[1:], jnp.sum(jnp.where(jnp.eye(dim, dtype=bool), trials.point[1:], 0), axis=0), base)
+        return Sweep(count, merged, is_sweeping & (jnp.sum(gains) > 1))
+
+
+def spare_moves(domain: Domain, best: Array, random: Draws, size: int) -> Array:
+    """Heavy-tailed moves of one variable each, for the points of a block that no explorer needs."""
+
+    def one(u: Array) -> Array:
+        length = larger(domain.extent(best) * jnp.exp(-5 * u[0] ** 2 - 0.7), domain.grain(best))
+        is_moved = jnp.arange(len(best)) == integer(u[1] * len(best))
+        return best + jnp.where(is_moved, jnp.where(u[2] < 0.5, -length, length), 0)
+
+    return jax.vmap(one)(random.uniform(3 * size).reshape(size, 3))

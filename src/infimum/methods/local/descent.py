@@ -1,0 +1,56 @@
+"""What the local searches that step by blocks share."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import integer, select
+from infimum.core.draws import Draws
+from infimum.core.method import Method
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import static
+
+
+class Descent(Method):
+    """Runs one ``Bfgs`` or ``GaussNewton`` descent in blocks of ``size`` points."""
+
+    size: int | None = static(default=None, kw_only=True)
+    derived = ("size",)
+
+    @property
+    def block(self) -> int | None:
+        return self.size
+
+    @property
+    def needs_slopes(self) -> bool:
+        return True
+
+    def prepare(self, problem: Problem) -> Method:
+        return self.replace(size=1 if self.uses_gradient else problem.domain.dim + 1)
+
+    @abc.abstractmethod
+    def start(self, problem: Problem, trial: Trial) -> Any:
+        """The descent."""
+
+    def start_block(self, problem: Problem, trials: Trial) -> Any:
+        """A local search keeps to its start, unless f is not finite there."""
+        return self.start(
+            problem, select(trials.value[0] < jnp.inf, trials.replace(counted=None).rows(0), trials.least())
+        )
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
+        return run.memory.propose(problem.domain, self.uses_gradient)  # type: ignore[no-any-return]
+
+    def has_enough(self, run: Run, trials: Trial) -> Array:
+        return run.memory.rejects(trials.value[0])  # type: ignore[no-any-return]
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        descent = run.memory.told(problem.domain, trial)
+        has_moved = jnp.any(descent.site.point != run.memory.site.point)
+        return run.replace(memory=descent, nit=run.nit + integer(has_moved)).ending(True, descent.status)
+
+    def remaining_gain(self, run: Run) -> Array:
+        return run.memory.expected  # type: ignore[no-any-return]

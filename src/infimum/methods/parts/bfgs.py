@@ -1,0 +1,230 @@
+"""One BFGS descent in a trust region, whose every step is a block: a trial point and its probes."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import dot, epsilon, integer, larger, norm, real, select, smaller
+from infimum.core.domain import Domain
+from infimum.core.protocol import Trial
+from infimum.core.pytree import Node
+from infimum.core.status import Status, first_status
+from infimum.methods.parts.slopes import Site
+
+# A round of steps has failed after this many rejections in a row, and the descent after this many rounds.
+_REJECTIONS, _FAILURES = 5, 3.0
+# From this many failures on, the model itself is doubted.
+_DOUBT = 2.0
+# Each step that gains forgives this share of the failures.
+_RECOVERY = 0.7
+# The model's own step is at most this many times the trusted radius.
+_FLATTEST = 100.0
+# A step this good lets the next be longer, by the second factor.
+_GOOD_RATIO, _GROWTH = 0.5, 3.0
+# How far a probe's length may change at once, and the longest probe.
+_SHRINK, _STRETCH, _LONGEST = 1e-3, 30.0, 1e-2
+
+
+class Differences(Node):
+    """The next probes' signed sizes, the offsets of those behind the gradient, and f's curvature along each axis.
+
+    A forward difference errs by half the curvature times its offset. That is measured now and then by
+    a second probe on the other side, and subtracted, which gives nearly a central difference for nothing.
+    """
+
+    sizes: Array
+    offsets: Array
+    curvature: Array
+
+    def resized(self, value: Array, gain: Array, point: Array) -> "Differences":
+        """With probes whose second difference is well above rounding, and no more than the search is gaining."""
+        wanted = jnp.clip(gain, epsilon() ** 0.8 * jnp.abs(value), epsilon() ** 0.5 * jnp.abs(value))
+        size, curvature = jnp.abs(self.sizes), jnp.abs(self.curvature)
+        ideal = jnp.clip(jnp.sqrt(2 * wanted / curvature), _SHRINK * size, _STRETCH * size)
+        size = smaller(jnp.where(curvature > 0, ideal, size), _LONGEST)
+        return self.replace(sizes=jnp.sign(self.sizes) * larger(size, least_probe(point)))
+
+
+def least_probe(point: Array) -> Array:
+    """The shortest offset that the rounding of x, in units of its scale, leaves intact."""
+    size = jnp.abs(point)
+    return larger(larger(4 * epsilon() * size, epsilon() ** 0.5 * smaller(size, 1) / 30), epsilon() ** 2.5)
+
+
+class Model(Node):
+    """The gradient and inverse Hessian, and the constraints that held the last step."""
+
+    gradient: Array
+    metric: Array
+    is_learnt: Array
+    is_active: Array
+
+    def learnt(self, s: Array, y: Array) -> "Model":
+        """The update of Broyden, Fletcher, Goldfarb and Shanno. Where f is not convex, steps lengthen instead."""
+        sy = jnp.sum(s * y)
+        learns = sy > epsilon() ** 0.5 * norm(s) * jnp.max(jnp.abs(y))
+        metric = jnp.where(self.is_learnt, self.metric, jnp.sum(s * s) / sy * jnp.eye(len(s)))
+        image = dot(metric, y) / sy
+        stiffness = jnp.sum(y * image)
+        # A model that is too stiff recovers slowly by itself (Al-Baali 1998).
+        softer = jnp.clip(1 / stiffness, 1, 4)
+        metric, image, stiffness = softer * metric, softer * image, softer * stiffness
+        metric += jnp.outer(s * ((1 + stiffness) / sy) - image, s) - jnp.outer(s, image)
+        return self.replace(metric=jnp.where(learns, metric, 2 * self.metric), is_learnt=self.is_learnt | learns)
+
+
+class Bfgs(Node):
+    """The descent is at ``site`` and will try ``step``, in units of ``scale``; a zero step reads the slopes again."""
+
+    site: Site
+    ahead: Site
+    value: Array
+    scale: Array
+    step: Array
+    radius: Array
+    model: Model
+    differences: Differences
+    expected: Array
+    rejections: Array
+    failures: Array
+    status: Array
+
+    @classmethod
+    def begin(cls, domain: Domain, point: Array, scale: Array, radius: Array) -> "Bfgs":
+        """A descent whose first block is about ``point``."""
+        site, zeros = Site.blank(domain, point), jnp.zeros_like(point)
+        size = larger(0.3 * epsilon() ** 0.5, least_probe(point / scale))
+        return cls(
+            site=site,
+            ahead=site,
+            value=real(jnp.inf),
+            scale=scale,
+            step=zeros,
+            radius=real(radius),
+            model=Model(
+                gradient=zeros,
+                metric=real(jnp.eye(len(point))),
+                is_learnt=jnp.asarray(False),
+                is_active=site.no_constraints(),
+            ),
+            differences=Differences(jnp.where(point > domain.anchor, -size, size), zeros + jnp.nan, zeros),
+            expected=real(jnp.inf),
+            rejections=integer(0),
+            failures=real(0),
+            status=integer(Status.RUNNING),
+        )
+
+    def propose(self, domain: Domain, has_gradient: bool) -> tuple["Bfgs", Array]:
+        """The trial point and, without a gradient, a probe for each axis."""
+        ahead = self.site.moved(domain, self.step, self.scale)
+        points = ahead.point[None]
+        if not has_gradient:
+            points = jnp.concatenate([points, ahead.probes(domain, self.differences.sizes, self.scale)])
+        return self.replace(ahead=ahead), points
+
+    @property
+    def has_faltered(self) -> Array:
+        """Whether only finer differences could take it further."""
+        return self.failures > 1.5
+
+    def rejects(self, value: Array) -> Array:
+        """Whether a trial with this value is of no use, so that its probes can be spared."""
+        return ~(value < self.value) & jnp.any(self.step != 0)
+
+    def told(self, domain: Domain, trials: Trial) -> "Bfgs":
+        """Move if the trial is lower, learn from its slopes either way, and choose the next step."""
+        value, is_reread = trials.value[0], jnp.all(self.step == 0)
+        gradient, differences, has_slopes = self._slopes(domain, trials, is_reread)
+        is_accepted, old = (value < self.value) | is_reread, self.model
+        s = (self.ahead.point - self.site.point) / self.scale
+        y = self.ahead.along(gradient, old.is_active) - self.site.along(old.gradient, old.is_active)
+        model = select(has_slopes & ~is_reread, old.learnt(s, y), old)
+        model = model.replace(gradient=jnp.where(is_accepted, gradient, old.gradient))
+
+        predicted, change = jnp.sum(old.gradient * s), value - self.value
+        vertex = jnp.where(change > predicted, predicted / (2 * (predicted - change)), 0)  # Of the line's parabola.
+        longer = jnp.where(change < _GOOD_RATIO / 2 * predicted, _GROWTH, 1) * norm(s)
+        radius = jnp.where(is_accepted, larger(longer, self.radius / 2), jnp.clip(vertex, 0.1, 0.5) * norm(self.step))
+        gain = jnp.where(is_accepted & ~is_reread, -change, 0)
+        is_progress = gain > epsilon() ** 0.9 * jnp.abs(value)
+        site, value = select(is_accepted, (self.ahead, value), (self.site, self.value))
+        differences = select(is_accepted, differences, self.differences)
+        moved = self.replace(
+            site=site,
+            value=value,
+            radius=jnp.where(is_reread, self.radius, radius),
+            model=model,
+            differences=differences.resized(value, gain, site.point / self.scale),
+            rejections=jnp.where(is_progress | is_reread, 0, self.rejections + 1),
+            failures=jnp.where(is_progress, self.failures * _RECOVERY, self.failures),
+        )
+        return moved._with_step(domain, trials.gradient is not None)
+
+    def _slopes(self, domain: Domain, trials: Trial, is_reread: Array) -> tuple[Array, Differences, Array]:
+        """The gradient at the trial, what its probes say of differences, and whether it is whole."""
+        value, old = trials.value[0], self.differences
+        if trials.gradient is not None:
+            gradient = trials.gradient[0] * self.scale
+            is_finite = jnp.isfinite(gradient)
+            return jnp.where(is_finite, gradient, 0), old, jnp.all(is_finite) & (value < jnp.inf)
+        rises = trials.value[1:] - value
+        slopes, offsets = self.ahead.slopes(domain, trials.point[1:], rises[:, None], self.scale)
+        slopes, is_usable, rounding = slopes[:, 0], ~jnp.isnan(offsets), 4 * epsilon() * jnp.abs(value)
+        has_slopes = jnp.all(is_usable | (domain.grain(self.ahead.point) > 0))
+        is_second = is_reread & (self.value < jnp.inf)
+        factor = jnp.where(is_second & ~is_usable & jnp.isnan(old.offsets), _SHRINK, 1)
+        if self.site.near is not None:
+            factor = jnp.where(jnp.max(jnp.abs(rises)) <= _STRETCH * rounding, _STRETCH, jnp.where(is_second, 0.3, 1))
+            return slopes, old.replace(sizes=old.sizes * factor, offsets=offsets), has_slopes
+        earlier = self.model.gradient + old.curvature * old.offsets / 2
+        measured = 2 * (slopes - earlier) / (offsets - old.offsets)
+        is_measured, is_faint = is_second & jnp.isfinite(measured), jnp.abs(measured) * offsets**2 <= rounding
+        curvature = jnp.where(is_measured, jnp.where(is_faint, 0, measured), old.curvature)
+        factor = jnp.where((is_measured & is_faint) | (is_usable & (rises == 0) & (curvature == 0)), _STRETCH, factor)
+        gradient = jnp.where(is_usable, slopes - curvature * offsets / 2, jnp.where(is_second, self.model.gradient, 0))
+        return gradient, Differences(old.sizes * factor, offsets, curvature), has_slopes
+
+    def _with_step(self, domain: Domain, has_gradient: bool) -> "Bfgs":
+        model, differences = self.model, self.differences
+        is_free = self.site.is_free(domain, model.gradient)
+        largest = jnp.max(jnp.where(is_free, jnp.abs(model.gradient), 0))
+        direction = jnp.where(is_free & (largest > 0), model.gradient / largest, 0)
+        # Without a model: each axis' own Newton step where its curvature is known, else the steepest descent.
+        steepest = self.radius / (norm(direction) * largest)
+        guess = jnp.where(differences.curvature > 0, 1 / differences.curvature, jnp.where(largest > 0, steepest, 1))
+        metric = jnp.where(model.is_learnt, model.metric, jnp.diag(guess))
+        step, is_active = self.site.newton_step(model.gradient, metric, is_free)
+        expected, length = -jnp.sum(model.gradient * step), norm(step)
+        is_sound = (expected >= 0) & (length < jnp.inf)
+        # A model that is flat along the step would otherwise grow without end.
+        metric *= smaller(_FLATTEST * self.radius / length, 1) if self.site.near is not None else 1
+        step = step * smaller(self.radius / length, 1)
+
+        is_lost = jnp.all(jnp.abs(step) <= epsilon() * jnp.abs(self.site.point / self.scale))
+        has_failed = ~is_sound | is_lost | (expected <= epsilon() * jnp.abs(self.value))
+        has_failed |= self.rejections >= jnp.where(self.failures > 0, 2 * _REJECTIONS, _REJECTIONS)
+        if not has_gradient:  # A step shorter than the probes is beyond what they can vouch for.
+            has_failed |= (self.rejections > 0) & jnp.all(jnp.abs(step) <= 0.1 * jnp.abs(differences.sizes))
+        # Probes that are still being resized have not had their chance.
+        is_resizing = jnp.any(jnp.abs(jnp.log(jnp.abs(differences.sizes / differences.offsets))) > 3)
+        failures = self.failures + jnp.where(has_failed, jnp.where(is_resizing, 0.25, 1), 0)
+        is_tiny = jnp.all(jnp.abs(step) * length <= epsilon() ** 0.4 * norm(step))
+        is_minimum = is_sound & ((expected <= epsilon() ** 0.5 * jnp.abs(self.value)) | is_tiny)
+        status = first_status(
+            (self.value == jnp.inf, Status.NO_PROGRESS),
+            (failures < _FAILURES, Status.RUNNING),
+            (is_minimum, Status.CONVERGED),
+            otherwise=Status.NO_PROGRESS,
+        )
+        is_trusted = is_sound & ~(has_failed & (failures >= _DOUBT) & ~is_minimum)
+        has_curvature = jnp.all((differences.curvature > 0) | ~is_free) & ~is_resizing
+        return self.replace(
+            step=jnp.where(has_failed, 0, step),
+            radius=jnp.where(has_failed, larger(self.radius, smaller(length, 0.1)), self.radius),
+            model=model.replace(
+                metric=metric, is_learnt=(model.is_learnt | has_curvature) & is_trusted, is_active=is_active
+            ),
+            differences=differences.replace(sizes=jnp.where(has_failed, -differences.sizes, differences.sizes)),
+            expected=jnp.where(model.is_learnt & is_sound, expected, jnp.inf),
+            failures=failures,
+            status=status,
+        )

@@ -1,0 +1,128 @@
+"""One Levenberg-Marquardt descent, whose every step is a block: a trial point and its probes."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import dot, epsilon, integer, larger, norm, real, select, smaller
+from infimum.core.domain import Domain
+from infimum.core.linear_algebra import inverse
+from infimum.core.protocol import Trial
+from infimum.core.pytree import Node
+from infimum.core.status import Status, first_status
+from infimum.methods.parts.bfgs import least_probe
+from infimum.methods.parts.slopes import Site
+
+_FIRST_DAMPING, _REJECTIONS = 1e-2, 8
+# A column's greatest past length damps it (More 1978), but fades by this factor at each step.
+_FADING = 0.5
+# No step is longer than this many scales, however little the residuals depend on a variable.
+_LONGEST = 1.0
+
+
+class GaussNewton(Node):
+    """The descent is at ``site``, where J'J is ``normal`` and J'r is ``gradient``, in units of ``scale``."""
+
+    site: Site
+    ahead: Site
+    value: Array
+    scale: Array
+    step: Array
+    normal: Array
+    gradient: Array
+    lengths: Array
+    damping: Array
+    expected: Array
+    rejections: Array
+    status: Array
+
+    @classmethod
+    def begin(cls, domain: Domain, point: Array, scale: Array, radius: Array) -> "GaussNewton":
+        """A descent whose first block is about ``point``."""
+        site, zeros = Site.blank(domain, point), jnp.zeros_like(point)
+        return cls(
+            site=site,
+            ahead=site,
+            value=real(jnp.inf),
+            scale=scale,
+            step=zeros,
+            normal=jnp.diag(zeros),
+            gradient=zeros,
+            lengths=zeros,
+            damping=real(_FIRST_DAMPING),
+            expected=real(jnp.inf),
+            rejections=integer(0),
+            status=integer(Status.RUNNING),
+        )
+
+    def propose(self, domain: Domain, has_gradient: bool) -> tuple["GaussNewton", Array]:
+        """The trial point and, without a Jacobian, a probe for each axis."""
+        ahead = self.site.moved(domain, self.step, self.scale)
+        points = ahead.point[None]
+        if not has_gradient:
+            # A variable is probed at its own size, or at the length over which it changes r by its norm.
+            size = jnp.abs(ahead.point / self.scale)
+            reach = jnp.where(self.lengths > 0, jnp.sqrt(self.value) / self.lengths, 0.1)
+            size = epsilon() ** 0.5 * smaller(larger(size * domain.has_users_origin, reach), 1)
+            size = larger(size if self.site.near is None else epsilon() ** 0.5, least_probe(ahead.point / self.scale))
+            offsets = jnp.where(ahead.point > domain.anchor, -size, size)
+            points = jnp.concatenate([points, ahead.probes(domain, offsets, self.scale)])
+        return self.replace(ahead=ahead), points
+
+    @property
+    def has_faltered(self) -> Array:
+        """Whether several trials in a row have failed."""
+        return self.rejections > _REJECTIONS // 2
+
+    def rejects(self, value: Array) -> Array:
+        """Whether a trial with this value is of no use, so that its probes can be spared."""
+        return ~(value < self.value)
+
+    def told(self, domain: Domain, trials: Trial) -> "GaussNewton":
+        """Move if the trial is lower, adjust the damping as Nielsen (1999) does, and choose the next step."""
+        value, residuals = trials.value[0], trials.residuals[0]
+        if trials.jacobian is not None:
+            columns = trials.jacobian[0].T * self.scale[:, None]
+            columns = jnp.where(jnp.isfinite(columns), columns, 0)
+        else:
+            rises = jnp.where(trials.value[1:, None] < jnp.inf, trials.residuals[1:] - residuals, jnp.nan)
+            columns = self.ahead.slopes(domain, trials.point[1:], rises, self.scale)[0]
+        s = (self.ahead.point - self.site.point) / self.scale
+        predicted = -jnp.sum(s * (2 * self.gradient + dot(self.normal, s)))
+        ratio = jnp.clip(jnp.where(predicted > 0, (self.value - value) / predicted, 1), 0, 1)
+        normal = dot(columns, columns.T)
+        accepted = self.replace(
+            site=self.ahead,
+            value=value,
+            normal=normal,
+            gradient=dot(columns, residuals),
+            lengths=larger(norm(columns), _FADING * self.lengths),
+            damping=larger(self.damping * larger(1 - (2 * ratio - 1) ** 3, 0.1), len(s) * epsilon()),
+            rejections=jnp.where(self.value - value > 4 * epsilon() * value, 0, self.rejections + 1),
+        )
+        rejected = self.replace(damping=self.damping * 4 * 2.0**self.rejections, rejections=self.rejections + 1)
+        return select(value < self.value, accepted, rejected)._with_step(domain)
+
+    def _with_step(self, domain: Domain) -> "GaussNewton":
+        is_free = self.site.is_free(domain, self.gradient) & (self.lengths > 0)
+        # The last term holds back a variable that r hardly depends on, without slowing the others.
+        held = self.damping * self.lengths**2 + jnp.abs(self.gradient) / _LONGEST
+        sizes = jnp.where(is_free, jnp.sqrt(self.lengths**2 + held), 1)
+        unit = jnp.where(is_free[:, None] & is_free, self.normal / sizes / sizes[:, None], 0)
+        metric = inverse(unit + jnp.diag(jnp.where(is_free, held / sizes**2, 1))) / sizes / sizes[:, None]
+        step = self.site.newton_step(self.gradient, metric, is_free)[0]
+        expected = -jnp.sum(step * (2 * self.gradient + dot(self.normal, step)))
+        is_sound = (expected >= 0) & (norm(step) < jnp.inf)
+        is_lost = jnp.all(jnp.abs(step) <= epsilon() * jnp.abs(self.site.point / self.scale))
+        is_over = (self.rejections >= _REJECTIONS) | is_lost | (is_sound & (expected <= epsilon() * self.value))
+        # Damping makes any step look useless, so the claim rests on the gain expected before the rejections.
+        promised = jnp.where(self.rejections == 0, expected, self.expected)
+        rounding = epsilon() * jnp.sum(self.lengths * (jnp.abs(self.site.point / self.scale) + epsilon() ** 0.5))
+        is_minimum = promised <= epsilon() ** 0.4 * self.value + 100 * rounding * (jnp.sqrt(self.value) + rounding)
+        status = first_status(
+            (self.value == jnp.inf, Status.NO_PROGRESS),
+            (~is_over, Status.RUNNING),
+            (jnp.all(self.lengths == 0) & (self.value > 0), Status.STALLED),
+            (is_minimum, Status.CONVERGED),
+            otherwise=Status.NO_PROGRESS,
+        )
+        return self.replace(step=jnp.where(is_sound, step, 0), expected=promised, status=status)

@@ -1,0 +1,118 @@
+"""Slopes from a block of probes, and steps from slopes, on any continuous domain.
+
+Within bounds, a probe moves one coordinate and a step is clipped. Elsewhere both follow the linearised
+constraints, since the objective may not be called outside. Everything is in units of ``scale``.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import dot, epsilon, larger, norm, real, zeros_like_result
+from infimum.core.domain import Domain, Linearised
+from infimum.core.linear_algebra import inverse, nearest_point, root
+from infimum.core.pytree import Node
+
+# A variable's scale is its width, unless that is more than this many times its value.
+_MAGNITUDES = 50.0
+# Probes that lean inward are at most this many times longer for it.
+_MOST_LEAN = 30.0
+
+
+def scale_at(domain: Domain, point: Array, magnitudes: float | Array = _MAGNITUDES) -> Array:
+    """The lengths over which f is taken to change. Wide bounds often mean no bound, and then x itself says more."""
+    extent = domain.extent(point)
+    extent = jnp.where(extent > 0, extent, 1)
+    if not domain.has_users_origin:
+        return extent
+    own = magnitudes * jnp.abs(point)
+    return jnp.where((own > epsilon() ** 2 * jnp.max(own)) & (own < extent) & (domain.grain(point) == 0), own, extent)
+
+
+class Site(Node):
+    """A point, and unless the domain is a box the constraints there, with normals in units of ``scale``."""
+
+    point: Array
+    near: Linearised | None
+
+    @classmethod
+    def blank(cls, domain: Domain, point: Array) -> "Site":
+        """A site whose constraints are yet to be read."""
+        return cls(point, None if domain.bounds is not None else zeros_like_result(domain.linearised, point))
+
+    def moved(self, domain: Domain, step: Array, scale: Array) -> "Site":
+        """The feasible site that a step leads to."""
+        point = jnp.where(jnp.all(step == 0), self.point, domain.retract(self.point + step * scale, self.point))
+        if self.near is None:
+            return Site(point, None)
+        near = domain.linearised(point)
+        return Site(point, near.replace(normals=near.normals * scale))
+
+    def probes(self, domain: Domain, offsets: Array, scale: Array) -> Array:
+        """A point for each axis, about ``offsets`` along it; toward the inside where the boundary is that near."""
+        if domain.has_integers:  # A neighbour gives no slope, but may be better.
+            grain = domain.grain(self.point)
+            offsets = jnp.where(grain > 0, jnp.sign(offsets) * grain / scale, offsets)
+        if self.near is None:
+            lower, upper = domain.bounds or ()
+            ahead = self.point + offsets * scale
+            moves = jnp.diag(jnp.where((ahead < lower) | (ahead > upper), -2 * offsets, offsets))
+        else:
+            moves = self._leaning(offsets, domain.grain(self.point) == 0) * jnp.abs(offsets)
+        return self.point + moves * scale
+
+    def _leaning(self, offsets: Array, is_real: Array) -> Array:
+        """At a corner neither way along an axis is open, but a probe that also leans inward is."""
+        assert self.near is not None
+        rows = self.near.normals * jnp.abs(offsets) * is_real
+        needed = jnp.where(self.near.is_equality, 0, -self.near.excess - 1.25 * jnp.max(jnp.abs(rows), axis=1))
+        lean = nearest_point(jnp.zeros_like(offsets), rows, needed)[0]
+        lean /= larger(norm(lean) / _MOST_LEAN, 1)
+        # With these signs the probes are independent, whatever the lean.
+        return jnp.diag(jnp.sign(jnp.where(lean == 0, offsets, lean))) + lean * is_real[:, None]
+
+    def slopes(self, domain: Domain, probes: Array, rises: Array, scale: Array) -> tuple[Array, Array]:
+        """The slopes of ``rises``, a row for each probe, and each probe's offset; NaN where it told nothing."""
+        moves, is_real = (probes - self.point) / scale, domain.grain(self.point) == 0
+        is_usable = jnp.all(jnp.isfinite(rises), axis=1) & is_real
+        offsets = jnp.sum(moves * jnp.eye(len(moves)), axis=0)
+        if self.near is None:
+            is_usable &= offsets != 0
+            return jnp.where(is_usable[:, None], rises / offsets[:, None], 0), jnp.where(is_usable, offsets, jnp.nan)
+        # Least squares with a ridge, since probes that were pulled onto an equality span too few directions.
+        moves = jnp.where(is_usable[:, None] & is_real, moves, 0)
+        sizes = larger(jnp.max(jnp.abs(moves), axis=0), epsilon() ** 0.25 * jnp.max(jnp.abs(moves)))
+        moves = moves / jnp.where(sizes > 0, sizes, 1)
+        normal = dot(moves.T, moves) + epsilon() ** 0.5 * jnp.eye(len(moves))
+        fitted = dot(inverse(normal), dot(moves.T, jnp.where(is_usable[:, None], rises, 0)))
+        return fitted / jnp.where(sizes > 0, sizes, 1)[:, None], jnp.where(is_usable, offsets, jnp.nan)
+
+    def is_free(self, domain: Domain, gradient: Array) -> Array:
+        """Which variables a step may move: no integer, and none that only presses on a bound."""
+        is_real = domain.grain(self.point) == 0
+        if self.near is not None:
+            return is_real
+        lower, upper = domain.bounds or ()
+        return is_real & ~(((self.point <= lower) & (gradient > 0)) | ((self.point >= upper) & (gradient < 0)))
+
+    def newton_step(self, gradient: Array, metric: Array, is_free: Array) -> tuple[Array, Array]:
+        """The feasible minimum of the model with inverse Hessian ``metric``, and the constraints that hold it."""
+        if self.near is None:
+            return jnp.where(is_free, -dot(metric, jnp.where(is_free, gradient, 0)), 0), ~is_free
+        factor = root(metric) * is_free[:, None]
+        limits = jnp.where(self.near.is_equality, 0, larger(-self.near.excess, 0))
+        whitened, is_active = nearest_point(-dot(gradient, factor), dot(self.near.normals, factor), limits)
+        return dot(factor, whitened), is_active
+
+    def along(self, gradient: Array, is_active: Array) -> Array:
+        """The gradient without the part that the active constraints bear."""
+        if self.near is None:
+            return jnp.where(is_active, 0, gradient)
+        lengths = norm(self.near.normals)
+        rows = jnp.where((is_active & (lengths > 0))[:, None], self.near.normals / lengths[:, None], 0)
+        ridge = epsilon() ** 0.5
+        keep = ridge * inverse(dot(rows.T, rows) + ridge * real(jnp.eye(len(gradient))))
+        return dot(keep, dot(keep, gradient))
+
+    def no_constraints(self) -> Array:
+        """An empty active set."""
+        return jnp.zeros(len(self.point if self.near is None else self.near.excess), bool)

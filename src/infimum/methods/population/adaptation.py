@@ -1,0 +1,75 @@
+"""Matrix adaptation (Beyer and Sendhoff 2017), with the negative weights of Jastrebski and Arnold (2006).
+
+Trials are mean + root z for standard normal z. ``root`` is a matrix or, in many dimensions, its diagonal.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import dot, larger, norm, real
+from infimum.core.pytree import Node
+
+# Up to this many values are ranked by comparing all pairs, which lanes do faster than a sort.
+_PAIRWISE = 128
+# The least deviation of a lone integer variable, in its own steps.
+_MARGIN = 0.4
+
+
+def ranks(keys: Array, is_used: Any = True) -> Array:
+    """The number of used keys that come before each; ties go by position."""
+    if len(keys) > _PAIRWISE and is_used is True:
+        return real(jnp.argsort(jnp.argsort(keys)))
+    order = jnp.arange(len(keys))
+    is_before = (keys[:, None] < keys) | ((keys[:, None] == keys) & (order[:, None] < order))
+    return jnp.sum(real(is_before & jnp.reshape(is_used, (-1, 1))), axis=0)
+
+
+def deviations(root: Array) -> Array:
+    """The standard deviation of each variable."""
+    return jnp.abs(root) if root.ndim == 1 else norm(root)
+
+
+def widened(root: Array, grain: Array) -> Array:
+    """``root`` with each integer variable's deviation large enough to change it now and then."""
+    least = _MARGIN * grain / jnp.sum(grain > 0) ** 0.2
+    return (root.T * larger(least / deviations(root), 1)).T
+
+
+class Rates(Node):
+    """How fast a generation with so many effective ``parents`` may change the path and the shape."""
+
+    parents: Array
+    path: Array
+    rank_one: Array
+    rank_many: Array
+    against: Array
+
+    @classmethod
+    def of(cls, parents: Array, dim: int, is_diagonal: bool = False) -> "Rates":
+        """Hansen's defaults. A diagonal has fewer numbers to learn, and learns faster (Ros and Hansen 2008)."""
+        faster = (dim + 2) / 3 if is_diagonal else 1
+        rank_one = faster * 2 / ((dim + 1.3) ** 2 + parents)
+        rank_many = jnp.minimum(1 - rank_one, faster * 2 * (parents - 1.75 + 1 / parents) / ((dim + 2) ** 2 + parents))
+        return cls(
+            parents=parents,
+            path=(parents + 2) / (dim + parents + 5),
+            rank_one=rank_one,
+            rank_many=rank_many,
+            against=jnp.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many)),
+        )
+
+    def adapted(self, root: Array, path: Array, shift: Array, moment: Array) -> tuple[Array, Array]:
+        """The new root and path, from the weighted sums of z and of z z'."""
+        dim = len(path)
+        path = (1 - self.path) * path + jnp.sqrt(self.parents * self.path * (2 - self.path)) * shift
+        kept = 1 - (self.rank_one + self.rank_many * (1 - self.against)) / 2
+        if root.ndim == 1:
+            root = root * (kept + (self.rank_one * path**2 + self.rank_many * moment) / 2)
+        else:
+            root = kept * root + dot(root, self.rank_one * jnp.outer(path, path) + self.rank_many * moment) / 2
+        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+        growth = jnp.exp(jnp.minimum(self.path / (1 + self.path) * (norm(path) / expected - 1), 1))
+        return root * jnp.minimum(growth, 1e6 / jnp.max(jnp.abs(root))), path

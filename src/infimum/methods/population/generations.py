@@ -1,0 +1,242 @@
+"""Covariance search by blocks, whose population can grow without end in fixed memory.
+
+Trials are ranked within a *brood* of a few blocks. A generation is a number of broods, whose weighted
+sums are all that is kept. So batched runs rank at the same steps, whatever their populations.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from infimum.core.arrays import dot, epsilon, integer, larger, least, pick, put, real, select, smaller, when
+from infimum.core.domain import Domain
+from infimum.core.draws import Draws
+from infimum.core.method import Method
+from infimum.core.problem import Problem
+from infimum.core.protocol import Run, Trial
+from infimum.core.pytree import Node, static
+from infimum.methods.parts.slopes import scale_at
+from infimum.methods.population.adaptation import Rates, deviations, ranks, widened
+
+# Above this dimension only each variable's own deviation is learnt.
+DENSE_DIMENSIONS = 100
+# Values that range over less than this share of their distance from the best will not overtake it.
+_HOPELESS = 1e-2
+# A search is stuck after so many generations, and so many evaluations a variable, without a gain.
+_PATIENCE, _PATIENCE_EVALS = 20, 100
+# Under noise, a fall of the median counts if it is this share of the values' quartile range. Without one for
+# so many generations, and so many more a variable, the population doubles.
+_FALL, _WAIT, _WAIT_A_VARIABLE = 0.5, 15, 5
+
+
+class _Brood(Node):
+    normals: Array
+    values: Array
+    overshoots: Array
+    filled: Array
+
+
+class _Sums(Node):
+    """Over the broods of this generation: of z and z z' by their weights, and of the values' median and range."""
+
+    shift: Array
+    moment: Array
+    median: Array
+    spread: Array
+    broods: Array
+
+
+class _Watch(Node):
+    """The least value (under noise, the median at its last real fall), and the generations since."""
+
+    record: Array
+    waited: Array
+    spread: Array
+
+
+class Strategy(Node):
+    """Trials are mean + units * (root z), ``broods`` broods to a generation."""
+
+    mean: Array
+    units: Array
+    root: Array
+    path: Array
+    broods: Array
+    brood: _Brood
+    sums: _Sums
+    watch: _Watch
+    restarts: Array
+    is_spent: Array
+
+
+class Generations(Method):
+    """Broods of ``pieces`` blocks of ``size`` points. Restarts are in turn global, with twice the population, and local.
+
+    Under noise it never restarts. It doubles the population when the median stops falling, which the
+    ranks make proof against outliers, and recommends the average of its means since the last fall.
+    """
+
+    size: int = static()
+    pieces: int = static()
+    spread: float
+    doublings: Any
+
+    @classmethod
+    def of(cls, size: int, population: int, spread: float = 0.2, doublings: int = 16) -> "Generations":
+        """With blocks of ``size`` points, and a first population of about ``population``."""
+        pieces = max(round(population / size), math.ceil(4 / size))
+        return cls(size=size, pieces=pieces, spread=spread, doublings=doublings)
+
+    @property
+    def block(self) -> int:
+        return self.size
+
+    def recommends(self, problem: Problem) -> bool:
+        return problem.noisy
+
+    def start(self, problem: Problem, trial: Trial) -> Strategy:
+        dim, zero, zeros = len(trial.point), real(0), jnp.zeros_like(trial.point)
+        root = real(self.spread * (jnp.eye(dim) if dim <= DENSE_DIMENSIONS else jnp.ones(dim)))
+        blank = real(jnp.zeros((self.pieces, self.size)))
+        return Strategy(
+            mean=trial.point,
+            units=_units(problem.domain, trial.point),
+            root=root,
+            path=zeros,
+            broods=real(1),
+            brood=_Brood(normals=blank[..., None] * zeros, values=blank, overshoots=blank, filled=integer(0)),
+            sums=_Sums(shift=zeros, moment=jnp.zeros_like(root), median=zero, spread=zero, broods=zero),
+            watch=_Watch(record=real(jnp.inf), waited=zero, spread=zero),
+            restarts=integer(0),
+            is_spent=jnp.asarray(False),
+        )
+
+    def postponed(self, strategy: Strategy) -> Strategy:
+        """A strategy that will begin at whatever is the best point when its first turn comes."""
+        return strategy.replace(restarts=integer(-1), is_spent=jnp.asarray(True))
+
+    def _restarted(self, problem: Problem, old: Strategy, best: Array, random: Draws) -> Strategy:
+        domain, restarts = problem.domain, old.restarts + 1
+        is_global, fresh = restarts % 2 == 1, self.start(problem, Trial(best, real(0)))
+        narrower = jnp.where(is_global | (restarts == 0), 1, 0.03 ** random.uniform())
+        return fresh.replace(
+            mean=jnp.where(is_global, domain.draw_start(random), best),
+            units=jnp.where(is_global, _widths(domain, best), fresh.units),
+            root=fresh.root * narrower,
+            broods=real(jnp.where(is_global, 2 ** jnp.minimum((restarts + 1) // 2, self.doublings), 1)),
+            restarts=restarts,
+            brood=old.brood,
+        )
+
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Strategy, Array]:
+        old = run.memory
+        if not problem.noisy:
+            old = when(old.is_spent, lambda old: self._restarted(problem, old, run.best, random), old)
+        z = random.normal(self.size * len(old.mean)).reshape(self.size, -1)
+        brood = old.brood.replace(normals=self._with_piece(old.brood.normals, old.brood, z))
+        return old.replace(brood=brood), old.mean + old.units * _shaped(old.root, z)
+
+    def _with_piece(self, rows: Array, brood: _Brood, piece: Array) -> Array:
+        return piece[None] if self.pieces == 1 else put(rows, brood.filled, piece)
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        old, brood = run.memory, run.memory.brood
+        moves = _shaped(old.root, pick(brood.normals, jnp.arange(self.pieces) == brood.filled))
+        overshoots = jnp.sum(((trial.point - (old.mean + old.units * moves)) / old.units) ** 2, axis=1)
+        brood = brood.replace(
+            values=self._with_piece(brood.values, brood, trial.value),
+            overshoots=self._with_piece(brood.overshoots, brood, overshoots),
+            filled=(brood.filled + 1) % self.pieces,
+        )
+
+        def learn(run: Run) -> Run:
+            return self._after_brood(problem, run.replace(memory=run.memory.replace(brood=brood)))
+
+        # The brood stays outside the branch, which then has less to carry.
+        run = run.replace(memory=old.replace(brood=None))
+        learnt = learn(run) if self.pieces == 1 else when(brood.filled == 0, learn, run)
+        return learnt.replace(memory=learnt.memory.replace(brood=brood))
+
+    def _after_brood(self, problem: Problem, run: Run) -> Run:
+        old, dim, count = run.memory, len(run.best), self.pieces * self.size
+        z, values = old.brood.normals.reshape(count, dim), old.brood.values.reshape(count)
+        order = ranks(values)
+        low, median, high = (pick(values, order == count * quarter // 4) for quarter in (1, 2, 3))
+        # A trial that was pulled back into the domain pays for the distance, in ranks.
+        order = ranks(order + count / 4 * old.brood.overshoots.reshape(count) * dim / jnp.sum(old.root**2))
+        raw = np.log((count + 1) / 2 / np.arange(1, count + 1))
+        weights = math.log((count + 1) / 2) - jnp.log1p(order)
+        good, bad = larger(weights, 0) / float(raw[raw > 0].sum()), smaller(weights, 0) / float(-raw[raw < 0].sum())
+        parents = float(raw[raw > 0].sum() ** 2 / np.sum(raw[raw > 0] ** 2))
+        rates = Rates.of(parents * old.broods, dim, is_diagonal=old.root.ndim == 1)
+        weights = good + rates.against * bad * dim / larger(jnp.sum(z * z, axis=1), 1e-9)
+        spread = (high - low) if problem.noisy else median - least(values)
+        sums = _Sums(
+            shift=old.sums.shift + dot(good, z),
+            moment=old.sums.moment + (dot(weights, z * z) if old.root.ndim == 1 else dot(z.T * weights, z)),
+            median=old.sums.median + median,
+            spread=old.sums.spread + smaller(spread, jnp.inf),
+            broods=old.sums.broods + 1,
+        )
+        shift = sums.shift / old.broods
+        root, path = rates.adapted(old.root, old.path, shift, sums.moment / old.broods)
+        if problem.domain.has_integers:
+            root = widened(root, problem.domain.grain(run.best) / old.units)
+        new = old.replace(mean=old.mean + old.units * _shaped(old.root, shift), root=root, path=path)
+        new = new.replace(sums=jax.tree.map(jnp.zeros_like, sums))
+        if problem.noisy:
+            following = _under_noise(problem.domain, run.replace(memory=new), sums)
+        else:
+            following = run.replace(memory=_watched(new, least(values), sums.spread / old.broods, run.fun, count))
+        run = select(
+            sums.broods >= old.broods, following.replace(nit=run.nit + 1), run.replace(memory=old.replace(sums=sums))
+        )
+        return run.replace(memory=run.memory.replace(brood=None))
+
+
+def _shaped(root: Array, z: Array) -> Array:
+    return z * root if root.ndim == 1 else dot(z, root.T)
+
+
+def _widths(domain: Domain, point: Array) -> Array:
+    extent = domain.extent(point)
+    return jnp.where(extent > 0, extent, 1)
+
+
+def _units(domain: Domain, point: Array) -> Array:
+    """The widths, unless they are so much larger than x that they can only mean no bound."""
+    widths, own = _widths(domain, point), scale_at(domain, point)
+    return jnp.where(jnp.max(own / widths) < 0.1, own / 5, widths)
+
+
+def _watched(strategy: Strategy, lowest: Array, spread: Array, best_value: Array, count: int) -> Strategy:
+    """Marked as spent if precision has run out, it is stuck, or it has closed in on something worse than the best."""
+    old, reach = strategy.watch, deviations(strategy.root) * strategy.units
+    watch = _Watch(
+        record=smaller(lowest, old.record),
+        waited=jnp.where(lowest < old.record, 0, old.waited + 1),
+        spread=larger(jnp.where(old.spread < jnp.inf, old.spread / 2, 0), spread),
+    )
+    is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(strategy.mean) + epsilon() * strategy.units))
+    floor = larger(2 * epsilon() * jnp.abs(watch.record), _HOPELESS * (watch.record - best_value))
+    is_level = (watch.spread <= floor) & (old.record < jnp.inf)
+    is_stuck = watch.waited > _PATIENCE + _PATIENCE_EVALS * len(reach) / (count * strategy.broods)
+    return strategy.replace(watch=watch, is_spent=is_tiny | is_level | is_stuck | ~(jnp.sum(reach) < jnp.inf))
+
+
+def _under_noise(domain: Domain, run: Run, sums: _Sums) -> Run:
+    strategy, old = run.memory, run.memory.watch
+    median, spread = sums.median / sums.broods, sums.spread / sums.broods
+    has_fallen = ~(median >= old.record - _FALL * spread / jnp.sqrt(sums.broods))
+    waited = jnp.where(has_fallen, 0, old.waited + 1)
+    doubles = waited >= _WAIT + _WAIT_A_VARIABLE * len(run.best)
+    # Here ``spread`` holds the weight of the means that the recommended point averages.
+    weight = jnp.where(has_fallen, 0, old.spread * (1 - 1 / (8 + waited))) + sums.broods
+    watch = _Watch(record=jnp.where(has_fallen | doubles, median, old.record), waited=waited * ~doubles, spread=weight)
+    best = domain.retract(run.best + (strategy.mean - run.best) * (sums.broods / weight), run.best)
+    strategy = strategy.replace(watch=watch, broods=strategy.broods * jnp.where(doubles, 2, 1))
+    return run.replace(best=best, fun=median, memory=strategy)

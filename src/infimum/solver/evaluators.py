@@ -1,0 +1,148 @@
+"""The two ways in which the host loop gets its values: from Python, and from a separately compiled objective."""
+
+import concurrent.futures
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from infimum.core.arguments import host_arguments
+from infimum.core.arrays import real_dtype
+from infimum.core.machine import usable_cores
+from infimum.core.problem import Problem
+from infimum.core.search import Search, measure
+from infimum.core.settings import in_thread
+
+# Points that tie only once rounded may lie this far apart, as a share of the way from the start.
+_TIED_SHARE = 0.01
+# A thread's part of a block has at least this many points and operations; and a block at most this many parts.
+_PART_POINTS, _PART_WORK, _PARTS = 8, 500_000, 64
+
+
+class HostEvaluator:
+    """Calls an ``on_host`` objective, and notices if float32 erases what it returns."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.host is not None
+        self._host, self._args, self._layout = problem.host, problem.args, problem.domain.layout
+        self._found: dict[int, Any] = {}
+        self._known: dict[int, Any] = {}
+        self._rows, self._dtype = 0, real_dtype()
+        self._is_watching = self._dtype == np.float32 and not problem.noisy
+        self._first: Any = None
+        self._record: tuple[float, Any] = math.inf, None
+        self._erased = 0.0
+        self.residual_count: int | None = None
+
+    @staticmethod
+    def request(search: Search, points: Array) -> Any:
+        return jax.vmap(search.problem.domain.coordinates)(points)
+
+    def read_first(self, x: Any) -> None:
+        """Evaluate the start ahead of its step, to learn how many residuals there are."""
+        self._host.fill(self._known, (jax.tree.map(lambda a: np.asarray(a)[None], x),), host_arguments(self._args), [0])
+        self.residual_count = len(self._known[0])
+
+    def evaluate(self, request: Any, keys: Any, count: int) -> tuple[Any, ...]:
+        self._found, self._known, self._rows, points = self._known, {}, len(request), np.asarray(request)
+        each = self._layout.unflatten(points), *([] if keys is None else [np.asarray(keys)])
+        rows = list(range(len(self._found), count))
+        self._host.fill(self._found, each, host_arguments(self._args) if self._args else (), rows)
+        told = self._told()
+        if self._is_watching:
+            self._note_ties(points, told[0])
+        return told
+
+    def salvage(self) -> tuple[tuple[Any, ...], Any] | None:
+        return (self._told(), np.isin(np.arange(self._rows), list(self._found))) if self._found else None
+
+    def _told(self) -> tuple[Any, ...]:
+        self._exact, residuals = np.full(self._rows, np.inf), None
+        rows, found = list(self._found), list(self._found.values())
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            if self.residual_count is not None:
+                if any(len(vector) != self.residual_count for vector in found):
+                    raise ValueError(
+                        f"residuals must return {self.residual_count} numbers at every point, NaN if need be."
+                    )
+                residuals = np.zeros((self._rows, self.residual_count), self._dtype)
+                residuals[rows] = found
+            self._exact[rows] = [vector @ vector for vector in found] if self._host.is_vector else found
+            return self._exact.astype(self._dtype), None, residuals, None
+
+    def _note_ties(self, points: Any, rounded: Any) -> None:
+        if self._first is None:
+            self._first = points[0]
+        for row in np.flatnonzero(rounded <= np.float32(self._record[0])):
+            value, (record, best) = self._exact[row], self._record
+            if rounded[row] < np.float32(record):
+                self._record, self._erased = (value, points[row]), 0.0
+            elif value < record:
+                self._erased = max(self._erased, float(np.max(np.abs(points[row] - best))))
+
+    def warn_of_erased_differences(self) -> None:
+        """Warn if a point far from the best was lower, by less than float32 holds."""
+        if self._erased and self._erased > _TIED_SHARE * np.max(np.abs(self._record[1] - self._first)):
+            warnings.warn(
+                "float32 erased differences between the objective's values, so x is not the lowest point seen. "
+                "Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the objective, as by taking its logarithm.",
+                stacklevel=5,
+            )
+
+
+def part_size(search: Search) -> int:
+    """The points of a block that one thread takes. It follows from the shapes alone, so the cores change no bit."""
+    block, work = search.method.block or 1, max(search.problem.profile().work, 1)
+    parts = min(block // max(_PART_POINTS, math.ceil(_PART_WORK / work)), _PARTS)
+    return math.ceil(block / 2 ** int(math.log2(max(parts, 1))))
+
+
+class CompiledEvaluator:
+    """Calls a JAX objective as a program of its own, a large block in parts on every core."""
+
+    def __init__(self, search: Search, pool: concurrent.futures.Executor) -> None:
+        leaves, structure = jax.tree.flatten(search.problem)
+        program = _program(structure, search.method.uses_gradient, search.method.uses_residuals)
+        self._call, self._size, self._pool = functools.partial(program, jax.device_put(leaves)), part_size(search), pool
+
+    @staticmethod
+    def request(search: Search, points: Array) -> Any:
+        return points
+
+    def evaluate(self, request: Any, keys: Any, count: int) -> tuple[Any, ...]:
+        if len(request) == self._size:
+            return self._call(request, keys)  # type: ignore[no-any-return]
+        block = jax.device_get((request, keys))
+
+        def part(first: int) -> Any:
+            rows = np.minimum(np.arange(first, first + self._size), len(request) - 1)
+            return jax.device_get(self._call(*jax.tree.map(lambda leaf: leaf[rows], block)))
+
+        parts = self._pool.map(in_thread(part), range(0, len(request), self._size))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(request)], *parts)  # type: ignore[no-any-return]
+
+    def salvage(self) -> None:
+        return None
+
+
+def threads() -> concurrent.futures.Executor:
+    """A thread a core, none of which starts until it has work."""
+    return concurrent.futures.ThreadPoolExecutor(usable_cores())
+
+
+@functools.lru_cache(maxsize=64)
+def _program(structure: Any, uses_gradient: bool, uses_residuals: bool) -> Callable[..., Any]:
+    @jax.jit
+    def evaluate(leaves: list[Any], points: Array, keys: Array | None) -> tuple[Any, ...]:
+        problem = structure.unflatten(leaves)
+        keys = None if keys is None else jax.random.wrap_key_data(keys, impl="threefry2x32")
+        trials = jax.vmap(functools.partial(measure, problem, uses_gradient, uses_residuals))(jnp.asarray(points), keys)
+        return trials.value, trials.gradient, trials.residuals, trials.jacobian
+
+    return evaluate

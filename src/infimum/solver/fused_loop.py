@@ -1,0 +1,74 @@
+"""The solver and the objective as one compiled loop: the fastest way through a long search."""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from infimum.core.checks import MAX_COUNT
+from infimum.core.draws import key_words
+from infimum.core.loops import Form, form_for, in_form, steps_while
+from infimum.core.protocol import Run
+from infimum.core.search import Search
+from infimum.core.state import State, digest
+from infimum.core.status import Status
+from infimum.solver.watch import Watch
+
+# A compiled call cannot be interrupted, so each is kept about this short. The first is sized by its operations.
+_CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 2000
+# A callback sees the search at least whenever its count of evaluations has grown by this share.
+_CALLBACK_SHARE = 1 / 16
+
+
+def advanced(search: Search, key: Array, run: Run, until: Any, form: Form) -> Run:
+    """The run once it has ended, or made ``until`` evaluations."""
+    words = key_words(key)
+
+    def is_going(run: Run) -> Array:
+        return search.is_running(run) & (run.nfev < until)
+
+    def loops() -> Run:
+        # Two loops, so that the long one carries no code for starting.
+        opened = lax.while_loop(lambda run: is_going(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
+        return steps_while(is_going, lambda run: search.advance(run, words)[0], opened)
+
+    # A masked step would be a surplus call of an objective that notices.
+    return in_form("cpu" if search.problem.host or search.problem.is_serial else form, loops)
+
+
+def solved(search: Search, key: Array, start: Array | None, state: State | None) -> State:
+    """The whole search in one call, for a caller that is being traced."""
+    return _solved(search, key, start, state, form_for(search))  # type: ignore[no-any-return]
+
+
+@functools.partial(jax.jit, static_argnames="form")
+def _solved(search: Search, key: Array, start: Array | None, state: State | None, form: Form) -> State:
+    run = search.first_run(key_words(key), start) if state is None else state.run
+    return search.state(advanced(search, key, run, MAX_COUNT, form), digest(search.problem.args))
+
+
+@functools.partial(jax.jit, static_argnames="form")
+def _stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> State:
+    return search.state(advanced(search, key, state.run, until, form), state.digest)
+
+
+def drive(search: Search, key: Array, state: State, form: Form, watch: Watch) -> State:
+    """Run to the end in stretches. They are all one program, so where they end changes no bit of the answer."""
+    size, work = search.method.block or 1, search.problem.profile().work
+    first = evals = max(_CALL_WORK / (work + _BOOKS_WORK + 50 * search.problem.domain.dim), size)
+    evals, done = first if not watch.is_on else size, int(state.nfev)
+    watch.latest = lambda: state
+    while True:
+        if watch.callback is not None:  # By the count and not the clock, since a callback may end the search.
+            evals = np.clip(_CALLBACK_SHARE * done, size, first)
+        began = time.monotonic()
+        following = _stretch(search, key, state, np.int32(min(done + evals, MAX_COUNT)), form)
+        status, state = int(following.status), following
+        took, done = time.monotonic() - began, int(state.nfev)
+        if status != Status.RUNNING or watch.ends(search, watch.latest):
+            return state
+        seconds = min(_CALL_SECONDS, watch.seconds_left())
+        evals = max(evals * min(seconds / max(took, 1e-6), 16), size)

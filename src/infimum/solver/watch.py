@@ -1,0 +1,90 @@
+"""What watches a search from outside: the clock, a callback and a progress bar."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from infimum.core import checks
+from infimum.core.progress import progress_bar
+from infimum.core.search import Search
+from infimum.core.state import State
+from infimum.core.status import Status
+from infimum.solver.result import Result, result_of
+
+_BAR_SECONDS = 0.1
+
+
+class Watch:
+    """A loop reports to it between steps, and keeps ``latest`` up to date in case of an exception."""
+
+    def __init__(self, time_limit: Any = None, callback: Any = None, progress: bool = False) -> None:
+        checks.require("time_limit", time_limit, lambda v: (v.ndim == 0) & (v > 0), "a positive number of seconds")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
+        self.is_on = time_limit is not None or callback is not None or bool(progress)
+        self.callback, self._progress = callback, progress
+        self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
+        self._bar: Any = None
+        self._next_shown = 0.0
+        self._ending: Status | None = None
+        self.latest: Callable[[], State] | None = None
+
+    def seconds_left(self) -> float:
+        """Until the deadline."""
+        return float(self._deadline - time.monotonic())
+
+    def ends(self, search: Search, state: Callable[[], State]) -> bool:
+        """Show a running search, and say whether it must stop. ``state`` is called only if it is needed."""
+        if self._bar is not None and time.monotonic() > self._next_shown:
+            seen, self._next_shown = state(), time.monotonic() + _BAR_SECONDS
+            self._bar.set_postfix_str(f"best {float(seen.fun):.6g}", refresh=False)
+            self._bar.update(int(seen.nfev) - self._bar.n)
+        if self.callback is not None and self.callback(_on_host(search, state())):
+            self._ending = Status.STOPPED
+        elif self.seconds_left() <= 0:
+            self._ending = Status.TIME_LIMIT
+        return self._ending is not None
+
+    def run(self, search: Search, loop: Callable[[], State]) -> Result:
+        """The result of a loop. Any exception from it goes on unchanged, but for its new attribute ``result``."""
+        with self._shown(search):
+            try:
+                state = loop()
+            except BaseException as error:
+                if self.latest is not None:
+                    with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
+                        error.result = _result(search, self.latest(), np.int32(Status.INTERRUPTED))  # type: ignore[attr-defined]
+                raise
+        if self._ending is None and self.callback is not None:
+            self.callback(_on_host(search, state))
+        has_value = self._ending != Status.STOPPED or state.fun < np.inf
+        status = None if self._ending is None else np.int32(self._ending if has_value else Status.NO_FINITE_VALUE)
+        return _result(search, state, status)
+
+    @contextlib.contextmanager
+    def _shown(self, search: Search) -> Iterator[None]:
+        with progress_bar(int(search.max_evals), True, "eval") if self._progress else contextlib.nullcontext() as bar:
+            self._bar = bar
+            yield
+
+
+def _on_host(search: Search, state: State) -> Result:
+    return result_of(search, state, np.asarray(state.status))
+
+
+def _result(search: Search, state: State, status: Any) -> Result:
+    result = result_of(search, state, np.asarray(state.status) if status is None else status)
+    return result.replace(
+        status=jax.device_put(result.status), success=jax.device_put(result.success), **_placed(state)
+    )
+
+
+def _placed(state: State) -> dict[str, Any]:
+    """A host loop's state is made of NumPy arrays, but a result's fields are JAX's."""
+    if isinstance(state.fun, jax.Array):
+        return {}
+    return jax.device_put({name: getattr(state, name) for name in ("x", "fun", "nfev", "njev", "nit")})  # type: ignore[no-any-return]
