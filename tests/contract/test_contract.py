@@ -11,7 +11,6 @@ import pytest
 from support import METHODS, assert_same_runs, slow, study
 
 import infimum as im
-from infimum.methods.default import default_method
 
 STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.
@@ -105,7 +104,7 @@ def pairs():
 @pytest.mark.parametrize(("name", "domain"), list(pairs()))
 def test_steps_are_feasible_counted_and_true(name, domain):
     problem, case = problem_on(domain), CASES[domain]
-    method = METHODS[name] or default_method(problem, False)
+    method = METHODS[name] or im.DefaultSearch()
     if not is_supported(name, domain):
         with pytest.raises(ValueError, match=r"[Uu]se Pure"):
             method.bind(problem)
@@ -196,7 +195,7 @@ def test_a_study_lowers_for_accelerators():
 
     job = tile.Job(im.ImprovingHitAndRun().bind(problem_on("Polytope")), np.zeros(2, np.uint32), None, {})
     first = plan.make_plan(job, jax.devices(), 8).new_tile(np.arange(20))
-    assert_fit_for_accelerators(lambda j, t: tile.run_tile(j, t, 9, plan.batching(8, "gpu"), True).retired, job, first)
+    assert_fit_for_accelerators(lambda j, t: tile.run_tile(j, t, 9, plan.batching(8, False), True).retired, job, first)
 
 
 def assert_fit_for_accelerators(function, *args, own=""):

@@ -1,8 +1,8 @@
 """``vmap`` that keeps the run axis last, so that vector lanes hold runs and not coordinates.
 
 ``jax.vmap`` moves the batch to the front whatever ``in_axes`` says. This interpreter batches
-a function one operation at a time instead, and hands to ``vmap`` whatever it does not know.
-It is the only file that reads a jaxpr.
+a function one operation at a time instead, and hands to ``vmap`` those that it has no rule for.
+If some operation is not known to be pure, it hands over the whole function.
 """
 
 import dataclasses
@@ -20,12 +20,13 @@ from jax.extend.core import Literal
 
 from infimum.batching import lane_rules as rules
 from infimum.batching.fusion import Operation, values_to_store
+from infimum.batching.known import CALLS, EXACT, is_known
 from infimum.batching.lane_rules import Value
 from infimum.batching.trigonometry import PRECISIONS, QUARTER_TURNS, sine
+from infimum.core import jaxprs
 from infimum.core.arrays import smaller
 from infimum.core.draws import KERNELS
 
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 # Above these many multiplications a run, a matrix product goes to the BLAS kernel.
 _SHARED_PRODUCT, _OWN_PRODUCT = 150, 100_000
 _KERNEL_COST = 80
@@ -85,7 +86,7 @@ class Program:
             arguments = tuple(map(read, eqn.invars))
             if eqn.params.get("name") == "infimum_pinned":  # A tile is compiled with no hoisting to guard against.
                 outputs: Sequence[int] = arguments
-            elif _name(eqn) in _CALLS:
+            elif _name(eqn) in CALLS:
                 outputs = self._inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], arguments)
             else:
                 is_plain = eqn.primitive.name in (*rules.ELEMENTWISE, *rules.SHAPE_RULES, *rules.COMBINERS)
@@ -120,6 +121,9 @@ class Lanes:
         """``jax.vmap(function, in_axes=-1, out_axes=-1)(*args)``."""
         one_run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args)
         closed, shape = jax.make_jaxpr(function, return_shape=True)(*one_run)
+        if not is_known(closed):
+            self.position_matters, self.work = True, self.work + jaxprs.work(closed)
+            return jax.vmap(function, -1, -1)(*args)
         try:
             results = self._run(Program(closed), [Value(leaf, True) for leaf in jax.tree.leaves(args)])
         except Exception as error:  # A later JAX may change its jaxprs; vmap is slower but right.
@@ -170,7 +174,7 @@ class Lanes:
             return [lax.select_n(jnp.broadcast_to(inputs[0].array, cases[0].shape), *cases) for cases in outputs]
         if name == "dot_general":
             self.work += rules.contraction_work(inputs[0], inputs[1], params["dimension_numbers"]) // 2
-        self.position_matters |= name not in _EXACT
+        self.position_matters |= name not in EXACT
         axes = [-1 if value.batched else None for value in inputs]
         arrays = [rules.stored_in_order(value.array) if value.batched else value.array for value in inputs]
         return list(map(rules.stored_in_order, jax.vmap(lambda *arrays: _bind(step, arrays), axes, -1)(*arrays)))
@@ -225,11 +229,6 @@ class Lanes:
 
         last = lax.while_loop(lambda carry: jnp.any(carry[0]), turn, with_test(as_arrays(first)))[1]
         return [value.spread(self.width) for value in as_values(last)]
-
-
-# Operations left to vmap that only move or compare data, and so cannot round by position.
-_MOVES = "argmax argmin dynamic_slice dynamic_update_slice gather pad rev scatter sort split top_k unstack"
-_EXACT = {*_MOVES.split(), "random_bits", "random_fold_in", "random_split", "random_unwrap", "random_wrap"}
 
 
 def _bind(step: _Step, arrays: Sequence[Any]) -> Sequence[Any]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +14,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from infimum.batching.lanes import Lanes
 from infimum.batching.tile import NO_RUN, Job, Tile, run_tile
+from infimum.core.arrays import real_dtype
+from infimum.core.machine import memory_limit
+from infimum.core.settings import is_straight, straight
 
 _HARMFUL_PASSES = (
     "cse_barrier_expander",  # Barriers must outlive fusion.
@@ -28,7 +32,12 @@ CPU_OPTIONS: dict[str, Any] = {
 _CPU_TILE_WORK = 800_000
 # More lanes gain a few percent, but leave cores idle in a small study and lanes idle behind its last runs.
 _CPU_LANES = 512
-_RESULT_BYTES = 2**21
+# Operations in one step of an accelerator's tile: some tens of microseconds' worth, to dwarf its launches.
+_ACCELERATOR_TILE_WORK, _ACCELERATOR_LANES = 2**28, 2**16
+# The bytes of a tile's queue of results and of its runs' own data.
+_QUEUE_BYTES = 2**21
+# An operation on an ordinary objective's array costs lanes about this share of one in a method's books.
+_OBJECTIVE_SHARE = 0.25
 
 
 def nbytes(tree: Any) -> int:
@@ -57,24 +66,34 @@ class Plan:
     on_host: bool
     devices: tuple[Any, ...]
     job: Any
+    is_straight: bool
 
     @functools.cached_property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("devices",))
 
-    def new_tile(self, queue: Any, lanes: Any = None) -> Tile:
+    def new_tile(self, queue: Any, lanes: Any = None, rows: Callable[[Any], Any] | None = None) -> Tile:
         """A tile on the host, about to start ``queue``, or to go on with saved ``lanes``."""
         host: Any = np
+        queue = host.pad(queue, (0, self.capacity - len(queue)), constant_values=NO_RUN).astype(np.int32)
         return Tile(
             lanes=lanes or jax.tree.map(lambda s: np.zeros((*s.shape, self.width), s.dtype), self.lane),
             slot=host.arange(self.width, dtype=np.int32),
             is_fresh=host.full(self.width, lanes is None),
-            queue=host.pad(queue, (0, self.capacity - len(queue)), constant_values=NO_RUN).astype(np.int32),
+            queue=queue,
             results=jax.tree.map(lambda s: np.zeros((self.capacity, *s.shape), s.dtype), self.result),
             is_done=host.zeros(self.capacity, bool),
             retired=host.int32(0),
             steps=host.float32(0),
+            rows=self._own_rows(queue, rows) if self.job.places else None,
         )
+
+    def _own_rows(self, queue: Any, rows: Callable[[Any], Any] | None) -> Any:
+        types = self.job.own()
+        if rows is None:
+            return [np.zeros((len(queue), *t.shape), t.dtype) for t in types], np.zeros(len(queue), bool)
+        columns, is_valid = rows(queue)
+        return [np.asarray(column, t.dtype) for column, t in zip(columns, types, strict=False)], is_valid
 
     def queue(self, indices: Any) -> Any:
         """Order run indices for a tile; with fixed lanes, run i goes to lane i mod width."""
@@ -83,7 +102,8 @@ class Plan:
         rows = indices // self.width - indices[0] // self.width
         grid = np.full((rows[-1] + 1, self.width), NO_RUN)
         grid[rows, indices % self.width] = indices
-        return np.take_along_axis(grid, np.argsort(grid == NO_RUN, axis=0, kind="stable"), axis=0).reshape(-1)
+        packed = np.take_along_axis(grid, np.argsort(grid == NO_RUN, axis=0, kind="stable"), axis=0)
+        return packed.reshape(-1)[: self.capacity]
 
     def replicate(self, job: Job) -> Any:
         """The job on every device."""
@@ -104,13 +124,15 @@ class Plan:
         return "" if "callback" in text else re.sub(r"@[\w.$]+|@\"[^\"]*\"", "@", text)
 
     @functools.cached_property
-    def loop(self) -> Callable[[Job, Tile, Any], Tile]:
+    def loop(self) -> Any:
         """The compiled ``run_tile`` over sharded tiles."""
         platform, each, shared = self.devices[0].platform, PartitionSpec("devices"), PartitionSpec()
-        batch = batching(self.width, platform)
+        has_lanes = platform == "cpu" and self.width > 1 and not self.is_straight
+        batch = batching(self.width, has_lanes)
 
         def on_device(job: Job, tiles: Tile, steps: Any) -> Any:
-            tile = run_tile(job, jax.tree.map(lambda a: a[0], tiles), steps, batch, self.fixed_lanes)
+            with straight(self.is_straight):
+                tile = run_tile(job, jax.tree.map(lambda a: a[0], tiles), steps, batch, self.fixed_lanes)
             return jax.tree.map(lambda a: a[None], tile)
 
         loop: Any = on_device
@@ -122,11 +144,10 @@ class Plan:
         one_tile = self.new_tile(np.zeros(0, int))
         tiles = jax.tree.map(lambda a: jax.ShapeDtypeStruct((len(self.devices), *a.shape), a.dtype), one_tile)
         jitted = jax.jit(loop, in_shardings=(on_all, on_each, on_all), out_shardings=on_each, donate_argnums=1)
-        has_lanes = platform == "cpu" and self.width > 1
         return jitted.lower(self.job, tiles, np.int32(0)).compile(dict(CPU_OPTIONS) if has_lanes else None)
 
 
-def batching(width: int, platform: str) -> Callable[..., Any]:
+def batching(width: int, has_lanes: bool) -> Callable[..., Any]:
     """The way to map a function over the last axis of a tile."""
 
     def alone(function: Callable[..., Any], *args: Any) -> Any:
@@ -135,7 +156,7 @@ def batching(width: int, platform: str) -> Callable[..., Any]:
     def vmapped(function: Callable[..., Any], *args: Any) -> Any:
         return jax.vmap(function, -1, -1)(*args)
 
-    return alone if width == 1 else Lanes(width).map if platform == "cpu" else vmapped
+    return alone if width == 1 else Lanes(width).map if has_lanes else vmapped
 
 
 def make_plan(job: Job, devices: Sequence[Any], width: int | None) -> Plan:
@@ -143,39 +164,72 @@ def make_plan(job: Job, devices: Sequence[Any], width: int | None) -> Plan:
     leaves, structure = jax.tree.flatten(job)
     types = [jax.typeof(leaf) for leaf in leaves]
     shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
-    return _cached_plan(structure, shapes, tuple(devices), width, jax.dtypes.canonicalize_dtype(float))
+    is_accelerated = is_straight() or devices[0].platform != "cpu"
+    return _cached_plan(structure, shapes, tuple(devices), width, is_accelerated, real_dtype())
 
 
 @functools.lru_cache(maxsize=64)
-def _cached_plan(structure: Any, shapes: Any, devices: tuple[Any, ...], width: int | None, precision: Any) -> Plan:
+def _cached_plan(
+    structure: Any, shapes: Any, devices: tuple[Any, ...], width: int | None, is_accelerated: bool, precision: Any
+) -> Plan:
     job, probe = structure.unflatten(shapes), Lanes(2)
+    problem = job.search.problem
+    # Batched, such an objective would get surplus calls, or give other values.
+    on_host = problem.host is not None or problem.is_serial
 
     def trial_run(job: Job) -> Any:
         lane = job.new_lane(jax.numpy.int32(0))
-        probe.map(job.advance, jax.tree.map(lambda a: jax.numpy.stack([a, a], -1), lane))
+        if not on_host:
+            twice = jax.tree.map(lambda a: jax.numpy.stack([a, a], -1), (lane, job.own()))
+            probe.map(lambda lane, own: job.with_own(own).advance(lane), *twice)
         return lane, job.result(lane)
 
-    lane, result = jax.eval_shape(trial_run, job)
-    is_cpu, on_host = devices[0].platform == "cpu", job.search.problem.host is not None
-    if on_host:
-        width, devices = 1, devices[:1]
-    elif width is None:
-        width = _cpu_width(probe.work) if is_cpu else accelerator_width(devices[0], nbytes(lane) + probe.work)
-    rows = _RESULT_BYTES // (nbytes(result) * width)
-    capacity = width * int(np.clip(rows, 2, 256))
-    return Plan(lane, result, width, capacity, probe.position_matters or not is_cpu, on_host, devices, job)
+    with straight(False):
+        lane, result = jax.eval_shape(trial_run, job)
+
+    def plan(width: int) -> Plan:
+        rows = _QUEUE_BYTES // (nbytes((result, job.own())) * width)
+        return Plan(
+            lane=lane,
+            result=result,
+            width=width,
+            capacity=width * int(np.clip(rows, 2, 256)),
+            fixed_lanes=probe.position_matters or is_accelerated,
+            on_host=on_host,
+            devices=devices[:1] if on_host else devices,
+            job=job,
+            is_straight=is_accelerated and not on_host,
+        )
+
+    if on_host or width is not None:
+        return plan(1 if on_host else width or 1)
+    # The probe does not look inside the objective's loops.
+    work = max(probe.work, int(_OBJECTIVE_SHARE * problem.profile().work * (job.search.method.block or 1)), 1)
+    if is_accelerated:
+        chosen = plan(_power_of_two(_ACCELERATOR_TILE_WORK / (work + nbytes(lane)), 1, _ACCELERATOR_LANES))
+    else:  # The heaviest steps fill the vector units within one run.
+        chosen = plan(1 if work > 4 * _CPU_TILE_WORK else _power_of_two(_CPU_TILE_WORK / work, 32, _CPU_LANES))
+    room = _tile_memory(devices[0])
+    # No operation stores more than a few numbers, so most plans need not be compiled to know that they fit.
+    while chosen.width > 1 and chosen.width * (64 * work + nbytes(lane)) > room and _bytes_needed(chosen) > room:
+        chosen = plan(_power_of_two(chosen.width * room / _bytes_needed(chosen), 1, chosen.width // 2))
+    return chosen
 
 
 def _power_of_two(limit: float, least: int, most: int) -> int:
     return int(np.clip(2 ** math.floor(math.log2(max(limit, 1))), least, most))
 
 
-def _cpu_width(work: int) -> int:
-    # A step this heavy fills the vector units within one run.
-    return 1 if work > 4 * _CPU_TILE_WORK else _power_of_two(_CPU_TILE_WORK / max(work, 1), 32, _CPU_LANES)
+def _bytes_needed(plan: Plan) -> int:
+    analysis = plan.loop.memory_analysis()
+    return 0 if analysis is None else int(analysis.temp_size_in_bytes + analysis.argument_size_in_bytes)
 
 
-def accelerator_width(device: Any, lane_bytes: int) -> int:
-    """As many lanes as a sixteenth of the device's memory holds, which leaves room for temporaries."""
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return _power_of_two(memory / 16 / lane_bytes, 1, 2**16)
+def _tile_memory(device: Any) -> float:
+    """The bytes that a tile may take: a quarter of a device's memory, or of a core's share of the machine's."""
+    if device.platform == "cpu":
+        return memory_limit() / (os.cpu_count() or 1) / 4
+    try:
+        return float(device.memory_stats()["bytes_limit"]) / 4
+    except (KeyError, TypeError, RuntimeError):  # A device that is only compiled for has no statistics.
+        return 2**32

@@ -1,6 +1,7 @@
 """Inputs that differ from one run of a study to the next."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import jax
@@ -54,6 +55,12 @@ class Deferred:
     cls: type
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+
+    def named(self) -> dict[str, Any]:
+        """The arguments by their names."""
+        return dict(
+            list(inspect.signature(self.cls.__init__).bind(None, *self.args, **self.kwargs).arguments.items())[1:]
+        )  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return f"{self.cls.__name__} with a PerRun input, which only study takes"

@@ -58,7 +58,7 @@ _MESSAGES = {
     Status.UNBOUNDED: f"The objective returned -inf: it has no minimum, or it overflowed. {_X64}",
     Status.INVALID_INPUT: (
         "A traced input was invalid: a start outside the domain, an empty or unbounded domain, a NaN, "
-        "a number out of range, or a tell with no ask before it. Make the same call outside jit and vmap to have it named."
+        "a number out of range, or a tell with no ask before it. The same call outside jit and vmap names it."
     ),
     Status.ESTIMATED: "The minimum was estimated.",
     Status.TIED_VALUES: (
@@ -68,7 +68,7 @@ _MESSAGES = {
     Status.NO_TAIL_INDEX: (
         "The values do not determine a tail index that bounds the minimum. Pass tail_index, or more values."
     ),
-    Status.PRECISION_EXHAUSTED: f"Rounding hides the differences in f. Subtract any constant from it, or raise tol. {_X64}",
+    Status.PRECISION_EXHAUSTED: f"Rounding hides the differences in f. Subtract any constant, or raise tol. {_X64}",
     Status.POOR_MIXING: (
         "The points did not spread through the level set, so an interval would be too narrow. "
         "Raise order and steps, or leave them at their defaults."

@@ -1,5 +1,6 @@
 """SciPy's forms of bounds and constraints as a domain."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,16 +8,17 @@ import numpy as np
 from scipy import optimize, sparse
 
 from infimum.core.domain import Domain
-from infimum.core.problem import on_host
+from infimum.core.host import HostFunction
 from infimum.domains.box import Box
 from infimum.domains.polytope import Polytope
 from infimum.domains.region import Region
 
 
-def domain_from_scipy(x0: Any, bounds: Any, constraints: Any) -> Domain:
+def domain_from_scipy(x0: Any, bounds: Any, constraints: Any, integrality: Any = None) -> Domain:
     """A ``Box``, or a ``Polytope`` if there are linear constraints, cut to a ``Region`` by any others."""
     lower, upper = _sides(bounds, len(x0))
-    linear, excesses = [], []
+    is_whole = np.broadcast_to(np.asarray(False if integrality is None else integrality, bool), len(x0))
+    linear, others = [], []
     for constraint in (
         constraints if isinstance(constraints, list | tuple) else [constraints] * (constraints is not None)
     ):
@@ -24,23 +26,72 @@ def domain_from_scipy(x0: Any, bounds: Any, constraints: Any) -> Domain:
             A = constraint.A.toarray() if sparse.issparse(constraint.A) else np.atleast_2d(constraint.A)
             if A.shape[1] != len(x0):
                 raise ValueError(f"A LinearConstraint has {A.shape[1]} columns, but x0 has {len(x0)} entries.")
-            linear.append((A, *(np.broadcast_to(side, len(A)) for side in (constraint.lb, constraint.ub))))
+            sides = A, *(np.broadcast_to(side, len(A)) for side in (constraint.lb, constraint.ub))
+            if is_whole.any():  # A Polytope has no integer variables.
+                others.append(_Between(A.__matmul__, (), *sides[1:]))
+            else:
+                linear.append(sides)
         else:
-            excesses.append(_excess(constraint))
-    base: Domain = Box(lower, upper)
+            others.append(_between(constraint))
+    base: Domain = Box(lower, upper, integer=is_whole)
     if linear:
         A, low, high = (np.concatenate(parts) for parts in zip(*linear, strict=True))
         is_equal = low == high
         rows, limits = np.vstack([A[~is_equal], -A[~is_equal]]), np.append(high[~is_equal], -low[~is_equal])
         base = Polytope(rows, limits, A_eq=A[is_equal], b_eq=low[is_equal], lower=lower, upper=upper)
-    if not excesses:
+    if not others:
         return base
+    inside = np.clip(x0, lower, upper)
+    inequalities, equalities = (_rows(tuple(others), is_equal, inside) for is_equal in (False, True))
+    if inequalities is None and equalities is None:
+        return base
+    is_inside = is_feasible(base, x0) and equalities is None and all(np.all(c.rows(x0, False) < 0) for c in others)
+    return Region(base, inequalities, equalities=equalities, feasible=x0 if is_inside else None)
 
-    def worst(x: Any) -> Any:
-        return np.max([excess(np.asarray(x, np.float64)) for excess in excesses])
 
-    is_inside = is_feasible(base, x0) and worst(x0) < 0
-    return Region(base, on_host(worst), feasible=x0 if is_inside else None)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Between:
+    """low <= fun(x, *args) <= high."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    low: Any
+    high: Any
+
+    def identity(self) -> tuple[Any, ...]:
+        return id(self.fun), *map(id, self.args), np.asarray(self.low).tobytes(), np.asarray(self.high).tobytes()
+
+    def rows(self, x: Any, is_equal: bool) -> Any:
+        """What must be 0, or what must be at most 0."""
+        if not np.any((np.asarray(self.low) == self.high) == is_equal):
+            return np.zeros(0)
+        value, low, high = np.broadcast_arrays(np.ravel(self.fun(x, *self.args)), self.low, self.high)
+        if is_equal:
+            return (value - low)[low == high]
+        return np.append((low - value)[(low < high) & (low > -np.inf)], (value - high)[(low < high) & (high < np.inf)])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows:
+    """One kind of row of all the constraints. Equal constraints give equal functions, which compile once."""
+
+    constraints: tuple[_Between, ...] = dataclasses.field(compare=False)
+    identity: tuple[Any, ...]
+    is_equal: bool
+    size: int
+
+    def __call__(self, x: Any) -> Any:
+        host = HostFunction(lambda x: _joined(self.constraints, self.is_equal, x), is_vector=True)
+        return host.traced((x[None],), (), np.ones(1, bool), self.size)[0]  # type: ignore[arg-type]
+
+
+def _joined(constraints: tuple[_Between, ...], is_equal: bool, x: Any) -> Any:
+    return np.concatenate([constraint.rows(np.array(x, np.float64), is_equal) for constraint in constraints])
+
+
+def _rows(constraints: tuple[_Between, ...], is_equal: bool, x: Any) -> _Rows | None:
+    size = len(_joined(constraints, is_equal, x))
+    return _Rows(constraints, tuple(c.identity() for c in constraints), is_equal, size) if size else None
 
 
 def is_feasible(domain: Domain, x: Any) -> bool:
@@ -63,8 +114,7 @@ def _sides(bounds: Any, size: int) -> tuple[Any, Any]:
     return np.broadcast_to(bounds.lb, size), np.broadcast_to(bounds.ub, size)
 
 
-def _excess(constraint: Any) -> Callable[[Any], Any]:
-    """A function that is at most 0 where the constraint holds."""
+def _between(constraint: Any) -> _Between:
     if isinstance(constraint, optimize.NonlinearConstraint):
         fun, args, low, high = constraint.fun, (), np.asarray(constraint.lb), np.asarray(constraint.ub)
     elif isinstance(constraint, dict) and str(constraint.get("type")).lower() in ("eq", "ineq") and "fun" in constraint:
@@ -75,14 +125,4 @@ def _excess(constraint: Any) -> Callable[[Any], Any]:
             f"A constraint must be a LinearConstraint, a NonlinearConstraint or a dict with "
             f'"type" and "fun", not {constraint!r}.'
         )
-    if np.any(low == high):
-        raise ValueError(
-            "A nonlinear equality leaves no volume to search. If it is linear, write it as a LinearConstraint; "
-            "otherwise parametrise it with infimum.Surface."
-        )
-
-    def excess(x: Any) -> Any:
-        value = np.asarray(fun(x, *args), np.float64)
-        return np.max(np.maximum(low - value, value - high))
-
-    return excess
+    return _Between(fun, tuple(args), low, high)

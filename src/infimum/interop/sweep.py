@@ -50,6 +50,8 @@ def sweep(
         isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values()
     ):
         raise TypeError('grid must map each name to a list of values, as in {"dim": [2, 5, 10]}.')
+    if options.get("time_limit") is not None:
+        raise ValueError("A study that time_limit cuts short is no fair sample, so sweep takes none. Lower runs.")
     if "checkpoint" in options:
         raise ValueError('Each study needs its own folder: have build return {"checkpoint": folder} as well.')
     axes = [list(v.items()) if isinstance(v, Mapping) else [(_plain(a), _plain(a)) for a in v] for v in grid.values()]
@@ -71,6 +73,7 @@ def _plain(value: Any) -> Any:
 
 
 def _usual(done: Study) -> dict[str, Any]:
+    done._require_fair()
     found = {"runs": len(done), "success": mean(done.success), "fun": np.median(done.fun), "nfev": mean(done.nfev)}
     if done.settings["target"] is None:
         return found

@@ -22,12 +22,11 @@ class Watch:
     """A loop reports to it between steps, and keeps ``latest`` up to date in case of an exception."""
 
     def __init__(self, time_limit: Any = None, callback: Any = None, progress: bool = False) -> None:
-        checks.require("time_limit", time_limit, lambda v: (v.ndim == 0) & (v > 0), "a positive number of seconds")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
         self.is_on = time_limit is not None or callback is not None or bool(progress)
         self.callback, self._progress = callback, progress
-        self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
+        self._deadline = checks.deadline(time_limit)
         self._bar: Any = None
         self._next_shown = 0.0
         self._ending: Status | None = None

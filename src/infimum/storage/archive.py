@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import uuid
 import warnings
@@ -14,11 +15,14 @@ from typing import IO, Any
 import numpy as np
 
 from infimum.storage.columns import RunSet, from_ranges
+from infimum.storage.schema import fits, manifest_fault
 
 FORMAT, VERSION = "infimum-study", 1
-MANIFEST, SAVED = "study.json", "study.npz"
+MANIFEST, SAVED, PARTIAL = "study.json", "study.npz", "partial"
 # A larger study stays in its folder, and each field is read when it is first used.
 EAGER_BYTES = 2**26
+# No zip member unpacks to more than this many times its size.
+_MOST_PACKING = 1100
 
 
 class DamagedFileError(ValueError):
@@ -58,12 +62,14 @@ def write_archive(path: Path, header: dict[str, Any], arrays: Iterable[tuple[str
 def read_archive(path: Path, names: Iterable[str] | None = None) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and arrays of an archive. Zip's checksums reveal damage."""
     with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
         try:
             with zipfile.ZipFile(file) as archive:
                 header, arrays = json.loads(archive.read(MANIFEST)), {}
                 stored = [name.removesuffix(".npy") for name in archive.namelist() if name != MANIFEST]
                 for name in stored if names is None else names:
                     with archive.open(f"{name}.npy") as member:
+                        _require_fit(member, min(archive.getinfo(f"{name}.npy").file_size, _MOST_PACKING * size))
                         arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
                         member.read()  # The checksum is tested at the end of the member.
                 return header, arrays
@@ -73,29 +79,55 @@ def read_archive(path: Path, names: Iterable[str] | None = None) -> tuple[dict[s
             raise DamagedFileError(f"{path} is damaged, or is not a saved study ({error}).") from error
 
 
+def _require_fit(member: Any, size: int) -> None:
+    """Refuse an array that claims more bytes than its file has, before any memory is taken for it."""
+    version = np.lib.format.read_magic(member)
+    read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(member)
+    if math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"an array of shape {shape} in {size} bytes")
+    member.seek(0)
+
+
 def checked(manifest: Any, path: Path) -> dict[str, Any]:
     """A manifest that this release can read."""
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a study saved by infimum.")
-    if manifest["version"] > VERSION:
+        raise DamagedFileError(f"{path} is damaged, or is not a study saved by infimum.")
+    if type(manifest.get("version")) is int and manifest["version"] > VERSION:
         raise ValueError(
             f"{path} has format version {manifest['version']}, newer than this release reads ({VERSION}). "
             "Upgrade infimum; the files were not changed."
         )
+    if fault := manifest_fault(manifest):
+        raise DamagedFileError(f"{path} is damaged: its manifest has no valid {fault}.")
     return manifest
+
+
+def _copies(folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
+    """Every piece carries a copy of the manifest, under a checksum."""
+    for path in sorted(folder.glob("runs-*.npz")):
+        try:
+            copy = checked(read_archive(path, ())[0], path)
+        except (DamagedFileError, FileNotFoundError):
+            continue
+        yield copy, path
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     """The manifest of a checkpoint folder."""
     try:
-        return checked(json.loads((folder / MANIFEST).read_bytes()), folder)
-    except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        for path in folder.glob("runs-*.npz"):  # Every piece carries a copy.
-            with contextlib.suppress(DamagedFileError):
-                manifest = checked(read_archive(path, ())[0], path)
-                warnings.warn(f"{folder / MANIFEST} is damaged; using the copy in {path.name}.", stacklevel=2)
-                return manifest
-        raise DamagedFileError(f"{folder / MANIFEST} is damaged, and no run was saved. Delete the folder.") from error
+        manifest = checked(json.loads((folder / MANIFEST).read_bytes()), folder)
+        text = json.dumps(manifest)  # As text, since NaN equals nothing.
+        if any(_copies(folder)) and all(json.dumps(copy) != text for copy, _ in _copies(folder)):
+            raise DamagedFileError("It differs from every piece's copy.")
+        return manifest
+    except (json.JSONDecodeError, UnicodeDecodeError, DamagedFileError) as error:
+        for manifest, path in _copies(folder):
+            warnings.warn(f"{folder / MANIFEST} is damaged; using the copy in {path.name}.", stacklevel=2)
+            return manifest
+        raise DamagedFileError(
+            f"{folder / MANIFEST} is damaged, and no saved run has a copy. Use a new folder."
+        ) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,14 +141,28 @@ class Piece:
 def read_piece(path: Path, manifest: dict[str, Any]) -> Piece:
     """Verify a file of finished runs from end to end."""
     header, arrays = read_archive(path)
-    if header.get("id") != manifest["id"] or arrays.keys() != {"runs", *manifest["columns"]}:
+    if not isinstance(header, dict) or header.get("id") != manifest["id"] or not fits(manifest, arrays):
         raise DamagedFileError(f"{path} is damaged, or belongs to another study.")
     return Piece(path, arrays["runs"])
 
 
 def row_bytes(manifest: dict[str, Any]) -> int:
     """The size of one run's results."""
-    return sum(np.empty(column["shape"], column["dtype"]).nbytes for column in manifest["columns"].values())
+    return sum(
+        math.prod(column["shape"]) * np.dtype(column["dtype"]).itemsize for column in manifest["columns"].values()
+    )
+
+
+def _pieces_in(folder: Path, manifest: dict[str, Any], names: list[str]) -> Iterator[dict[str, Any]]:
+    """Some columns of each piece, and then of any that appeared meanwhile."""
+    seen: set[Path] = set()
+    while fresh := set(folder.glob("runs-*.npz")) - seen:
+        seen |= fresh
+        for path in sorted(fresh, reverse=True):
+            with contextlib.suppress(DamagedFileError, FileNotFoundError):
+                header, arrays = read_archive(path, names)
+                if header["id"] == manifest["id"]:
+                    yield arrays
 
 
 class StoredColumns(Mapping[str, Any]):
@@ -131,12 +177,24 @@ class StoredColumns(Mapping[str, Any]):
         near = [piece for piece in self._pieces if piece.ranges[0, 0] < last and piece.ranges[-1, 1] > first]
         return StoredColumns(self._manifest, near, runs)
 
+    def _read(self, names: list[str]) -> Iterator[dict[str, Any]]:
+        for piece in self._pieces:
+            try:
+                yield read_archive(piece.path, names)[1]
+            except FileNotFoundError:  # A study that is still writing has replaced it by a fuller one.
+                missing = RunSet([piece.ranges], 2**62)
+                for heir in _pieces_in(piece.path.parent, self._manifest, names):
+                    yield heir
+                    if RunSet([heir["runs"]], 2**62).holds(from_ranges(missing.ranges)).all():
+                        break
+                else:
+                    raise
+
     def gather(self, names: Iterable[str]) -> dict[str, Any]:
         """Several columns, in one pass over the pieces."""
         types = {name: self._manifest["columns"][name] for name in names}
         columns = {name: np.empty((len(self._runs), *t["shape"]), t["dtype"]) for name, t in types.items()}
-        for piece in self._pieces:
-            arrays = read_archive(piece.path, ["runs", *columns])[1]
+        for arrays in self._read(["runs", *columns]):
             indices = from_ranges(arrays["runs"])
             wanted = self._runs.holds(indices)
             rows = self._runs.rank(indices[wanted])
@@ -177,16 +235,26 @@ def read_study(location: str | os.PathLike[str]) -> tuple[dict[str, Any], RunSet
     """The manifest, runs and columns of an archive or a checkpoint folder."""
     path = Path(location)
     if (path / MANIFEST).is_file():
-        manifest, pieces = read_manifest(path), []
-        for file in sorted(path.glob("runs-*.npz")):
-            try:
-                pieces.append(read_piece(file, manifest))
-            except DamagedFileError as error:
-                warnings.warn(f"{error} Its runs are left out; resume the study to compute them again.", stacklevel=3)
-        return manifest, *open_pieces(manifest, pieces, 2**62)
+        manifest, pieces, seen = read_manifest(path), [], set[Path]()
+        while fresh := set(path.glob("runs-*.npz")) - seen:
+            seen, is_whole = seen | fresh, True
+            for file in sorted(fresh):
+                try:
+                    pieces.append(read_piece(file, manifest))
+                except FileNotFoundError:  # It has just been replaced, so look again.
+                    is_whole = False
+                except DamagedFileError as error:
+                    warnings.warn(f"{error} Its runs are left out; resume the study to compute them.", stacklevel=3)
+            if is_whole:
+                break
+        return manifest | ({"partial": True} if (path / PARTIAL).exists() else {}), *open_pieces(
+            manifest, pieces, 2**62
+        )
     path = path / SAVED if path.is_dir() else path
     if not path.exists():
         raise FileNotFoundError(f"No study at {location}. Pass a file from Study.save, or a checkpoint folder.")
     manifest = checked(read_archive(path, ())[0], path)
-    columns = read_archive(path, ["runs", *manifest["columns"]])[1]
+    columns = read_archive(path)[1]
+    if not fits(manifest, columns):
+        raise DamagedFileError(f"{path} is damaged: its arrays are not those that its manifest lists.")
     return manifest, RunSet([columns.pop("runs")], 2**62), columns

@@ -167,15 +167,18 @@ class Checkpoint:
         if len(indices) == np.count_nonzero(batch.queue != NO_RUN):
             self._paths.pop(batch, None)
 
-    def collect(self) -> tuple[RunSet, Mapping[str, Any]]:
-        """Every run, once the other processes have saved theirs."""
+    def collect(self, deadline: float) -> tuple[RunSet, Mapping[str, Any]]:
+        """Every run, once the other processes have saved theirs; or at the deadline, those that are saved."""
         while jax.process_count() > 1:
             self._scan()
             self._pieces = {path: piece for path, piece in self._pieces.items() if path.exists()}
-            if len(self.finished()) == self._runs:
-                with contextlib.suppress(FileNotFoundError):  # A piece gave way to a fuller one.
-                    return archive.open_pieces(self.manifest, list(self._pieces.values()), self._runs)
+            if len(self.finished()) == self._runs or time.monotonic() > deadline:
+                break
             time.sleep(_POLL_SECONDS)
+        if len(self.finished()) < self._runs:
+            (self._folder / archive.PARTIAL).touch()
+        elif len(self.finished()) == len(RunSet([piece.ranges for piece in self._pieces.values()], 2**62)):
+            (self._folder / archive.PARTIAL).unlink(missing_ok=True)
         return archive.open_pieces(self.manifest, list(self._pieces.values()), self._runs)
 
 
@@ -196,4 +199,10 @@ def _locked(path: Path) -> Iterator[None]:
             raise RuntimeError(
                 f"Another study is writing to {path.parent}. Wait for it, or read its finished runs with load_study."
             ) from None
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"The file system of {path.parent} has no file locks ({error.strerror}), which keep two studies "
+                "from writing to one folder. Use a local disk, or mount it with locks, as with Lustre's flock option.",
+            ) from error
         yield

@@ -8,11 +8,11 @@ import numpy as np
 Columns = dict[str, Any]
 
 
-def flatten_results(results: Any) -> Columns:
+def flatten_results(results: Any, is_leaf: Any = None) -> Columns:
     """The leaves of a result, named by their paths, such as ``recorded/hits``."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf
-        for path, leaf in jax.tree.leaves_with_path(results)
+        for path, leaf in jax.tree.leaves_with_path(results, is_leaf=is_leaf)
     }
 
 

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import importlib.metadata
 import json
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,9 +16,11 @@ import numpy as np
 
 from infimum.batching.plan import Plan
 from infimum.batching.tile import Job
+from infimum.core.arguments import is_static
 from infimum.core.arrays import epsilon, real, real_dtype
 from infimum.core.draws import Draws, key_words
 from infimum.core.layout import Layout
+from infimum.core.per_run import varies
 from infimum.core.problem import Problem
 from infimum.core.pytree import Node
 from infimum.storage import archive
@@ -39,13 +42,15 @@ def describe(value: Any) -> Any:
     """Settings as JSON: numbers in full, large arrays by digest, functions only as such."""
     if value is None or isinstance(value, str | bool):
         return value
+    if is_static(value):
+        return "function" if callable(value.value) else re.sub("0x[0-9a-f]+", "", repr(value))
     if isinstance(value, Node):
         names = [field.name for field in dataclasses.fields(value) if _is_saved(value, field.name)]
         return {"type": type(value).__name__} | {name.lstrip("_"): describe(getattr(value, name)) for name in names}
     if isinstance(value, Layout):
         return [list(shape) for shape in value.shapes]
     if not jax.tree_util.all_leaves([value]):
-        return [[name, describe(leaf)] for name, leaf in flatten_results(value).items()]
+        return [[name, describe(leaf)] for name, leaf in flatten_results(value, is_static).items()]
     if callable(value):
         return "function"
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
@@ -79,7 +84,7 @@ def nesting(job: Job, plan: Plan) -> dict[str, Any]:
     }
 
 
-def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any) -> dict[str, Any]:
+def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any, per_run: dict[str, str]) -> dict[str, Any]:
     """The description saved with a study."""
     problem = job.search.problem
     settings = {
@@ -88,10 +93,12 @@ def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any) -> di
         "method": describe(method),
         "problem": {name: describe(getattr(problem, name)) for name in ("domain", "args", "noisy")},
         "max_evals": int(job.search.max_evals),
-        "target": None if target is None or not np.isfinite(target) else float(target),
+        "target": "per run" if varies(target) else None if target is None or not np.isfinite(target) else float(target),
         "x0": describe(job.start),
         "record": [[name, describe(recorder)] for name, recorder in sorted(job.recorders.items())],
     }
+    # First, so that changed data is named before its effect on run 0, which the other settings describe.
+    settings = ({"per_run": per_run} if per_run else {}) | settings
     grids = {name: grid for name, recorder in job.recorders.items() if (grid := recorder.grid())}
     return {
         "format": archive.FORMAT,

@@ -10,7 +10,7 @@ import numpy as np
 from infimum.batching.plan import Batch
 from infimum.core.machine import memory_limit
 from infimum.storage import archive
-from infimum.storage.columns import Columns, RunSet
+from infimum.storage.columns import Columns, RunSet, to_ranges
 
 
 class InMemory:
@@ -27,9 +27,12 @@ class InMemory:
             )
         self.manifest, self._runs = manifest, runs
         self._columns = {n: np.zeros((runs, *c["shape"]), c["dtype"]) for n, c in manifest["columns"].items()}
+        self._is_done = np.zeros(runs, bool)
 
     @contextlib.contextmanager
     def opened(self, process: int) -> Iterator[None]:
+        # Processes connect at their first collective, and wait only half a minute for each other there.
+        _join(np.zeros(1, bool))
         yield
 
     def finished(self) -> RunSet:
@@ -41,15 +44,24 @@ class InMemory:
     def store(self, batch: Batch, indices: Any, columns: Columns, unfinished: Batch | None) -> None:
         for name, values in columns.items():
             self._columns[name][indices] = values
+        self._is_done[indices] = True
 
-    def collect(self) -> tuple[RunSet, Mapping[str, Any]]:
-        """Every run. Each process left zero bits in the others' rows, so an OR joins them."""
-        if jax.process_count() > 1:
-            from jax.experimental.multihost_utils import process_allgather
+    def collect(self, deadline: float) -> tuple[RunSet, Mapping[str, Any]]:
+        """The runs that any process has finished."""
+        for column in (self._is_done, *self._columns.values()):
+            _join(column)
+        if self._is_done.all():
+            return RunSet([np.array([[0, self._runs]])], self._runs), self._columns
+        done = np.flatnonzero(self._is_done)
+        return RunSet([to_ranges(done)], self._runs), {name: column[done] for name, column in self._columns.items()}
 
-            for column in self._columns.values():
-                data = column.reshape(-1).view(np.uint8)
-                for first in range(0, len(data), 2**22):
-                    part = data[first : first + 2**22]
-                    part[:] = np.bitwise_or.reduce(process_allgather(part), axis=0)
-        return RunSet([np.array([[0, self._runs]])], self._runs), self._columns
+
+def _join(column: Any) -> None:
+    """Fill in the other processes' rows. Each left zero bits in those, so an OR joins them."""
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import process_allgather
+
+        data = column.reshape(-1).view(np.uint8)
+        for first in range(0, len(data), 2**22):
+            part = data[first : first + 2**22]
+            part[:] = np.bitwise_or.reduce(process_allgather(part), axis=0)

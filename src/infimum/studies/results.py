@@ -76,8 +76,20 @@ class Study(Table):
 
     @property
     def index(self) -> Any:
-        """The number of each run; it has gaps only in an unfinished checkpoint."""
+        """The number of each run; it has gaps only in an unfinished checkpoint, or if the study ``is_partial``."""
         return from_ranges(self._runs.ranges)
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether ``time_limit`` cut the study short. Its runs are then the quick ones, and no fair sample."""
+        return bool(self._manifest.get("partial"))
+
+    def _require_fair(self) -> None:
+        if self.is_partial:
+            raise ValueError(
+                "time_limit cut this study short, so it holds only the runs that finished first, and statistics "
+                "of them are biased. Finish it from its checkpoint, or ask for fewer runs."
+            )
 
     @property
     def message(self) -> Any:
@@ -94,6 +106,7 @@ class Study(Table):
 
         ``target`` is the study's own by default, or one recorded by ``HittingTimes``.
         """
+        self._require_fair()
         own = self.settings["target"]
         if own is not None and target in (None, own):
             return RunLengths(self.nfev, self.status == Status.TARGET_REACHED)
@@ -107,6 +120,7 @@ class Study(Table):
 
     def convergence(self) -> tuple[Any, Any]:
         """The evaluation counts that ``BestAt`` recorded, and each run's best value at them."""
+        self._require_fair()
         for name, grid in self._manifest["grids"].items():
             if "evals" in grid:
                 return np.array(grid["evals"]), self._columns[f"recorded/{name}"]
@@ -138,6 +152,8 @@ class Study(Table):
 
     def _rows(self) -> dict[str, str]:
         rows = {"method": self.settings["method"]["type"], "runs": f"{len(self):,}"}
+        if self.is_partial:
+            return rows | {"runs": f"{len(self):,} that finished within time_limit: no fair sample"}
         if not len(self) or isinstance(self._columns, archive.StoredColumns):
             return rows
         error = self.nfev.std() / math.sqrt(len(self))

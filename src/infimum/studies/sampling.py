@@ -12,15 +12,18 @@ from jax import Array
 
 from infimum.batching.plan import CPU_OPTIONS, batching
 from infimum.core import checks
-from infimum.core.arrays import integer, real, real_dtype, repeat
+from infimum.core.arrays import integer, real, repeat
 from infimum.core.domain import Domain, require_domain
 from infimum.core.draws import START_COUNTER, Draws, key_data, key_words
+from infimum.core.loops import Form, form_for, in_form
 from infimum.core.machine import usable_cores
 from infimum.core.pytree import Node
+from infimum.core.settings import in_thread, lenient
 
 _TILE, _TILES, _CHAINS = 256, 16, 64
 
 
+@lenient
 def sample(domain: Domain, key: Any, n: int) -> Any:
     """``n`` independent uniform points in the user's coordinates, along a new first axis.
 
@@ -34,26 +37,22 @@ def sample(domain: Domain, key: Any, n: int) -> Any:
     domain.require_bounded("sample")
     key, n = key_data(key), checks.size("n", n, 0)
     if not (n and _is_on_cores(domain, key)):
-        return domain.layout.unflatten(jax.jit(jax.vmap(_point, (None, None, 0)))(domain, key, jnp.arange(n)))
+        return domain.layout.unflatten(_points(domain, key, n, form_for(domain, key)))
 
     blocks = _on_every_core(lambda first: _block(domain, key, first, min(n - first, _TILE * _TILES)), n, _TILE * _TILES)
     return jax.device_put(domain.layout.unflatten(blocks))
 
 
 def _is_on_cores(*inputs: Any) -> bool:
-    return jax.default_backend() == "cpu" and not checks.is_tracing(inputs)
+    return form_for(inputs) == "cpu"
 
 
 def _on_every_core(block: Callable[[int], Array], count: int, size: int) -> Any:
     """The first ``count`` rows of the blocks that begin at each multiple of ``size``."""
-    is_x64 = real_dtype() == np.float64
-
-    def work(first: int) -> Any:
-        with jax.enable_x64(is_x64):  # The caller's setting is local to its thread.
-            return np.asarray(block(first))
-
     with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
-        return np.concatenate(list(pool.map(work, range(0, count, size))))[:count]
+        return np.concatenate(list(pool.map(in_thread(lambda first: np.asarray(block(first))), range(0, count, size))))[
+            :count
+        ]
 
 
 def _point(domain: Domain, key: Array, index: Array) -> Array:
@@ -62,11 +61,16 @@ def _point(domain: Domain, key: Array, index: Array) -> Array:
     return domain.coordinates(domain.retract(domain.draw(Draws(key_words(key), index)), domain.anchor))
 
 
+@functools.partial(jax.jit, static_argnames=("n", "form"))
+def _points(domain: Domain, key: Array, n: int, form: Form) -> Array:
+    return in_form(form, lambda: jax.vmap(functools.partial(_point, domain, key))(jnp.arange(n)))
+
+
 @functools.partial(jax.jit, compiler_options=CPU_OPTIONS)
 def _block(domain: Domain, key: Array, first: Array, count: Array) -> Array:
     def fill(tile: Array, points: Array) -> Array:
         indices = first + tile * _TILE + jnp.arange(_TILE)
-        return points.at[tile].set(batching(_TILE, "cpu")(functools.partial(_point, domain, key), indices).T)
+        return points.at[tile].set(batching(_TILE, True)(functools.partial(_point, domain, key), indices).T)
 
     like = jax.eval_shape(domain.coordinates, domain.anchor)
     points = jax.lax.fori_loop(
@@ -106,14 +110,17 @@ class HitAndRun(Node):
             raise ValueError("HitAndRun needs a continuous domain. On a FiniteSet use sample.")
         self.domain.require_bounded("HitAndRun")
 
+    @lenient
     def init(self, key: Any, x0: Any = None) -> ChainState:
         """A chain at ``x0``, or at a uniform point."""
         return _init(self.domain, key_data(key), None if x0 is None else self.domain.checked(x0))
 
+    @lenient
     def step(self, state: ChainState, key: Any) -> tuple[ChainState, Any]:
         """Move once. The count of steps is mixed into the key, so one key may serve them all."""
         return _step(self, state, key_data(key))
 
+    @lenient
     def chains(self, key: Any, chains: int, draws: int, *, sweeps: int = 1) -> Any:
         """Many chains from uniform starts, on every core, with first axes (chains, draws).
 
@@ -122,7 +129,8 @@ class HitAndRun(Node):
         key, chains, draws = key_data(key), checks.size("chains", chains), checks.size("draws", draws)
         sweeps = checks.count("sweeps", sweeps)
         if not _is_on_cores(self, key, sweeps):
-            return self.domain.layout.unflatten(_paths(self, key, 0, sweeps, draws, chains, batching(chains, "any")))
+            paths = functools.partial(_paths, self, key, 0, sweeps, draws, chains, batching(chains, False))
+            return self.domain.layout.unflatten(in_form(form_for(self, key, sweeps), paths))
         paths = _on_every_core(lambda first: _tile_paths(self, key, first, sweeps, draws), chains, _CHAINS)
         return jax.device_put(self.domain.layout.unflatten(paths))
 
@@ -149,7 +157,7 @@ def _paths(
 
 @functools.partial(jax.jit, static_argnames="draws", compiler_options=CPU_OPTIONS)
 def _tile_paths(chain: HitAndRun, key: Array, first: Array, sweeps: Array, draws: int) -> Array:
-    return _paths(chain, key, first, sweeps, draws, _CHAINS, batching(_CHAINS, "cpu"))
+    return _paths(chain, key, first, sweeps, draws, _CHAINS, batching(_CHAINS, True))
 
 
 @jax.jit

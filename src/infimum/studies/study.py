@@ -2,41 +2,46 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from infimum.batching.plan import Batch, Plan, make_plan
-from infimum.batching.tile import NO_RUN, Job
+from infimum.batching.plan import Plan, make_plan
+from infimum.batching.tile import Job
 from infimum.core import checks
 from infimum.core.draws import key_data, study_key
 from infimum.core.host import host_errors
 from infimum.core.machine import usable_cores
-from infimum.core.method import Method, require_method
+from infimum.core.method import Method
 from infimum.core.problem import Problem
 from infimum.core.progress import progress_bar
 from infimum.core.recorder import Recorder
-from infimum.methods.wrappers.stopping import StoppingRule, with_stopping
+from infimum.core.search import Search
+from infimum.core.settings import lenient
+from infimum.methods.wrappers.stopping import StoppingRule
+from infimum.solver.minimize import chosen_method
 from infimum.storage import identity
 from infimum.storage.checkpoint import Checkpoint
-from infimum.storage.columns import RunSet, to_ranges
 from infimum.storage.memory import InMemory
+from infimum.studies.dealing import batches
 from infimum.studies.recording import Smallest
 from infimum.studies.results import Study
+from infimum.studies.rows import Rows, run_count
 from infimum.studies.workers import Workers
 
 
+@lenient
 def study(
     problem: Problem,
-    method: Method,
+    method: Method | None = None,
     *,
     key: Any,
-    runs: int,
+    runs: int | None = None,
     max_evals: int,
     x0: Any = None,
-    target: float | None = None,
+    target: Any = None,
     stop: StoppingRule | Sequence[StoppingRule] | None = None,
     keep: int | None = None,
     record: Mapping[str, Recorder] | None = None,
@@ -45,14 +50,17 @@ def study(
     threads: int | None = None,
     devices: Sequence[Any] | None = None,
     tile: int | None = None,
+    gradient: bool = False,
+    time_limit: float | None = None,
 ) -> Study:
     """Run a search many times, on every core or device.
 
-    Run i depends on ``(key, i)`` alone: its bits do not change with ``runs``, ``threads``
-    or ``devices``, nor across an interruption. Other arguments are as in ``minimize``.
+    Run i depends on ``(key, i)`` and its own row of each ``PerRun`` alone: its bits do not change with
+    ``runs``, ``threads`` or ``devices``, nor across an interruption.
+    Other arguments are as in ``minimize``.
 
     Args:
-        runs: The number of independent runs.
+        runs: The number of independent runs. It may be left out if some input is a ``PerRun``.
         keep: Keep each run's ``keep`` least values, as ``smallest``.
         record: Recorders by name: ``BestAt``, ``HittingTimes``, ``Records``, ``Performance`` or ``Statistic``.
         checkpoint: A folder to save to as the study goes. The same call resumes from it.
@@ -61,31 +69,47 @@ def study(
         devices: The JAX devices to shard the runs over; by default all local ones.
         tile: The number of runs stepped together. Lower it for a few long runs; doing so
             may change the rounding.
+        time_limit: Seconds after which the runs that have finished are returned. Short runs finish first,
+            so they are no fair sample: such a study ``is_partial``, and its statistics refuse.
 
     >>> problem = im.problems.sphere(10)
     >>> done = im.study(problem, im.ImprovingHitAndRun(), key=0, runs=1000, max_evals=50_000, target=0.01)
     >>> float(done.success.mean())
     1.0
     """
-    require_method("method", method)
-    if checks.is_tracing(problem, method, key, max_evals, x0, target):
+    deadline = checks.deadline(time_limit)
+    inputs = {"problem": problem, "method": method, "stop": stop, "x0": x0, "target": target}
+    if checks.is_tracing(inputs, key, max_evals):
         raise TypeError("study runs on the host and cannot be traced. Inside jit or vmap, use jax.vmap of minimize.")
-    runs = checks.size("runs", runs)
-    method = with_stopping(method, stop)
-    search = method.bind(problem, max_evals=checks.count("max_evals", max_evals), target=target)
-    job = Job(search=search, key=study_key(key), start=search.checked_start(x0), recorders=_recorders(keep, record))
+    runs, max_evals = run_count(inputs, runs), checks.count("max_evals", max_evals)
+
+    def build(problem: Problem, method: Any, stop: Any, x0: Any, target: Any) -> tuple[Search, Any, Method]:
+        method = chosen_method(method, gradient, stop)
+        search = method.bind(problem, max_evals=max_evals, target=target)
+        return search, search.checked_start(x0), method
+
+    rows = Rows(build, inputs, runs)
+    search, start, method = rows.first
+    places = tuple(int(place) for place in rows.places if place < len(jax.tree.leaves((search, start))))
+    job = Job(search=search, key=study_key(key), start=start, recorders=_recorders(keep, record), places=places)
     plan = make_plan(job, _devices(devices), None if tile is None else checks.size("tile", tile))
-    threads = _threads(threads, plan)
-    manifest = identity.new_manifest(job, plan, method, key_data(key), target)
+    threads = _threads(threads, plan, search)
+    manifest = identity.new_manifest(job, plan, method, key_data(key), target, rows.digests())
     sink = InMemory(manifest, runs) if checkpoint is None else Checkpoint(checkpoint, manifest, job, plan, runs)
-    with host_errors(), sink.opened(jax.process_index()):
+    process, processes = jax.process_index(), jax.process_count()
+    with host_errors(), sink.opened(process):
         finished = sink.finished()
         if len(finished) < runs:
-            batches = _batches(plan, runs, finished, sink.unfinished(), threads)
-            share = math.ceil((runs - len(finished)) / jax.process_count())
-            with progress_bar(share, progress and jax.process_index() == 0, "run") as bar:
-                Workers(plan, job, batches, sink).run(threads, lambda done: bar.update(min(int(done), share) - bar.n))
-        return Study(sink.manifest, *sink.collect(), identity.nesting(job, plan))
+            work = batches(plan, runs, finished, sink.unfinished(), threads, process, processes)
+            share = math.ceil((runs - len(finished)) / processes)
+            with progress_bar(share, progress and process == 0, "run") as bar:
+                workers = Workers(plan, job, rows.of, work, sink)
+                workers.run(threads, deadline, lambda done: bar.update(min(int(done), share) - bar.n))
+        found, columns = sink.collect(deadline)
+    if len(found) == runs:
+        return Study(sink.manifest, found, columns, identity.nesting(job, plan))
+    warnings.warn(f"time_limit passed with {len(found):,} of {runs:,} runs finished: no fair sample.", stacklevel=3)
+    return Study(sink.manifest | {"partial": True}, found, columns, identity.nesting(job, plan))
 
 
 def _recorders(keep: int | None, record: Mapping[str, Recorder] | None) -> dict[str, Recorder]:
@@ -107,33 +131,10 @@ def _devices(devices: Sequence[Any] | None) -> Sequence[Any]:
     return list(dict.fromkeys(devices))
 
 
-def _threads(threads: int | None, plan: Plan) -> int:
+def _threads(threads: int | None, plan: Plan, search: Search) -> int:
     if threads is not None:
         return checks.size("threads", threads)
-    # A host objective need not be safe to call from two threads.
-    is_parallel = plan.devices[0].platform == "cpu" and not plan.on_host
-    return math.ceil(usable_cores() / len(plan.devices)) if is_parallel else 1
-
-
-def _batches(plan: Plan, runs: int, finished: RunSet, resumed: list[Batch], threads: int) -> Iterator[Batch]:
-    """This process's work: saved lanes, then windows of fresh runs, dealt to the processes in turn."""
-    process, processes = jax.process_index(), jax.process_count()
-    yield from (batch for batch in resumed if int(batch.name, 16) % processes == process)
-    going = [to_ranges(np.sort(batch.queue[batch.queue != NO_RUN])) for batch in resumed]
-    claimed = RunSet([finished.ranges, *going], runs)
-    # Processes may differ in cores and in what they found on disk, so their shares depend on neither.
-    share = runs if processes == 1 else _whole_tiles(plan, min(runs / processes, plan.capacity))
-    tiles = threads * len(plan.devices)
-    load = (runs - len(claimed)) / processes / tiles
-    size = _whole_tiles(plan, load / max(1, math.ceil(load / plan.capacity)))
-    for begin in range(process * share, runs, processes * share):
-        end = min(begin + share, runs)
-        for first in range(begin, end, size):
-            indices = np.arange(first, min(first + size, end))
-            indices = indices[~claimed.holds(indices)]
-            if len(indices):
-                yield Batch(plan.queue(indices))
-
-
-def _whole_tiles(plan: Plan, runs: float) -> int:
-    return plan.width * max(1, math.ceil(runs / plan.width))
+    host = search.problem.host
+    if plan.on_host:  # Unless it has workers to keep busy, it need not be safe to call from two threads.
+        return 1 if host is None else math.ceil(host.width / (search.method.block or 1))
+    return math.ceil(usable_cores() / len(plan.devices)) if plan.devices[0].platform == "cpu" else 1

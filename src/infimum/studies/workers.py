@@ -12,7 +12,7 @@ import numpy as np
 
 from infimum.batching.plan import Batch, Plan
 from infimum.batching.tile import NO_RUN, Job, Tile
-from infimum.core.arrays import real_dtype
+from infimum.core.settings import in_thread
 from infimum.storage.columns import Columns, flatten_results
 
 # A compiled call cannot be interrupted or report progress, so each is kept about this short.
@@ -30,43 +30,44 @@ class Sink(Protocol):
 
 
 class Workers:
-    """Runs batches until none is left, one fails, or the user interrupts."""
+    """Runs batches until none is left, one fails, time is up, or the user interrupts."""
 
-    def __init__(self, plan: Plan, job: Job, batches: Iterator[Batch], sink: Sink) -> None:
-        self._plan, self._batches, self._sink = plan, batches, sink
+    def __init__(self, plan: Plan, job: Job, rows: Callable[[Any], Any], batches: Iterator[Batch], sink: Sink) -> None:
+        self._plan, self._rows, self._batches, self._sink = plan, rows, batches, sink
         self._loop, self._job = plan.loop, plan.replicate(job)
-        self._budget, self._x64 = int(job.search.max_evals), real_dtype() == np.float64
+        self._budget = int(job.search.max_evals)
         self._lock, self._stop = threading.Lock(), threading.Event()
-        self._steps = 1 if plan.on_host else 64
+        self._steps = 1 if plan.on_host or plan.width == 1 else 64
         self._finished = 0
         self._partial: dict[int, float] = {}
 
-    def run(self, threads: int, report: Callable[[float], None]) -> None:
+    def run(self, threads: int, deadline: float, report: Callable[[float], None]) -> None:
         """Work on ``threads`` threads, reporting the number of runs done, with fractions."""
         with concurrent.futures.ThreadPoolExecutor(threads) as pool:
             try:
-                pending = {pool.submit(self._work, worker) for worker in range(threads)}
+                pending = {pool.submit(in_thread(self._work), worker) for worker in range(threads)}
                 while pending:
                     done, pending = concurrent.futures.wait(pending, 0.1)
                     for future in done:
                         future.result()
+                    if time.monotonic() > deadline:
+                        self._stop.set()
                     report(self._finished + sum(list(self._partial.values())))
             finally:
                 self._stop.set()
 
     def _work(self, worker: int) -> None:
-        with jax.enable_x64(self._x64):  # The caller's setting is local to its thread.
-            while not self._stop.is_set():
-                with self._lock:
-                    batches = list(itertools.islice(self._batches, len(self._plan.devices)))
-                if not batches:
-                    return
-                self._run_batches(worker, batches)
+        while not self._stop.is_set():
+            with self._lock:
+                batches = list(itertools.islice(self._batches, len(self._plan.devices)))
+            if not batches:
+                return
+            self._run_batches(worker, batches)
 
     def _run_batches(self, worker: int, batches: list[Batch]) -> None:
         plan, total = self._plan, sum(np.count_nonzero(batch.queue != NO_RUN) for batch in batches)
         idle = [Batch(np.zeros(0, int))] * (len(plan.devices) - len(batches))
-        tiles = plan.shard([plan.new_tile(batch.queue, batch.lanes) for batch in batches + idle])
+        tiles = plan.shard([plan.new_tile(batch.queue, batch.lanes, self._rows) for batch in batches + idle])
         next_save = time.monotonic() + _SAVE_SECONDS
         while True:
             began, steps = time.monotonic(), self._steps
@@ -81,7 +82,7 @@ class Workers:
                 retired + min(total - retired, going.size) * going.sum() / max(going.size, 1) / self._budget
             )
             is_stopping = self._stop.is_set()
-            if self._sink.keeps_unfinished and (is_stopping or now > next_save):
+            if is_stopping or (self._sink.keeps_unfinished and now > next_save):
                 self._store(batches, tiles)
                 next_save = time.monotonic() + max(_SAVE_SECONDS, 50 * (time.monotonic() - now))
             if is_stopping:
@@ -91,7 +92,7 @@ class Workers:
             self._finished, self._partial[worker] = self._finished + int(total), 0
 
     def _store(self, batches: list[Batch], tiles: Tile) -> None:
-        on_host = jax.device_get(tiles)
+        on_host = jax.device_get(tiles.replace(rows=None))
         for device, batch in enumerate(batches):
             tile = jax.tree.map(lambda leaf, device=device: leaf[device], on_host)
             done = np.flatnonzero(tile.is_done)

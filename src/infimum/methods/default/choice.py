@@ -60,10 +60,8 @@ class DefaultSearch(Method):
             return checked(StatisticalSearch() if problem.noisy else PureRandomSearch(), problem)  # type: ignore[no-any-return]
         if problem.noisy:
             return _Noisy.sized(_NOISY_POPULATIONS * usual_population(dim), dim)
-        if dim > DENSE_DIMENSIONS:
-            size = _LINE_POINTS if self.gradient else _WIDE
-        else:
-            size = 1 if self.gradient else dim + 1
+        with_gradient, without = (_LINE_POINTS, _WIDE) if dim > DENSE_DIMENSIONS else (1, dim + 1)
+        size = with_gradient if self.gradient else without
         return _Default(
             population=Generations.of(size, _population(dim)),
             dim=dim,

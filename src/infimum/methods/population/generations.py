@@ -74,7 +74,7 @@ class Strategy(Node):
 
 
 class Generations(Method):
-    """Broods of ``pieces`` blocks of ``size`` points. Restarts are in turn global, with twice the population, and local.
+    """Broods of ``pieces`` blocks of ``size`` points. Restarts are in turn global and larger, and local.
 
     Under noise it never restarts. It doubles the population when the median stops falling, which the
     ranks make proof against outliers, and recommends the average of its means since the last fall.

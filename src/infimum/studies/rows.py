@@ -1,0 +1,115 @@
+"""Builds a study's search from inputs that hold ``PerRun``, and each run's own part of it on demand."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from infimum.core import checks
+from infimum.core.per_run import Deferred, PerRun
+
+# Runs are built this many at a time, each always in the same place, so that their number changes no bit.
+_CHUNK = 512
+
+
+def _each(name: str, tree: Any) -> Iterator[tuple[str, PerRun]]:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if isinstance(leaf, PerRun):
+            yield name + jax.tree_util.keystr(path), leaf
+        elif isinstance(leaf, Deferred):
+            for argument, value in leaf.named().items():
+                yield from _each(f"{name}.{argument}", value)
+
+
+def _filled(tree: Any, rows: dict[int, Any]) -> Any:
+    def fill(leaf: Any) -> Any:
+        if isinstance(leaf, Deferred):
+            return leaf.cls(*_filled(leaf.args, rows), **_filled(leaf.kwargs, rows))
+        return rows[id(leaf)] if isinstance(leaf, PerRun) else leaf
+
+    return jax.tree.map(fill, tree)
+
+
+def run_count(inputs: dict[str, Any], runs: Any) -> int:
+    """The number of runs, on which ``runs`` and every ``PerRun`` must agree."""
+    lengths = {place: found.runs for name, tree in inputs.items() for place, found in _each(name, tree)}
+    if runs is None and not lengths:
+        raise TypeError("study needs runs, the number of independent runs, unless some input is a PerRun.")
+    source, count = next(iter(lengths.items())) if runs is None else ("runs", checks.size("runs", runs))
+    for place, length in lengths.items():
+        if length != count:
+            raise ValueError(
+                f"The PerRun for {place} has {length:,} rows, but {source} has {count:,}. Make them agree."
+            )
+    return count
+
+
+class Rows:
+    """``first`` is what ``build(**inputs)`` gives for run 0, and ``places`` are its leaves that vary by run."""
+
+    def __init__(self, build: Callable[..., Any], inputs: dict[str, Any], runs: int) -> None:
+        self._build, self._inputs, self._runs = build, inputs, runs
+        self._columns = {id(found): found.values for name, tree in inputs.items() for _, found in _each(name, tree)}
+        self._is_valid = np.ones(runs if self._columns else 0, bool)
+        self.places: tuple[int, ...] = ()
+        # For each place, the user's own column if the leaf is just a row of it.
+        self._given: list[Any] = []
+        if not self._columns:
+            self.first = build(**inputs)
+            return
+        own = self._chunk(0, is_first=True)
+        leaves, structure = self.first
+        for place, column in zip(self.places, own, strict=True):
+            leaves[place] = column[0]
+        self.first = structure.unflatten(leaves)
+
+    def _chunk(self, number: int, is_first: bool = False) -> list[Any]:
+        def one(rows: list[Any]) -> list[Any]:
+            pairs = zip(jax.tree.leaves(rows), jax.tree.leaves(columns), strict=True)
+            source = {id(row): column for row, column in pairs}
+
+            def check(row: Any, holds: Callable[[Any], Any]) -> None:
+                if is_first and id(row) in source:
+                    self._is_valid &= np.reshape(holds(source[id(row)]), (self._runs, -1)).all(axis=1)
+
+            token = checks.ROW_CHECK.set(check)
+            try:
+                built = self._build(**_filled(self._inputs, dict(zip(self._columns, rows, strict=True))))
+            finally:
+                checks.ROW_CHECK.reset(token)
+            leaves, structure = jax.tree.flatten(built)
+            if is_first:
+                self.first, self.places = (
+                    (leaves, structure),
+                    tuple(np.flatnonzero(list(map(checks.is_traced, leaves)))),
+                )
+                self._given = [source.get(id(leaves[place])) for place in self.places]
+            return [leaves[place] for place in self.places]
+
+        columns = list(self._columns.values())
+        indices = np.minimum(np.arange(_CHUNK) + number * _CHUNK, self._runs - 1)
+        return list(map(np.asarray, jax.vmap(one)(jax.tree.map(lambda c: jax.numpy.asarray(c[indices]), columns))))
+
+    def of(self, queue: Any) -> tuple[list[Any], Any] | None:
+        """The leaves that vary, and whether they are valid, with a row for each entry of a tile's queue."""
+        if not self._columns:
+            return None
+        indices = np.where(queue < 0, np.max(queue, initial=0), queue)
+        if all(column is not None for column in self._given):
+            return [column[indices] for column in self._given], self._is_valid[indices]
+        numbers, chunk_of = np.unique(indices // _CHUNK, return_inverse=True)
+        built = zip(*map(self._chunk, numbers), strict=True)
+        return [np.stack(parts)[chunk_of, indices % _CHUNK] for parts in built], self._is_valid[indices]
+
+    def digests(self) -> dict[str, str]:
+        """For a checkpoint to notice changed data."""
+        found = {}
+        for name, tree in self._inputs.items():
+            for place, per_run in _each(name, tree):
+                digest = hashlib.sha256()
+                for column in jax.tree.leaves(per_run.values):
+                    digest.update(np.ascontiguousarray(column, jax.dtypes.canonicalize_dtype(column.dtype)).data)
+                found[place] = f"{per_run.runs} rows {digest.hexdigest()[:16]}"
+        return found
