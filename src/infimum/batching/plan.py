@@ -173,13 +173,15 @@ def _cached_plan(
     structure: Any, shapes: Any, devices: tuple[Any, ...], width: int | None, is_accelerated: bool, precision: Any
 ) -> Plan:
     job, probe = structure.unflatten(shapes), Lanes(2)
-    problem = job.search.problem
-    # Batched, such an objective would get surplus calls, or give other values.
-    on_host = problem.host is not None or problem.is_serial
+    on_host, objective_work = False, 0
 
     def trial_run(job: Job) -> Any:
-        lane = job.new_lane(jax.numpy.int32(0))
+        nonlocal on_host, objective_work
+        problem, lane = job.search.problem, job.new_lane(jax.numpy.int32(0))
+        # Batched, such an objective would get surplus calls, or give other values.
+        on_host = problem.host is not None or problem.is_serial
         if not on_host:
+            objective_work = problem.profile().work
             twice = jax.tree.map(lambda a: jax.numpy.stack([a, a], -1), (lane, job.own()))
             probe.map(lambda lane, own: job.with_own(own).advance(lane), *twice)
         return lane, job.result(lane)
@@ -204,7 +206,7 @@ def _cached_plan(
     if on_host or width is not None:
         return plan(1 if on_host else width or 1)
     # The probe does not look inside the objective's loops.
-    work = max(probe.work, int(_OBJECTIVE_SHARE * problem.profile().work * (job.search.method.block or 1)), 1)
+    work = max(probe.work, int(_OBJECTIVE_SHARE * objective_work * (job.search.method.block or 1)), 1)
     if is_accelerated:
         chosen = plan(_power_of_two(_ACCELERATOR_TILE_WORK / (work + nbytes(lane)), 1, _ACCELERATOR_LANES))
     else:  # The heaviest steps fill the vector units within one run.

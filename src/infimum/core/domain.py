@@ -219,6 +219,11 @@ class UniformLaw(Coordinates):
         """A cheap random point, uniform if that costs little. It may need ``retract``."""
         return self.draw(random)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the uniform law has a constant density in own coordinates."""
+        return True
+
     def keeps_uniform(self, point: Array, proposal: Array, random: Draws) -> Array:
         """Metropolis' test of a symmetric move, where the uniform law is not flat in own coordinates."""
         return jnp.asarray(True)

@@ -73,7 +73,7 @@ _MESSAGES = {
         "The points did not spread through the level set, so an interval would be too narrow. "
         "Raise order and steps, or leave them at their defaults."
     ),
-    Status.REFUTED: "A local descent found a value below the interval. Raise order, or try another key.",
+    Status.REFUTED: "Descents kept finding values below the interval. Raise order, or try another key.",
     Status.NOISY: "The objective is noisy, and its least values say nothing of its minimum. Use minimize.",
     Status.TIME_LIMIT: "time_limit has passed. Pass the result's state to go on.",
     Status.NO_PROGRESS: (

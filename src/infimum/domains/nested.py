@@ -37,6 +37,10 @@ class NestedDomain(Domain):
     def has_users_origin(self) -> bool:
         return self.base.has_users_origin
 
+    @property
+    def is_flat(self) -> bool:
+        return self.base.is_flat
+
     def canonical(self, point: Array) -> Array:
         return self.base.canonical(point)
 

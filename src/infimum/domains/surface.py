@@ -127,6 +127,10 @@ class Surface(NestedDomain):
     def draw_on_chord(self, point: Array, direction: Array, low: Array, high: Array, random: Draws) -> Array:
         return self.base.draw_on_chord(point, direction, low, high, random)
 
+    @property
+    def is_flat(self) -> bool:
+        return False
+
     def keeps_uniform(self, point: Array, proposal: Array, random: Draws) -> Array:
         return random.uniform() * self.area_element(point) <= self.area_element(proposal)
 

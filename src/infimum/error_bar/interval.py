@@ -1,41 +1,67 @@
 """The global minimum with an error bar."""
 
+import contextlib
 import functools
+import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from infimum.batching.plan import CPU_OPTIONS
 from infimum.core import checks
-from infimum.core.arrays import epsilon, integer, real, select, when
+from infimum.core.arrays import epsilon, integer, real, real_dtype, select, when
 from infimum.core.draws import START_COUNTER, infimum_threefry, key_data, key_words
 from infimum.core.host import host_errors
+from infimum.core.loops import Form, form_for, in_form
 from infimum.core.problem import Problem, require_problem
-from infimum.core.protocol import Trial, opened_run
-from infimum.core.search import Search
-from infimum.core.status import Status, first_status
-from infimum.error_bar.descent import Descent, first_descent, measured_index, next_round, round_cost, words_of
+from infimum.core.progress import progress_bar
+from infimum.core.settings import lenient
+from infimum.core.status import Status, describe
+from infimum.error_bar.challenge import unseen_share as bound_on_unseen_share
+from infimum.error_bar.course import Course, advanced, first_course, status_of
+from infimum.error_bar.task import Task
+from infimum.error_bar.verdict import ends
 from infimum.inference.estimate import Estimate
-from infimum.inference.intervals import factor
 from infimum.inference.linear import weights
-from infimum.methods.papers.solis_wets import SolisWets
 
-# Rounds in which the level does not fall before it counts as a plateau.
-_IDLE_ROUNDS = 25
-# A refuted interval is tried again after this many rounds, which renew the least values, this often.
-_RETRY_ROUNDS, _RETRIES = 5, 3
-_TOO_STICKY = 0.35
+# A compiled call cannot be interrupted, so each is kept about this short. The first is sized by its operations.
+_CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 500
+# A second reading that differs by more than this many roundings, and half of tol, shows noise.
+_ROUNDINGS = 64
 
 
 class Interval(Estimate):
-    """What ``minimum_interval`` returns: an ``Estimate``, the best point ``x``, its value ``fun``, and ``nfev``."""
+    """What ``minimum_interval`` returns: an ``Estimate``, the best point ``x``, its value ``fun``, and ``nfev``.
+
+    At ``level``, at most ``unseen_share`` of all uniform starts lead a descent below ``lower``. It is 1 if none was tried.
+    """
 
     x: Any
     fun: Array
     nfev: Array
+    unseen_share: Array
+    level: Array
+
+    @property
+    def message(self) -> Any:
+        """The status in words, or with ``success`` the two statements that hold; available outside jit."""
+
+        def words(plain: str, success: bool, lower: float, upper: float, share: float, level: float) -> str:
+            if not success:
+                return plain
+            found = f"With {100 * level:.4g}% confidence, the lowest well that was found has its minimum in [{lower:.9g}, {upper:.9g}]."
+            if share == 1:
+                return f"{found} No descent looked for a lower well."
+            return f"{found} With the same confidence, if a lower well exists, under {100 * share:.2g}% of all starts descend into it."
+
+        fields = self.success, self.lower, self.upper, self.unseen_share, self.level
+        return np.vectorize(words, otypes=[object])(describe(self.status), *map(np.asarray, fields))[()]
 
 
+@lenient
 def minimum_interval(
     problem: Problem,
     *,
@@ -47,20 +73,31 @@ def minimum_interval(
     order: int | None = None,
     steps: Any = None,
     k: int = 5,
+    unseen_share: Any = 0.01,
+    challenge: bool = True,
+    gradient: bool = False,
+    progress: bool = False,
 ) -> Interval:
     """Find the global minimum, with a confidence interval no wider than ``tol``. It fits jit and vmap.
 
     Pure adaptive search (Zhigljavsky and Zilinskas, Algorithm 2.3) keeps ``order`` points uniform
     in a shrinking level set, so their least k have the law that the interval (2.86) needs. The
-    tail index is measured from the shrinking, and a local descent challenges the result.
-    Without ``success``, ``lower`` is -inf and ``status`` says why. No method can see a well
-    that is too narrow to be hit: see docs/error-bar.md.
+    tail index is measured from the shrinking. Then many local descents challenge the result, and the
+    search goes on in any lower well that they find. No method can see a well that is too narrow to be hit,
+    but the result's ``unseen_share`` bounds its basin. Without ``success``, ``lower`` is -inf and ``status``
+    says why. See docs/error-bar.md.
 
     Args:
         tol: The greatest width, in the units of f.
         tail_index: By default it is measured.
         order: The number of live points; by default max(256, 20 dim). More see narrower wells.
         steps: The trials in each point's walk; by default as many as are measured to be needed.
+            Giving it also switches off the cheaper draws from an ellipsoid.
+        unseen_share: The greatest share of uniform starts that may lead to a lower well. It takes
+            ln(1 - level) / ln(1 - unseen_share) descents.
+        challenge: If false, nothing refutes the interval, and it holds as often as ``level`` says.
+        gradient: Let the descents take slopes from JAX, and not from probes. They use any residuals unasked.
+        progress: Whether to show a progress bar, outside jit.
 
     >>> found = im.minimum_interval(im.problems.branin(), key=0, tol=1e-3)
     >>> bool(found.lower <= 0.397887 <= found.upper), bool(found.upper - found.lower <= 1e-3)
@@ -70,6 +107,14 @@ def minimum_interval(
     domain = problem.domain
     if not domain.is_continuous:
         raise ValueError("minimum_interval needs a continuous domain. On a FiniteSet, evaluate every point.")
+    if domain.has_integers or not domain.has_volume:
+        raise ValueError(
+            "minimum_interval needs level sets with volume, which integer variables and nonlinear equalities do not "
+            "leave. Take an interval for each setting of the integers, or write the equalities as a Surface."
+        )
+    if gradient and problem.host is not None:
+        raise ValueError("on_host cannot give gradients. Leave gradient=False.")
+    checks.fraction("unseen_share", unseen_share)
     if tol is None:
         raise TypeError("tol must be the greatest width of the interval, not None.")
     checks.positive("tol", tol)
@@ -80,145 +125,122 @@ def minimum_interval(
     k = checks.size("k", k, 2)
     order = max(256, 20 * domain.dim, 4 * k) if order is None else checks.size("order", order, max(2 * k, 6))
     steps = None if steps is None else checks.count("steps", steps)
-    numbers = (
-        real(tol),
-        real(level),
-        integer(checks.count("max_evals", max_evals)),
-        None if tail_index is None else real(tail_index),
+    task = Task(
+        problem=problem.plain(),
+        key=key_data(key),
+        tol=_number(tol),
+        level=_number(level),
+        max_evals=_number(checks.count("max_evals", max_evals), np.int32),
+        unseen_share=_number(unseen_share),
+        tail_index=None if tail_index is None else _number(tail_index),
+        steps=steps,
+        order=order,
+        k=k,
+        challenge=bool(challenge),
+        gradient=bool(gradient),
     )
     with host_errors():
-        plain = Problem(fun=problem.fun, domain=domain, args=problem.args, noisy=problem.noisy)
-        return jax.block_until_ready(_interval(plain, key_data(key), *numbers, steps, order, k))
+        if problem.noisy or domain.is_single_point:
+            return jax.block_until_ready(_without_search(task))
+        form = "cpu" if problem.host is not None or problem.is_serial else form_for(task)
+        if checks.is_tracing(task) or problem.closes_over_tracers:
+            if progress:
+                raise ValueError("progress needs Python between steps. Leave it out inside jit and vmap.")
+            return _at_once(lax.stop_gradient(task), form)
+        return jax.block_until_ready(_in_stretches(task, form, progress))
 
 
-@functools.partial(jax.jit, static_argnames=("order", "k"))
-def _interval(
-    problem: Problem,
-    key: Array,
-    tol: Array,
-    level: Array,
-    max_evals: Array,
-    tail_index: Any,
-    steps: Any,
-    order: int,
-    k: int,
-) -> Interval:
-    domain = problem.domain
-    if problem.noisy or domain.is_single_point:
-        return _without_search(problem)
-    key = jnp.stack(infimum_threefry(*key_words(key), START_COUNTER, START_COUNTER))
-    is_valid = domain.is_valid() & domain.is_bounded() & (tol > 0) & (level > 0) & (level < 1) & (max_evals > 0)
-    challenge_evals = 200 + 50 * domain.dim
+def _number(value: Any, dtype: Any = None) -> Any:
+    return (jnp if checks.is_traced(value) else np).asarray(value, dtype or real_dtype())
 
-    def index(descent: Descent) -> tuple[Array, Array, Array]:
-        return measured_index(descent) if tail_index is None else (tail_index, real(0), measured_index(descent)[2])
 
-    def ends(descent: Descent) -> tuple[Array, Array, Array]:
-        """The interval, and whether it is time to trust it."""
-        (alpha, error, is_steady), y = index(descent), descent.values
-        r, rounding = factor(k, alpha * (1 + error), 1 - level), _rounding(y)
-        lower, upper = y[0] - r * jnp.maximum(y[k - 1] - y[0], rounding / 2) - rounding, descent.fun + rounding
-        # Stopping at the first narrow interval would favour the wrong ones. So wait until the
-        # bulk of the values makes nearly any interval narrow enough.
-        reach = ((k + 2 * k**0.5) / order) ** (1 / alpha) - (0.2 / order) ** (1 / alpha)
-        is_small = r * reach * (alpha + 1) * descent.spreads[0] + 2 * rounding <= tol
-        is_deep = (descent.spreads[0] < 1e-3 * descent.first_spread) & is_steady
-        # Rounding may tie the least few values; only a plateau ties a quarter of them.
-        is_untied = (y[max(k - 1, order // 4)] > y[0]) & (lower < y[0])
-        return lower, upper, is_small & is_deep & is_untied & (upper - lower <= tol)
+def _scrambled(task: Task) -> Task:
+    """Its streams have neighbouring keys, which must not be those of a neighbouring seed."""
+    return task.replace(key=jnp.stack(infimum_threefry(*key_words(task.key), START_COUNTER, START_COUNTER)))
 
-    def obstacle(descent: Descent) -> Array:
-        y, half = descent.values, order // 2
-        is_blurred = jnp.all(jnp.ptp(descent.points, axis=0) <= 4 * epsilon() * jnp.abs(descent.points[0]))
-        is_blurred |= (descent.spreads[0] < _rounding(y)) & (descent.spreads[0] > 0) & (y[0] < y[half])
-        is_idle = descent.idle_rounds >= _IDLE_ROUNDS
-        return first_status(
-            (~is_valid, Status.INVALID_INPUT),
-            (descent.fun == -jnp.inf, Status.UNBOUNDED),
-            (is_idle & (descent.fun == jnp.inf), Status.NO_FINITE_VALUE),
-            (is_blurred, Status.PRECISION_EXHAUSTED),
-            (
-                (descent.worst_stickiness > _TOO_STICKY) & (steps is not None) | (order < 4 * (domain.dim + 1)),
-                Status.POOR_MIXING,
-            ),
-            (is_idle, Status.TIED_VALUES),
-            (round_cost(descent) > max_evals - descent.nfev - challenge_evals - 1, Status.BUDGET_EXHAUSTED),
-            (descent.rounds > 2000 * (1 + domain.dim), Status.NO_TAIL_INDEX),
-            otherwise=Status.RUNNING,
-        )
 
-    def attempt(carry: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
-        descent, attempts, _ = carry
-        earliest = descent.rounds + _RETRY_ROUNDS
+@functools.partial(jax.jit, static_argnames="form")
+def _at_once(task: Task, form: Form) -> Interval:
+    task = _scrambled(task)
+    return _result(task, in_form(form, lambda: advanced(task, first_course(task), integer(checks.MAX_COUNT))))
 
-        def goes_on(descent: Descent) -> Array:
-            return (obstacle(descent) == Status.RUNNING) & ~(ends(descent)[2] & (descent.rounds >= earliest))
 
-        descent = lax.while_loop(goes_on, lambda descent: next_round(problem, key, descent, steps is None), descent)
-        is_ready, status = ends(descent)[2], obstacle(descent)
-        descent = when(is_ready & (attempts == 0), lambda d: _challenged(problem, key, d, challenge_evals), descent)
-        is_refuted = descent.fun < ends(descent)[0]
-        return (
-            descent,
-            attempts + 1,
-            first_status(
-                (~is_ready | (status == Status.POOR_MIXING) | (status == Status.UNBOUNDED), status),
-                (descent.stickiness > _TOO_STICKY, Status.POOR_MIXING),
-                (is_refuted & (attempts < _RETRIES) & (status == Status.RUNNING), Status.RUNNING),
-                (is_refuted, Status.REFUTED),
-                otherwise=Status.ESTIMATED,
-            ),
-        )
+def _stretch(task: Task, course: Course, until: Array, form: Form) -> tuple[Course, Array]:
+    course = in_form(form, lambda: advanced(_scrambled(task), course, until))
+    return course, status_of(task, course)
 
-    first = (
-        first_descent(problem, key, order, steps, jnp.where(is_valid, max_evals, 0)),
-        integer(0),
-        integer(Status.RUNNING),
+
+_STRETCHES = {
+    has_lanes: jax.jit(_stretch, static_argnames="form", compiler_options=CPU_OPTIONS if has_lanes else None)
+    for has_lanes in (False, True)
+}
+_first_course = jax.jit(first_course)
+
+
+def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
+    """They are all one program, so where they end changes no bit of the answer."""
+    stretch = _STRETCHES[form == "cpu" and jax.default_backend() == "cpu" and task.has_lanes]
+    evals = (
+        1.0 if task.problem.host or task.problem.is_serial else _CALL_WORK / (task.problem.profile().work + _BOOKS_WORK)
     )
-    descent, _, status = lax.while_loop(lambda carry: carry[2] == Status.RUNNING, attempt, first)
+    course, status, done = _first_course(task), Status.RUNNING, 0
+    with progress_bar(None, True, "eval") if progress else contextlib.nullcontext() as bar:
+        while status == Status.RUNNING:
+            began = time.monotonic()
+            course, code = stretch(task, course, np.int32(min(done + max(evals, 1), checks.MAX_COUNT)), form)
+            status, made = Status(int(code)), int(course.tally.nfev) - done
+            evals, done = made * min(_CALL_SECONDS / max(time.monotonic() - began, 1e-6), 16), done + made
+            if bar is not None:
+                spread = float(course.levels.spreads[0])
+                bar.set_postfix_str(f"best {float(course.tally.fun):.8g}, spread {spread:.2g}", refresh=False)
+                bar.update(made)
+    return _result(task, course)
 
+
+@jax.jit
+def _result(task: Task, course: Course) -> Interval:
+    problem, tally, status = task.problem, course.tally, status_of(task, course)
     # Noise that was not declared shows when the best point is read again.
-    rereads = is_valid & (descent.nfev < max_evals)
-    again = when(rereads, lambda _: problem.value(descent.best), descent.fun)
-    is_noisy = jnp.abs(again - descent.fun) > tol / 2 + 64 * epsilon() * jnp.abs(descent.fun)
-    status = jnp.where(is_noisy, Status.NOISY, status)
-    success, alpha, y = status == Status.ESTIMATED, index(descent)[0], descent.values[:k]
-    lower, upper, _ = ends(descent)
-    estimate = jnp.clip(y[0] + jnp.sum(weights(k, alpha, "optimal") * (y - y[0])), lower, descent.fun)
-    estimate, lower, upper = select(success, (estimate, lower, upper), (real(jnp.nan), real(-jnp.inf), descent.fun))
-    x, nfev = domain.decode(descent.best), descent.nfev + integer(rereads)
-    return lax.stop_gradient(Interval(estimate, lower, upper, alpha, status, success, x, descent.fun, nfev))
+    rereads = task.is_valid & (tally.nfev < task.max_evals)
+    again = when(rereads, lambda _: problem.value(tally.best), tally.fun)
+    is_noisy = jnp.abs(again - tally.fun) > task.tol / 2 + _ROUNDINGS * epsilon() * jnp.abs(tally.fun)
+    status = integer(jnp.where(is_noisy, Status.NOISY, status))
+    success, y = status == Status.ESTIMATED, course.levels.values[: task.k]
+    lower, upper, alpha, _ = ends(task, tally, course.levels)
+    estimate = y[0] + jnp.sum(weights(task.k, alpha, "optimal") * (y - y[0]))
+    estimate = jnp.clip(estimate, lower, tally.fun if task.challenge else y[0])
+    estimate, lower, upper = select(success, (estimate, lower, upper), (real(jnp.nan), real(-jnp.inf), tally.fun))
+    found = Interval(
+        estimate=estimate,
+        lower=lower,
+        upper=upper,
+        tail_index=alpha,
+        status=status,
+        success=success,
+        x=problem.domain.decode(tally.best),
+        fun=tally.fun,
+        nfev=tally.nfev + integer(rereads),
+        unseen_share=jnp.where(success & task.challenge, bound_on_unseen_share(task), 1),
+        level=task.level,
+    )
+    return lax.stop_gradient(found)  # type: ignore[no-any-return]
 
 
-def _rounding(values: Array) -> Array:
-    """The objective's rounding error. Cancellation inside it shows as values that tie on a coarse grid."""
-    gaps = jnp.diff(values)
-    grid = jnp.min(jnp.where(gaps > 0, gaps, jnp.inf))
-    is_coarse = (jnp.sum(gaps == 0) > 2) & (jnp.sum(gaps > 0) > 2)
-    return 2 * jnp.maximum(epsilon() * jnp.abs(values[0]), jnp.where(is_coarse, grid, 0))
-
-
-def _challenged(problem: Problem, key: Array, descent: Descent, evals: int) -> Descent:
-    """The descent after a local search from its best point."""
-    search = Search(method=SolisWets(), problem=problem, max_evals=evals + 1, target=-jnp.inf)
-    run = opened_run(search.method, problem, Trial(descent.best, descent.fun))
-    run = lax.while_loop(search.is_running, lambda run: search.advance(run, words_of(key))[0], run)
-    return descent.replace(best=run.best, fun=run.fun, nfev=descent.nfev + run.nfev - 1)
-
-
-def _without_search(problem: Problem) -> Interval:
+@jax.jit
+def _without_search(task: Task) -> Interval:
     """One reading, for a noisy problem or a domain of one point, whose value needs no interval."""
-    point, unknown = problem.domain.anchor, real(jnp.nan)
-    fun = problem.value(point, jax.random.key(0))
-    status, upper = (Status.NOISY, real(jnp.inf)) if problem.noisy else (Status.TIED_VALUES, fun)
+    problem, unknown = task.problem, real(jnp.nan)
+    fun = problem.value(problem.domain.anchor, jax.random.key(0))
     return Interval(
-        unknown,
-        real(-jnp.inf),
-        upper,
-        unknown,
-        integer(status),
-        jnp.asarray(False),
-        problem.domain.decode(point),
-        fun,
-        integer(1),
+        estimate=unknown,
+        lower=real(-jnp.inf),
+        upper=real(jnp.inf) if problem.noisy else fun,
+        tail_index=unknown,
+        status=integer(Status.NOISY if problem.noisy else Status.TIED_VALUES),
+        success=jnp.asarray(False),
+        x=problem.domain.decode(problem.domain.anchor),
+        fun=fun,
+        nfev=integer(1),
+        unseen_share=real(1),
+        level=task.level,
     )

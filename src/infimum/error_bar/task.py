@@ -1,0 +1,102 @@
+"""What every part of ``minimum_interval`` shares: its settings, its random draws, and its count of evaluations."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.batching.plan import batching
+from infimum.core.arrays import select
+from infimum.core.draws import Draws
+from infimum.core.problem import Problem
+from infimum.core.protocol import Trial
+from infimum.core.pytree import Node, static
+from infimum.core.search import cleaned, measure
+from infimum.core.settings import is_straight
+
+# An objective with more operations than this gains more from XLA's own threads than from lanes.
+_LANES_WORK = 20_000
+
+
+class Use(enum.IntEnum):
+    """Each use of random numbers has its own stream."""
+
+    SEED = 0
+    DRAW = 1
+    WALK = 2
+    DROP = 3
+    CHALLENGE = 4
+
+
+class Tally(Node):
+    """The best point so far, its value, and the evaluations made."""
+
+    best: Array
+    fun: Array
+    nfev: Array
+
+
+class Task(Node):
+    """The arguments of ``minimum_interval``. Arrays of points have the run axis last, as lanes do."""
+
+    problem: Problem
+    key: Array
+    tol: Array
+    level: Array
+    max_evals: Array
+    unseen_share: Array
+    tail_index: Any
+    steps: Any
+    order: int = static()
+    k: int = static()
+    challenge: bool = static()
+    gradient: bool = static()
+
+    @property
+    def has_lanes(self) -> bool:
+        """Whether a CPU would batch by lanes."""
+        return self.problem.host is not None or self.problem.profile().work < _LANES_WORK
+
+    @property
+    def is_valid(self) -> Array:
+        """The checks of the arguments, for those that were traced."""
+        domain, are_shares = self.problem.domain, (self.level > 0) & (self.level < 1) & (self.unseen_share > 0)
+        return domain.is_valid() & domain.is_bounded() & (self.tol > 0) & are_shares & (self.max_evals > 0)
+
+    def evals_left(self, tally: Tally) -> Array:
+        """One is kept back to read the best point again."""
+        return jnp.maximum(self.max_evals - 1, 1) - tally.nfev
+
+    def draws(self, use: Use, counter: Any, index: Any = 0) -> Draws:
+        """Independent numbers for each use, counter and index."""
+        return Draws((self.key[0] + jnp.uint32(use), self.key[1] + jnp.uint32(index)), counter)
+
+    def batch(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Map over the last axis."""
+        return batching(jax.tree.leaves(args)[0].shape[-1], self.has_lanes and not is_straight())(function, *args)
+
+    def evaluate(
+        self, tally: Tally, points: Array, wanted: Array, uses_gradient: bool = False, uses_residuals: bool = False
+    ) -> tuple[Tally, Trial]:
+        """Evaluate ``points[i, :, j]`` for each i and each wanted j, as far as the budget goes."""
+        problem, (size, dim, width) = self.problem, points.shape
+        place = size * (jnp.cumsum(wanted, dtype=jnp.int32) - 1) + jnp.arange(size, dtype=jnp.int32)[:, None]
+        counted = wanted & (place < self.evals_left(tally))
+        one = functools.partial(measure, problem, uses_gradient, uses_residuals, key=None)
+        rows = jnp.moveaxis(points, -1, 1).reshape(-1, dim)
+        if problem.host is not None:
+            trials = Trial(points, problem.values(rows, None, counted.ravel()).reshape(size, width))
+        elif problem.is_serial:
+            trials = problem.over_block(one, counted.ravel(), rows)
+            trials = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(size, width, *a.shape[1:]), 1, -1), trials)
+        else:
+            trials = self.batch(jax.vmap(one), points)
+        trials = cleaned(trials.replace(point=points), counted)
+        row, column = jnp.divmod(jnp.argmin(trials.value), width)
+        found = points[row, :, column], trials.value[row, column]
+        best, fun = select(found[1] < tally.fun, found, (tally.best, tally.fun))
+        return Tally(best=best, fun=fun, nfev=tally.nfev + jnp.sum(counted, dtype=jnp.int32)), trials

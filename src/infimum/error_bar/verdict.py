@@ -1,0 +1,78 @@
+"""The interval that a level set's least values give, whether it can be trusted yet, and why it never will be."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from infimum.core.arrays import epsilon, real
+from infimum.core.status import Status, first_status
+from infimum.error_bar.level_sets import TOO_STICKY, LevelSet, measured_index
+from infimum.error_bar.task import Tally, Task
+from infimum.inference.intervals import factor
+
+# Rounds in which the level does not fall before it counts as a plateau.
+_IDLE_ROUNDS = 25
+# Rounds in which the longest walks do not mix before the search gives up.
+_FUTILE_ROUNDS = 12
+# The values' spread must have fallen to this share of the first before they are taken to follow a power law.
+_DEPTH = 1e-3
+# The least of n uniform numbers is nearly always above this many n-ths.
+_LEAST_SHARE = 0.2
+# The index is raised by this many standard errors for each of the level's normal deviates: by one at 0.95.
+_CAUTION = 0.6
+# Rounds a variable after which no index will be found, and live points a variable that a shape needs.
+_MOST_ROUNDS, _FEWEST_POINTS = 2000, 4
+
+
+class Ends(NamedTuple):
+    lower: Array
+    upper: Array
+    tail_index: Array
+    is_ready: Array
+
+
+def ends(task: Task, tally: Tally, levels: LevelSet) -> Ends:
+    """The interval (2.86), widened for rounding and for the error of the index."""
+    (alpha, error, is_steady), y, k = measured_index(levels), levels.values, task.k
+    if task.tail_index is not None:
+        alpha, error = task.tail_index, real(0)
+    r, rounding = factor(k, alpha * jnp.exp(_CAUTION * ndtri(task.level) * error), 1 - task.level), _rounding(y)
+    lower = y[0] - r * jnp.maximum(y[k - 1] - y[0], rounding / 2) - rounding
+    upper = (tally.fun if task.challenge else y[0]) + rounding
+    # Stopping at the first narrow interval would favour the wrong ones. So wait until the
+    # bulk of the values makes nearly any interval narrow enough.
+    reach = ((k + 2 * k**0.5) / task.order) ** (1 / alpha) - (_LEAST_SHARE / task.order) ** (1 / alpha)
+    is_small = r * reach * (alpha + 1) * levels.spreads[0] + 2 * rounding <= task.tol
+    is_deep = (levels.spreads[0] < _DEPTH * levels.first_spread) & is_steady
+    # Rounding may tie the least few values; only a plateau ties a quarter of them.
+    is_untied = (y[max(k - 1, task.order // 4)] > y[0]) & (lower < y[0])
+    return Ends(lower, upper, alpha, is_small & is_deep & is_untied & (upper - lower <= task.tol))
+
+
+def obstacle(task: Task, tally: Tally, levels: LevelSet, is_ready: Array) -> Array:
+    """``RUNNING``, or why no further round can help."""
+    y, mixing, dim = levels.values, levels.mixing, task.problem.domain.dim
+    is_blurred = jnp.all(jnp.ptp(levels.points, axis=0) <= 4 * epsilon() * jnp.abs(levels.points[0]))
+    is_blurred |= (levels.spreads[0] < _rounding(y)) & (levels.spreads[0] > 0) & (y[0] < y[levels.half])
+    is_idle = levels.idle_rounds >= _IDLE_ROUNDS
+    is_unmixed = (mixing.futile_rounds >= _FUTILE_ROUNDS) | (is_ready & (mixing.stickiness > TOO_STICKY))
+    is_unmixed |= (mixing.worst > TOO_STICKY) & (task.steps is not None) | (task.order < _FEWEST_POINTS * (dim + 1))
+    return first_status(
+        (is_idle & (tally.fun == jnp.inf), Status.NO_FINITE_VALUE),
+        (is_blurred & ~is_ready, Status.PRECISION_EXHAUSTED),
+        (is_unmixed, Status.POOR_MIXING),
+        (is_ready, Status.RUNNING),
+        (is_idle, Status.TIED_VALUES),
+        (levels.rounds > _MOST_ROUNDS * (1 + dim), Status.NO_TAIL_INDEX),
+        otherwise=Status.RUNNING,
+    )
+
+
+def _rounding(values: Array) -> Array:
+    """The objective's rounding error. Cancellation inside it shows as values that tie on a coarse grid."""
+    gaps = jnp.diff(values)
+    grid = jnp.min(jnp.where(gaps > 0, gaps, jnp.inf))
+    is_coarse = (jnp.sum(gaps == 0) > 2) & (jnp.sum(gaps > 0) > 2)
+    return 2 * jnp.maximum(epsilon() * jnp.abs(values[0]), jnp.where(is_coarse, grid, 0))
