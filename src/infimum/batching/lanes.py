@@ -44,7 +44,11 @@ class _Step:
 
 
 def _name(eqn: Any) -> str:
-    return str(eqn.params["name"] if eqn.params.get("name") in KERNELS else eqn.primitive.name)
+    # Under a vmap, a kernel's arguments may lie along different axes. Then it is an ordinary call.
+    is_kernel = eqn.params.get("name") in KERNELS and all(
+        v.aval.shape in ((), eqn.outvars[0].aval.shape) for v in eqn.invars
+    )
+    return str(eqn.params["name"] if is_kernel else eqn.primitive.name)
 
 
 class Program:

@@ -115,7 +115,7 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     traced, shapes = jax.make_jaxpr(change, return_shape=True)(value)
     if is_straight() and not has_open_loop(traced):
         changed = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(value))
-        return select(condition, jax.tree.unflatten(jax.tree.structure(shapes), changed), value)
+        return select(condition, jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, changed)), value)
 
     def turn(flag: Array, value: T) -> T:
         # XLA would hoist whatever the loop does not change, and so run it unconditionally.

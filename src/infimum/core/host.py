@@ -97,11 +97,7 @@ class HostFunction:
             # XLA's threads do not see a caller's enable_x64, and would round float64.
             each, shared = jax.tree.map(_from_words, arrays, kinds)
             found: dict[int, Any] = {}
-            try:
-                self.fill(found, each, host_arguments(shared), np.flatnonzero(wanted).tolist())
-            except Exception as error:
-                _RAISED.append(error)
-                raise
+            remembering_errors(self.fill)(found, each, host_arguments(shared), np.flatnonzero(wanted).tolist())
             values = np.full(shape, np.inf, dtype)
             with np.errstate(over="ignore"):
                 for row, value in found.items():
@@ -135,6 +131,19 @@ def require_one_real(value: Any) -> None:
 
 # XLA reduces an exception in a callback to text; the original waits here for host_errors.
 _RAISED: collections.deque[Exception] = collections.deque(maxlen=8)
+
+
+def remembering_errors(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, for a callback whose exceptions ``host_errors`` should raise."""
+
+    def wrapped(*args: Any) -> Any:
+        try:
+            return function(*args)
+        except Exception as error:
+            _RAISED.append(error)
+            raise
+
+    return wrapped
 
 
 @contextlib.contextmanager

@@ -11,6 +11,8 @@ from infimum.domains.linear import Constraints, unit_rows
 
 # A width below this, in units of the variables' own ranges, is an equality blurred by rounding.
 _FLAT = 1e-9
+# A set narrower than this share of its distance from 0 is moved there; one under the next share is flat.
+_FAR, _ROUNDING = 1e-4, 1e-14
 _INFEASIBLE, _UNBOUNDED = 2, 3
 _EMPTY = "The polytope is empty: no x meets all its constraints. Check the signs in A x <= b, and the equalities."
 
@@ -28,7 +30,32 @@ class Prepared(NamedTuple):
 
 def prepare(given: Constraints) -> Prepared:
     """Eliminate equalities, stated or hidden; round what is left; drop redundant rows."""
-    origin, widths = _ranges(given)
+    ranges = _ranges(given)
+    far = _far_point(given, *ranges)
+    if far.any():
+        given = given.substituted(far, 1)
+        ranges = _ranges(given)
+    ready = _prepare_near_origin(given, *ranges, far)
+    return ready._replace(origin=ready.origin + far)
+
+
+def _far_point(given: Constraints, origin: Any, widths: Any) -> Any:
+    """A point of the set, in the coordinates that it keeps far from 0 for its size; 0 in the others.
+
+    The limits of such a set say nothing of its size, which every tolerance here is a share of.
+    """
+    far = np.where(widths < _FAR * np.abs(origin), origin, 0)
+    if not far.any():
+        return far
+    with contextlib.suppress(ValueError):
+        # What is left of a limit after the shift may be only its rounding.
+        if np.any((_ranges(given.substituted(far, 1))[1] > _ROUNDING * np.abs(far)) & (far != 0)):
+            return far
+    return 0 * far
+
+
+def _prepare_near_origin(given: Constraints, origin: Any, widths: Any, far: Any) -> Prepared:
+    widths = np.where(widths > _ROUNDING * np.abs(far), widths, 0)
     scale = np.where(widths > 0, widths, 1)
     rows, limits = given.inequalities()
     free = np.eye(len(origin))[:, widths > 0]
@@ -59,7 +86,7 @@ def prepare(given: Constraints) -> Prepared:
     slack = limits - rows @ origin
     facets = rows @ basis / slack[:, None]
     kept = _irredundant(facets)
-    noise = 4 + np.abs(rows) @ (np.abs(origin) + 2 * widths) / slack
+    noise = 4 + np.abs(rows) @ (np.abs(origin + far) + 2 * widths) / slack
     return Prepared(
         origin=origin,
         basis=basis,
@@ -128,7 +155,7 @@ def _ranges_in(units: Any, given: Constraints) -> tuple[Any, Any]:
             least, most = np.minimum(least, solved.x), np.maximum(most, solved.x)
     origin = np.clip(origin + units * np.mean(points, axis=0), given.lower, given.upper)
     widths = units * (most - least)
-    return origin, np.where((most - least > _FLAT) & (widths > 1e-14 * np.abs(origin)), widths, 0)
+    return origin, np.where((most - least > _FLAT) & (widths > _ROUNDING * np.abs(origin)), widths, 0)
 
 
 def _solutions(rows: Any, targets: Any) -> tuple[Any, Any]:
@@ -162,7 +189,7 @@ def _inscribed_ellipsoid(facets: Any, slack: Any) -> tuple[Any, Any]:
         step, reach = -weights @ facets, np.linalg.norm(facets, axis=1)
         if np.linalg.norm(step) < 0.01 and reach.max() < 1.01 and turn:
             break
-        if np.linalg.norm(step) < 1:
+        if np.linalg.norm(step) < 0.2:  # Updated far from the centre, weights and centre can chase each other.
             weights = np.maximum(weights * reach**2, 1e-8)
         step *= 0.7 / max(1, 1.4 * np.max(facets @ step))
         centre, facets = centre + root @ step, facets / (1 - facets @ step)[:, None]

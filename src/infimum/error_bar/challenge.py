@@ -41,7 +41,7 @@ class Descents(Node):
 
 
 class Challenge(Node):
-    """Descents that try to end below ``bar``. Number 0 starts from the best point, and the next ``uniform`` anywhere."""
+    """They try to end below ``bar``. Number 0 starts from the best point, and the next ``uniform`` anywhere."""
 
     lanes: Descents
     count: Array

@@ -36,7 +36,7 @@ _ROUNDINGS = 64
 class Interval(Estimate):
     """What ``minimum_interval`` returns: an ``Estimate``, the best point ``x``, its value ``fun``, and ``nfev``.
 
-    At ``level``, at most ``unseen_share`` of all uniform starts lead a descent below ``lower``. It is 1 if none was tried.
+    At ``level``, at most ``unseen_share`` of all uniform starts lead a descent below ``lower``; 1 if none was tried.
     """
 
     x: Any
@@ -52,10 +52,9 @@ class Interval(Estimate):
         def words(plain: str, success: bool, lower: float, upper: float, share: float, level: float) -> str:
             if not success:
                 return plain
-            found = f"With {100 * level:.4g}% confidence, the lowest well that was found has its minimum in [{lower:.9g}, {upper:.9g}]."
-            if share == 1:
-                return f"{found} No descent looked for a lower well."
-            return f"{found} With the same confidence, if a lower well exists, under {100 * share:.2g}% of all starts descend into it."
+            found = f"With {100 * level:.4g}% confidence, the lowest well found has its minimum"
+            missed = f"If a lower well exists, with the same confidence at most {100 * share:.2g}% of starts lead to it"
+            return f"{found} in [{lower:.9g}, {upper:.9g}]. {missed if share < 1 else 'No lower well was looked for'}."
 
         fields = self.success, self.lower, self.upper, self.unseen_share, self.level
         return np.vectorize(words, otypes=[object])(describe(self.status), *map(np.asarray, fields))[()]

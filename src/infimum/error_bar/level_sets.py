@@ -71,7 +71,7 @@ def usual_steps(dim: int) -> int:
 
 
 def seeded(task: Task, tally: Tally, rounds: Array, shrink: Array) -> tuple[Tally, LevelSet]:
-    """``order`` uniform points of the domain; or if ``shrink`` is below 1, of a copy so shrunk toward the best point."""
+    """``order`` uniform points of the domain; or if ``shrink`` is below 1, of a copy shrunk toward the best point."""
     domain, zero = task.problem.domain, real(0)
 
     def draw(index: Array) -> Array:

@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
+from jax import lax
 from scipy import optimize, sparse
 
 from infimum.core.domain import Domain
-from infimum.core.host import HostFunction
+from infimum.core.host import remembering_errors
 from infimum.domains.box import Box
 from infimum.domains.polytope import Polytope
 from infimum.domains.region import Region
@@ -81,8 +83,15 @@ class _Rows:
     size: int
 
     def __call__(self, x: Any) -> Any:
-        host = HostFunction(lambda x: _joined(self.constraints, self.is_equal, x), is_vector=True)
-        return host.traced((x[None],), (), np.ones(1, bool), self.size)[0]  # type: ignore[arg-type]
+        def on_bits(bits: Any) -> Any:
+            points = np.array(bits).view(np.float64)[..., 0]
+            rows = np.apply_along_axis(lambda x: _joined(self.constraints, self.is_equal, x), -1, points)
+            return np.ascontiguousarray(rows, np.float64)[..., None].view(np.uint32)
+
+        # As bits, since XLA's threads do not see enable_x64; and a batch in one call, which costs more than a point.
+        shape, bits = jax.ShapeDtypeStruct((self.size, 2), np.uint32), lax.bitcast_convert_type(x, np.uint32)
+        rows = jax.pure_callback(remembering_errors(on_bits), shape, bits, vmap_method="expand_dims")
+        return lax.bitcast_convert_type(rows, np.float64)
 
 
 def _joined(constraints: tuple[_Between, ...], is_equal: bool, x: Any) -> Any:

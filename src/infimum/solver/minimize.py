@@ -83,7 +83,8 @@ def minimize(
 
     is_traced = checks.is_tracing(problem, method, key, max_evals, x0, target, state)
     if problem.host is not None and not is_traced:
-        return _on_host(problem, bound, key, x0, state, watch)
+        with host_errors():  # A region's constraints may be on the host too.
+            return _on_host(problem, bound, key, x0, state, watch)
     search = bound(problem)
     start, state = search.checked_start(x0), None if state is None else continued(search, search.problem, state)
     if is_traced or search.problem.closes_over_tracers:

@@ -192,12 +192,16 @@ class Bfgs(Node):
         steepest = self.radius / (norm(direction) * largest)
         guess = jnp.where(differences.curvature > 0, 1 / differences.curvature, jnp.where(largest > 0, steepest, 1))
         metric = jnp.where(model.is_learnt, model.metric, jnp.diag(guess))
+        if self.site.near is not None:  # Projected from much further away, a step would be lost in rounding.
+            metric *= smaller(epsilon() ** -0.25 / norm(dot(metric, model.gradient)), 1)
         step, is_active = self.site.newton_step(model.gradient, metric, is_free)
         expected, length = -jnp.sum(model.gradient * step), norm(step)
-        is_sound = (expected >= 0) & (length < jnp.inf)
-        # A model that is flat along the step would otherwise grow without end.
-        metric *= smaller(_FLATTEST * self.radius / length, 1) if self.site.near is not None else 1
+        is_sound = (expected >= -epsilon() * jnp.abs(self.value)) & (length < jnp.inf)
         step = step * smaller(self.radius / length, 1)
+        if self.site.near is not None:
+            # A model that is flat along the step would otherwise grow without end.
+            metric *= smaller(_FLATTEST * self.radius / length, 1)
+            is_active &= -self.site.near.excess <= 2 * norm(self.site.near.normals) * norm(step)
 
         is_lost = jnp.all(jnp.abs(step) <= epsilon() * jnp.abs(self.site.point / self.scale))
         has_failed = ~is_sound | is_lost | (expected <= epsilon() * jnp.abs(self.value))
