@@ -1,5 +1,6 @@
 """Array operations on a tile, whose last axis holds the runs (one run a vector lane)."""
 
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +12,18 @@ from jax import Array, lax
 
 # Reductions are unrolled in groups of this size; XLA stops fusing at about 15 slices.
 _GROUP = 12
+
+
+# Set while tracing for a compilation without a study's options: a 1 whose value XLA cannot know.
+HIDDEN_ONE: contextvars.ContextVar[Array | None] = contextvars.ContextVar("hidden_one", default=None)
+
+
+def stored(array: Any) -> Any:
+    """The array, computed once. Unless told otherwise XLA drops barriers before it fuses, but it repeats no division."""
+    one = HIDDEN_ONE.get()
+    if one is None or not jnp.issubdtype(array.dtype, jnp.floating):
+        return lax.optimization_barrier(array)
+    return array / one.astype(array.dtype)
 
 
 class Value(NamedTuple):
@@ -43,7 +56,7 @@ def _broadcast(array: Any, shape: tuple[int, ...], axes: tuple[int, ...]) -> Arr
 def fold(array: Array, axes: Sequence[int], combine: Callable[[Array, Array], Array]) -> Array:
     """Reduce by combining slices, which vectorises over the runs as XLA's reduce does not."""
     for count, axis in enumerate(sorted(axes, reverse=True)):
-        array = _fold_axis(lax.optimization_barrier(array) if count else array, axis, combine)
+        array = _fold_axis(stored(array) if count else array, axis, combine)
     return array
 
 
@@ -59,7 +72,7 @@ def _fold_axis(array: Array, axis: int, combine: Callable[[Array, Array], Array]
     groups = min(range(_GROUP, _GROUP // 3, -1), key=lambda g: length % g)
     size = length // groups
     partial = functools.reduce(combine, [part(array, i * size, size) for i in range(groups)])
-    total = _fold_axis(lax.optimization_barrier(partial), axis, combine)
+    total = _fold_axis(stored(partial), axis, combine)
     if length % groups:
         total = combine(total, _fold_axis(part(array, groups * size, length % groups), axis, combine))
     return total
@@ -136,6 +149,8 @@ def stored_whole(array: Array) -> Array:
     LLVM turns "keep the old value unless ..." into a masked store, which on AMD cores costs
     several times a plain one.
     """
+    if HIDDEN_ONE.get() is not None:
+        return array
     if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fi" or array.dtype.itemsize < 4:
         return array
     bits = lax.bitcast_convert_type(array, f"int{8 * array.dtype.itemsize}")

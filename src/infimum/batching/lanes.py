@@ -30,6 +30,8 @@ from infimum.core.draws import KERNELS
 # Above these many multiplications a run, a matrix product goes to the BLAS kernel.
 _SHARED_PRODUCT, _OWN_PRODUCT = 150, 100_000
 _KERNEL_COST = 80
+# A tile is compiled with no hoisting to guard against, and chooses for itself what to store.
+_GUARDS = ("infimum_pinned", "infimum_stored")
 
 
 @dataclasses.dataclass
@@ -88,7 +90,7 @@ class Program:
 
         for eqn in jaxpr.eqns:
             arguments = tuple(map(read, eqn.invars))
-            if eqn.params.get("name") == "infimum_pinned":  # A tile is compiled with no hoisting to guard against.
+            if eqn.params.get("name") in _GUARDS:
                 outputs: Sequence[int] = arguments
             elif _name(eqn) in CALLS:
                 outputs = self._inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], arguments)
@@ -149,7 +151,7 @@ class Lanes:
             for number, array in zip(step.outputs, arrays, strict=True):
                 if is_batched and step.name == "select_n" and number in program.results:
                     array = rules.stored_whole(array)
-                values[number] = Value(lax.optimization_barrier(array) if number in stored else array, is_batched)
+                values[number] = Value(rules.stored(array) if number in stored else array, is_batched)
         return [values[number] for number in program.results]
 
     def _apply(self, step: _Step, inputs: list[Value], batched: set[int]) -> Sequence[Any]:
@@ -166,12 +168,14 @@ class Lanes:
         if _is_sine(step):
             return [sine(inputs[0].array, QUARTER_TURNS[name])]
         if name == "optimization_barrier":
-            return _bind(step, [value.spread(width) for value in inputs])
+            return [rules.stored(value.spread(width)) for value in inputs]
         if name in ("concatenate", "stack"):  # Fused with anything, these stop it vectorising.
-            parts = [lax.optimization_barrier(value.spread(width)) for value in inputs]
-            return lax.optimization_barrier(_bind(step, parts))
+            parts = [rules.stored(value.spread(width)) for value in inputs]
+            return list(map(rules.stored, _bind(step, parts)))
         if name == "while":
             return self._while(params, inputs)
+        if name == "scan" and "num_carry" in params:
+            return self._scan(params, inputs)
         if name == "cond" and inputs[0].batched:
             branches = [self._run(Program(branch), inputs[1:]) for branch in params["branches"]]
             outputs = [[case.spread(width) for case in cases] for cases in zip(*branches, strict=True)]
@@ -201,6 +205,27 @@ class Lanes:
         self.work += 2 * rules.contraction_work(inputs[0], inputs[1], params["dimension_numbers"])
         return rules.contract(inputs[0], inputs[1], params["dimension_numbers"], shape, width)
 
+    def _scan(self, params: dict[str, Any], inputs: list[Value]) -> list[Any]:
+        body, first, last = Program(params["jaxpr"]), params["num_consts"], params["num_consts"] + params["num_carry"]
+        fixed, rows = inputs[:first], inputs[last:]
+
+        def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            sliced = [Value(array, value.batched) for array, value in zip(row, rows, strict=True)]
+            found = self._run(body, fixed + list(map(Value, carry, varies)) + sliced)
+            return self._arrays(found[: len(carry)], varies), [
+                value.spread(self.width) for value in found[len(carry) :]
+            ]
+
+        varies = _varying(body, fixed, inputs[first:last], rows)
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        carry, outputs = lax.scan(
+            turn, self._arrays(inputs[first:last], varies), [row.array for row in rows], **options
+        )
+        return [value.spread(self.width) for value in map(Value, carry, varies)] + outputs
+
+    def _arrays(self, values: Sequence[Value], varies: list[bool]) -> list[Any]:
+        return [v.spread(self.width) if flag else jnp.asarray(v.array) for v, flag in zip(values, varies, strict=True)]
+
     def _while(self, params: dict[str, Any], inputs: list[Value]) -> list[Any]:
         """Loop until no run needs another turn; a run that does not keeps its values."""
         test, body = Program(params["cond_jaxpr"]), Program(params["body_jaxpr"])
@@ -208,31 +233,37 @@ class Lanes:
         for_test, for_body, first = inputs[: split[0]], inputs[split[0] : split[1]], inputs[split[1] :]
 
         # A counter that all runs share stays shared, and then no run needs a mask.
-        varies = [value.batched for value in first]
-        for _ in first:
-            batched = body.batched([value.batched for value in for_body] + varies)
-            varies = [old or result in batched for old, result in zip(varies, body.results, strict=True)]
+        varies = _varying(body, for_body, first, [])
         is_masked = test.results[0] in test.batched([value.batched for value in for_test] + varies)
         varies = [is_masked or flag for flag in varies]
 
         def as_values(arrays: Sequence[Any]) -> list[Value]:
             return list(map(Value, arrays, varies))
 
-        def as_arrays(values: Sequence[Value]) -> list[Any]:
-            return [
-                v.spread(self.width) if flag else jnp.asarray(v.array) for v, flag in zip(values, varies, strict=True)
-            ]
-
         def with_test(arrays: list[Any]) -> tuple[Any, list[Any]]:
             return self._run(test, for_test + as_values(arrays))[0].array, arrays
 
         def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-            going, old = carry
-            new = as_arrays(self._run(body, for_body + as_values(old)))
+            (going, old), fixed = carry, [value.array for value in for_body]
+            if rules.HIDDEN_ONE.get() is not None:  # Then XLA would hoist work out of a loop that is there to skip it.
+                going, old, fixed = lax.optimization_barrier((going, old, fixed))
+            fixed = [Value(array, value.batched) for array, value in zip(fixed, for_body, strict=True)]
+            new = self._arrays(self._run(body, fixed + as_values(old)), varies)
             return with_test([rules.choose(going, *pair) for pair in zip(new, old, strict=True)] if is_masked else new)
 
-        last = lax.while_loop(lambda carry: jnp.any(carry[0]), turn, with_test(as_arrays(first)))[1]
+        last = lax.while_loop(lambda carry: jnp.any(carry[0]), turn, with_test(self._arrays(first, varies)))[1]
         return [value.spread(self.width) for value in as_values(last)]
+
+
+def _varying(body: Program, before: list[Value], carry: list[Value], after: list[Value]) -> list[bool]:
+    """Which of a loop's carried values come to differ by run."""
+    varies = [value.batched for value in carry]
+    while True:
+        batched = body.batched([v.batched for v in before] + varies + [v.batched for v in after])
+        following = [old or result in batched for old, result in zip(varies, body.results, strict=False)]
+        if following == varies:
+            return varies
+        varies = following
 
 
 def _bind(step: _Step, arrays: Sequence[Any]) -> Sequence[Any]:

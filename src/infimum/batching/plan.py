@@ -30,6 +30,8 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 # Operations in one step of a CPU tile: enough to dwarf XLA's dispatch, few enough to stay in cache.
 _CPU_TILE_WORK = 800_000
+# The step of a block has about this many times more kernels to dispatch.
+_BLOCK_FACTOR = 8
 # More lanes gain a few percent, but leave cores idle in a small study and lanes idle behind its last runs.
 _CPU_LANES = 512
 # Operations in one step of an accelerator's tile: some tens of microseconds' worth, to dwarf its launches.
@@ -210,7 +212,8 @@ def _cached_plan(
     if is_accelerated:
         chosen = plan(_power_of_two(_ACCELERATOR_TILE_WORK / (work + nbytes(lane)), 1, _ACCELERATOR_LANES))
     else:  # The heaviest steps fill the vector units within one run.
-        chosen = plan(1 if work > 4 * _CPU_TILE_WORK else _power_of_two(_CPU_TILE_WORK / work, 32, _CPU_LANES))
+        wanted = _CPU_TILE_WORK * (1 if job.search.method.block is None else _BLOCK_FACTOR)
+        chosen = plan(1 if work > 4 * wanted else _power_of_two(wanted / work, 32, _CPU_LANES))
     room = _tile_memory(devices[0])
     # No operation stores more than a few numbers, so most plans need not be compiled to know that they fit.
     while chosen.width > 1 and chosen.width * (64 * work + nbytes(lane)) > room and _bytes_needed(chosen) > room:

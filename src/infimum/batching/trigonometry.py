@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.batching.lane_rules import fold
+from infimum.batching.lane_rules import fold, stored
 from infimum.core.arrays import at_most_once, polynomial
 
 # How many quarter turns each function is ahead of the sine.
@@ -24,7 +24,7 @@ _HALF_PI = Fraction("3.141592653589793238462643383279502884197169399375105820974
 
 def sine(x: Array, quarter_turns: int) -> Array:
     """sin(x + quarter_turns * pi / 2). XLA is left the arguments too large to reduce here."""
-    x, limit = lax.optimization_barrier(x), 2 ** PRECISIONS[x.dtype][0]
+    x, limit = stored(x), 2 ** PRECISIONS[x.dtype][0]
     general = lax.cos if quarter_turns else lax.sin
     return at_most_once(
         jnp.any(fold(jnp.abs(x) > limit, range(x.ndim - 1), lax.bitwise_or)),

@@ -14,6 +14,9 @@ from infimum.core.settings import is_straight
 
 T = TypeVar("T")
 
+# Under vmap, XLA calls a library for each run's product of matrices, which costs more than this many multiplications.
+_SMALL_PRODUCT = 1000
+
 
 def real_dtype() -> np.dtype[Any]:
     """float32, or float64 once the user has enabled x64."""
@@ -44,6 +47,8 @@ def stored(value: Any) -> Any:
 
 def dot(a: Any, b: Any) -> Array:
     """A matrix product at full precision, which accelerators do not give by default."""
+    if jnp.ndim(a) == jnp.ndim(b) == 2 and 0 < a.shape[1] * a.shape[0] * b.shape[1] <= _SMALL_PRODUCT:
+        return jnp.sum(a.T[:, :, None] * b[:, None, :], axis=0)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -135,6 +140,15 @@ def at_most_once(condition: Any, turn: Callable[[Array, T], T], value: T) -> T:
 def infimum_pinned(*values: Any) -> Any:
     """The same values, each of which now seems to depend on all. The engine knows it by its name."""
     return lax.optimization_barrier(values)
+
+
+@jax.jit
+def infimum_stored(values: Array) -> Array:
+    """The same finite floats, computed once however many kernels read them. The engine knows it by its name.
+
+    XLA fuses a cheap chain into each of its readers, and drops barriers before it does, but never repeats a division.
+    """
+    return values / (0 * values + 1)
 
 
 def repeat(times: Any, change: Callable[[Array, T], T], value: T) -> T:

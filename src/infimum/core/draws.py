@@ -15,8 +15,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from numpy.polynomial import Chebyshev, Polynomial
 
-from infimum.core.arrays import polynomial, real_dtype
+from infimum.core.arrays import infimum_stored, polynomial, real_dtype
 from infimum.core.checks import is_traced
+from infimum.core.settings import is_straight
 
 Words = tuple[Array, Array]
 f32, u32 = np.float32, np.uint32
@@ -100,18 +101,18 @@ class Draws:
         """One number, or ``n``, uniform on [0, 1) with all 24 or 53 bits random."""
         if real_dtype() == np.float64:
             high, low = self._blocks(()) if n is None else _stored_narrow(*self._blocks((n,)))
-            return _top(high, 27, np.float64) * 2.0**-27 + _top(low, 26, np.float64) * 2.0**-53
+            return _stored(_top(high, 27, np.float64) * 2.0**-27 + _top(low, 26, np.float64) * 2.0**-53)
         if n is None:
-            return _top(self._blocks(())[0], 24, f32) * f32(2**-24)
+            return _stored(_top(self._blocks(())[0], 24, f32) * f32(2**-24))
         a, b = (_top(word, 24, f32) * f32(2**-24) for word in self._blocks(((n + 1) // 2,)))
-        return _join(a, b)[:n]
+        return _stored(_join(a, b)[:n])
 
     def normal(self, n: int) -> Array:
         """``n`` standard normal numbers by Box-Muller, in single precision whatever the dtype.
 
         Each is within 2e-6 max(1, 1/radius) of the exact transform; none exceeds 6.7.
         """
-        return _join(*infimum_box_muller(*self._blocks(((n + 1) // 2,))))[:n].astype(real_dtype())
+        return _stored(_join(*infimum_box_muller(*self._blocks(((n + 1) // 2,))))[:n]).astype(real_dtype())
 
     def precise_normal(self, n: int) -> Array:
         """``n`` standard normal numbers to the full working precision."""
@@ -149,6 +150,11 @@ class Stream:
 
     def __call__(self, index: Any) -> Draws:
         return Draws(self._words, index)
+
+
+def _stored(numbers: Array) -> Array:
+    """On an accelerator, drawing a number again costs less than a kernel to store it."""
+    return numbers if is_straight() else infimum_stored(numbers)
 
 
 def _top(word: Array, bits: int, dtype: Any) -> Array:

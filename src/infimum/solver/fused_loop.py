@@ -8,11 +8,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from infimum.batching.under_vmap import on_lanes_if_batched
 from infimum.core.checks import MAX_COUNT
 from infimum.core.draws import key_words
 from infimum.core.loops import Form, form_for, in_form, steps_while
 from infimum.core.protocol import Run
 from infimum.core.search import Search
+from infimum.core.settings import is_straight
 from infimum.core.state import State, digest
 from infimum.core.status import Status
 from infimum.solver.watch import Watch
@@ -23,20 +25,21 @@ _CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 2000
 _CALLBACK_SHARE = 1 / 16
 
 
-def advanced(search: Search, key: Array, run: Run, until: Any, form: Form) -> Run:
+def _advanced(search: Search, key: Array, run: Run, until: Any) -> Run:
     """The run once it has ended, or made ``until`` evaluations."""
     words = key_words(key)
 
     def is_going(run: Run) -> Array:
         return search.is_running(run) & (run.nfev < until)
 
-    def loops() -> Run:
-        # Two loops, so that the long one carries no code for starting.
-        opened = lax.while_loop(lambda run: is_going(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
-        return steps_while(is_going, lambda run: search.advance(run, words)[0], opened)
+    # Two loops, so that the long one carries no code for starting.
+    opened = lax.while_loop(lambda run: is_going(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
+    return steps_while(is_going, lambda run: search.advance(run, words)[0], opened)
 
-    # A masked step would be a surplus call of an objective that notices.
-    return in_form("cpu" if search.problem.host or search.problem.is_serial else form, loops)
+
+def _possible(search: Search, form: Form) -> Form:
+    """A masked step would be a surplus call of an objective that notices."""
+    return "cpu" if search.problem.host or search.problem.is_serial else form
 
 
 def solved(search: Search, key: Array, start: Array | None, state: State | None) -> State:
@@ -46,13 +49,18 @@ def solved(search: Search, key: Array, start: Array | None, state: State | None)
 
 @functools.partial(jax.jit, static_argnames="form")
 def _solved(search: Search, key: Array, start: Array | None, state: State | None, form: Form) -> State:
-    run = search.first_run(key_words(key), start) if state is None else state.run
-    return search.state(advanced(search, key, run, MAX_COUNT, form), digest(search.problem.args))
+    def whole() -> State:
+        run = search.first_run(key_words(key), start) if state is None else state.run
+        return search.state(_advanced(search, key, run, MAX_COUNT), digest(search.problem.args))
+
+    return in_form(_possible(search, form), lambda: whole() if is_straight() else on_lanes_if_batched(whole))
 
 
 @functools.partial(jax.jit, static_argnames="form")
 def _stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> State:
-    return search.state(advanced(search, key, state.run, until, form), state.digest)
+    return in_form(
+        _possible(search, form), lambda: search.state(_advanced(search, key, state.run, until), state.digest)
+    )
 
 
 def drive(search: Search, key: Array, state: State, form: Form, watch: Watch) -> State:

@@ -104,17 +104,16 @@ class Explorer(Node):
         way, is_scouting = self.episode.way, self.episode.scouting > 0
         descent, points = self.descent.propose(domain, has_gradient)
 
-        def scout(_: Array) -> Array:
-            anywhere = random.each(domain.draw_start, size)
-            near = jnp.where(
-                way == Way.HOP,
-                moves.hops(domain, run.best, random, size),
-                self.sweep.points(domain, run.best, random, size),
-            )
-            far = jnp.where(way == Way.MAGNITUDES, moves.across_magnitudes(domain, anywhere, random), anywhere)
-            return jnp.where(way >= Way.HOP, near, far)
+        u = moves.uniforms(random, size, len(run.best))
 
-        return self.replace(descent=descent), when(is_scouting, scout, points)
+        def shaped(anywhere: Array) -> Array:
+            near = jnp.where(
+                way == Way.HOP, moves.hops(domain, run.best, u, size), self.sweep.points(domain, run.best, u, size)
+            )
+            return jnp.where(way == Way.MAGNITUDES, moves.across_magnitudes(domain, anywhere, u), near)
+
+        points = when(is_scouting & (way < Way.HOP), lambda _: random.each(domain.draw_start, size), points)
+        return self.replace(descent=descent), when(is_scouting & (way > Way.UNIFORM), shaped, points)
 
     def has_enough(self, trials: Trial) -> Array:
         """Whether the block's first point makes the rest useless."""

@@ -22,26 +22,37 @@ _HOPS = 0.01, 0.3
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def across_magnitudes(domain: Domain, points: Array, random: Draws) -> Array:
+def uniforms(random: Draws, size: int, dim: int) -> Array:
+    """Enough numbers for any one of the moves below, as rows of ``dim``."""
+    rows = max(size + math.ceil((size + 3) / dim), 2)
+    return random.uniform(rows * dim).reshape(rows, dim)
+
+
+def _fraction(x: Array) -> Array:
+    """x % 1, which XLA would not vectorise."""
+    return x - jnp.floor(x)
+
+
+def across_magnitudes(domain: Domain, points: Array, u: Array) -> Array:
     """Points with each coordinate shrunk toward 0 by its own log-uniform factor."""
     if not domain.has_users_origin:
         return points
-    u = random.uniform(points.size + 1)
-    decades = jnp.minimum(_DECADES / (1 - u[0]), _MOST_DECADES)
+    decades = jnp.minimum(_DECADES / (1 - u[-1, 0]), _MOST_DECADES)
     lower, upper = domain.enclosure
     origin = jnp.clip(0, lower, upper)
-    return origin + (points - origin) * jnp.exp(-math.log(10) * decades * u[1:].reshape(points.shape))
+    return origin + (points - origin) * jnp.exp(-math.log(10) * decades * u[: len(points)])
 
 
-def hops(domain: Domain, best: Array, random: Draws, size: int) -> Array:
+def hops(domain: Domain, best: Array, numbers: Array, size: int) -> Array:
     """Points at one log-uniform distance from the best. Half the time only a few neighbouring variables move."""
-    dim, u = len(best), random.uniform(3 + size)
+    dim, u = len(best), numbers[size:].ravel()[: 3 + size]
     is_few = (u[1] < 0.5) & (dim > 3)
     count = 2 + jnp.floor(3 * u[2])
-    is_moved = (jnp.arange(dim) - jnp.floor(u[3:, None] * dim)) % dim < count
+    places = jnp.arange(dim) - jnp.floor(u[3:, None] * dim)
+    is_moved = jnp.where(places < 0, places + dim, places) < count
     length = _HOPS[1] * jnp.exp(math.log(_HOPS[0] / _HOPS[1]) * jnp.where(is_few, u[0] / 3, u[0]))
     scale = jnp.where(is_few, domain.extent(best), scale_at(domain, best))
-    moves = larger(length * scale, domain.grain(best) / 2) * random.normal(size * dim).reshape(size, dim)
+    moves = larger(length * scale, domain.grain(best) / 2) * math.sqrt(12) * (numbers[:size] - 0.5)
     return best + jnp.where(is_few & ~is_moved, 0, moves)
 
 
@@ -56,19 +67,19 @@ class Sweep(Node):
     def begin(cls, point: Array) -> "Sweep":
         return cls(integer(0), point, jnp.asarray(False))
 
-    def points(self, domain: Domain, best: Array, random: Draws, size: int) -> Array:
+    def points(self, domain: Domain, best: Array, u: Array, size: int) -> Array:
         """Two in three go anywhere on their axis, by golden steps that leave no gap; the rest go a heavy-tailed way."""
         dim, (lower, upper), extent = len(best), domain.enclosure, domain.extent(best)
-        rounds, u = self.count // dim, random.uniform(2 * dim).reshape(2, dim)
+        rounds = self.count // dim
         steps = real((rounds - rounds // 3) % 2**12)
-        share = (_GOLDEN * steps + _GOLDEN**2 * jnp.arange(dim) + u[0] / (steps + 1) / 4) % 1
+        share = _fraction(_GOLDEN * steps + _GOLDEN**2 * jnp.arange(dim) + u[0] / (steps + 1) / 4)
         anywhere = jnp.where(upper - lower < jnp.inf, lower + share * extent, best + (share - 0.5) * extent)
         length = larger(scale_at(domain, best) * jnp.exp(-1 - 6 * u[0]), domain.grain(best))
         moved = jnp.where(rounds % 3 < 2, anywhere, best + jnp.where(u[1] < 0.5, -length, length))
         if size == 1:
             return jnp.where(jnp.arange(dim) == self.count % dim, moved, best)[None]
         # With nothing to merge, the spare point moves a few variables at once.
-        first = jnp.where(self.is_merged, self.merged, jnp.where((2 * u[1]) % 1 < 2.5 / dim, moved, best))
+        first = jnp.where(self.is_merged, self.merged, jnp.where(_fraction(2 * u[1]) < 2.5 / dim, moved, best))
         return jnp.concatenate([first[None], jnp.where(jnp.eye(dim, dtype=bool), moved, best)])
 
     def told(self, run: Run, trials: Trial, is_sweeping: Array) -> "Sweep":

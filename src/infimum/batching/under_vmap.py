@@ -1,0 +1,55 @@
+"""Lets a user's ``jax.vmap`` of a long computation run on lanes, a tile at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from infimum.batching.known import is_known
+from infimum.batching.lane_rules import HIDDEN_ONE
+from infimum.batching.lanes import Lanes
+
+T = TypeVar("T")
+
+# Fewer runs than this leave most of a vector empty; a tile of more than the next leaves the cache.
+_FEWEST, _WIDTH = 16, 512
+
+
+def on_lanes_if_batched(compute: Callable[[], T]) -> T:
+    """``compute()``. Whatever it closes over may be batched, but may not be differentiated."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def plain(*inputs: Any) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    def batched(count: int, are_batched: list[bool], *inputs: Any) -> tuple[Any, list[bool]]:
+        def one_run(own: list[Any]) -> Any:
+            rows = iter(own)
+            return plain(*(next(rows) if flag else shared for shared, flag in zip(inputs, are_batched, strict=True)))
+
+        own, tiles = [a for a, flag in zip(inputs, are_batched, strict=True) if flag], math.ceil(count / _WIDTH)
+        if count < _FEWEST:
+            return jax.vmap(one_run)(own), [True] * len(traced.out_avals)
+        width = _FEWEST * math.ceil(count / tiles / _FEWEST)
+        rows = jnp.minimum(jnp.arange(tiles * width), count - 1).reshape(tiles, width)
+
+        def tile(rows: Any) -> Any:
+            token = HIDDEN_ONE.set(jnp.where(rows[0] >= 0, 1, 2).astype(jnp.float32))
+            try:
+                return Lanes(width).map(one_run, [jnp.moveaxis(a[rows], 0, -1) for a in own])
+            finally:
+                HIDDEN_ONE.reset(token)
+
+        found = lax.map(tile, rows)
+        return [jnp.moveaxis(a, -1, 1).reshape(tiles * width, *a.shape[1:-1])[:count] for a in found], [True] * len(
+            found
+        )
+
+    call: Any = plain
+    if is_known(traced):
+        call = jax.custom_batching.custom_vmap(plain)
+        call.def_vmap(batched)
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))  # type: ignore[no-any-return]
