@@ -42,7 +42,8 @@ METHODS = {
     "MixedWithUniform": im.MixedWithUniform(im.SolisWets()),
     "Averaged": im.Averaged(im.SolisWets(), 2),
     "Alternating": im.Alternating(im.PureRandomSearch(), im.SolisWets(), 50, 200),
-    "default": None,
+    "DefaultSearch": im.DefaultSearch(),
+    "LevenbergMarquardt": im.LevenbergMarquardt(),
 }
 
 study = functools.partial(im.study, key=0, progress=False)

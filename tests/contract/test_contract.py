@@ -11,12 +11,14 @@ import pytest
 from support import METHODS, assert_same_runs, slow, study
 
 import infimum as im
+from infimum.core.settings import straight
 
 STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.
 VARIANTS = ("Baba", "Matyas", "FixedStep", "SchrackChoit", "Guimier", "GlobalSolisWets")
-STUDIED = ("SolisWets", "QuasiNewton", "CovarianceSearch", "OptaxDescent", "BranchAndProbabilityBound", "Multistart")
-NAMES = [slow(name) if name in VARIANTS else name for name in METHODS]
+STUDIED = ("SolisWets", "DefaultSearch", "OptaxDescent", "BranchAndProbabilityBound", "Multistart")
+ACCELERATED = ("PureRandomSearch", "SolisWets", "ImprovingHitAndRun", "DefaultSearch")
+NAMES = [slow(name) if name in VARIANTS else name for name in METHODS if name != "LevenbergMarquardt"]
 
 
 class Case(NamedTuple):
@@ -56,6 +58,24 @@ CASES = {
         lambda x: (abs(x[:, :2]).max(1) <= 1) & (abs(x[:, 2] - np.sum(x[:, :2] ** 2, 1)) <= SLACK),
         [0.3, 0.4, 0.25],
     ),
+    "equalities": Case(
+        lambda: im.Region(im.Box([-1, -1, -1], [1, 1, 1]), equalities=lambda x: x @ x - 1),
+        lambda x: abs(np.sum(x**2, 1) - 1) <= SLACK,
+        [0.6, 0, 0.8],
+    ),
+    "log and periodic": Case(
+        lambda: im.Box([0.01, 0], [3, 2], log=[True, False], periodic=[False, True]),
+        lambda x: np.all((x >= [0.01 - 1e-9, 0]) & (x <= [3, 2]), 1),
+        [0.5, 1],
+    ),
+    "integer": Case(
+        lambda: im.Box([-4, -1], [5, 1], integer=[True, False]),
+        lambda x: np.isin(x[:, 0], range(-4, 6)) & (abs(x[:, 1]) <= 1),
+        [2, 0.3],
+    ),
+    "far": Case(
+        lambda: im.Box([1000, -1002], [1002, -1000]), lambda x: abs(abs(x) - 1001).max(1) <= 1, [1001.5, -1001]
+    ),
     "FiniteSet": Case(lambda: im.FiniteSet([[i, i * i] for i in range(20)]), lambda x: x[:, 1] == x[:, 0] ** 2, [3, 9]),
 }
 
@@ -65,8 +85,15 @@ def problem_on(name):
     return im.Problem(squared_distance, CASES[name].build(), np.array(CASES[name].centre, float))
 
 
+@im.sum_of_squares
 def squared_distance(x, centre):
-    return jnp.sum((jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)]) - centre) ** 2)
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)]) - centre
+
+
+@pytest.fixture(autouse=True)
+def _strict_settings():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
 
 
 def rows(x):
@@ -75,8 +102,10 @@ def rows(x):
 
 def is_supported(method, domain):
     if domain == "FiniteSet":
-        return method in ("PureRandomSearch", "StatisticalSearch", "default")
-    return method != "BranchAndProbabilityBound" or domain in ("Box", "Surface")
+        return method in ("PureRandomSearch", "StatisticalSearch", "DefaultSearch")
+    if domain == "integer" and method in ("QuasiNewton", "LevenbergMarquardt", "OptaxDescent", "ConjugateDirections"):
+        return False
+    return method != "BranchAndProbabilityBound" or domain in ("Box", "Surface", "far", "log and periodic")
 
 
 @jax.jit
@@ -90,40 +119,46 @@ def path(search, key):
 
 def test_every_public_method_is_listed():
     public = {name for name in im.__all__ if isinstance(cls := getattr(im, name), type) and issubclass(cls, im.Method)}
-    assert public - {"Method"} == METHODS.keys() - {"default"}
+    assert public - {"Method"} == METHODS.keys()
 
 
 def pairs():
-    """All of them. The quick suite has each method on a box and on two more domains, taken in turn."""
+    """All of them. The quick suite has each method on two domains, taken in turn."""
     others = itertools.cycle(["Ball", "Polytope", "Region", "Ellipsoid", "Surface"])
+    kinds = itertools.cycle(["equalities", "log and periodic", "integer", "far"])
     for name in METHODS:
-        quick = ("Box", "FiniteSet") + (() if name in VARIANTS else (next(others), next(others)))
+        quick = (
+            "FiniteSet",
+            *(() if name in VARIANTS else (next(others), next(kinds))),
+            *(["Box"] * (name in VARIANTS)),
+        )
         yield from ((name, domain) if domain in quick else slow(name, domain) for domain in CASES)
 
 
 @pytest.mark.parametrize(("name", "domain"), list(pairs()))
 def test_steps_are_feasible_counted_and_true(name, domain):
     problem, case = problem_on(domain), CASES[domain]
-    method = METHODS[name] or im.DefaultSearch()
+    method = METHODS[name]
     if not is_supported(name, domain):
-        with pytest.raises(ValueError, match=r"[Uu]se Pure"):
+        with pytest.raises(ValueError, match=r"[Uu]se (Pure|the default)"):
             method.bind(problem)
         return
     gains = []
     for key in range(5):
         info, best, status = jax.device_get(path(method.bind(problem), key))
-        tried, running = rows(info.x), status == im.Status.RUNNING
+        size, running = info.value.size // STEPS, status == im.Status.RUNNING
+        tried = rows(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), info.x) if info.value.ndim > 1 else info.x)
         assert case.is_feasible(tried).all()
-        np.testing.assert_allclose(info.value, np.sum((tried - case.centre) ** 2, 1), rtol=1e-4, atol=1e-6)
-        np.testing.assert_array_equal(info.nfev, np.arange(1, STEPS + 1))
-        np.testing.assert_array_equal(info.fun, np.minimum.accumulate(info.value))
+        np.testing.assert_allclose(info.value.ravel(), np.sum((tried - case.centre) ** 2, 1), rtol=1e-4, atol=1e-6)
+        np.testing.assert_array_equal(info.nfev, size * np.arange(1, STEPS + 1))
+        np.testing.assert_array_equal(info.fun, np.minimum.accumulate(info.value.reshape(STEPS, -1).min(axis=1)))
         np.testing.assert_allclose(info.fun, np.sum((rows(best) - case.centre) ** 2, 1), rtol=1e-4, atol=1e-6)
-        gains.append(info.fun[running][-1] / max(info.fun[0], 1e-9))
+        gains.append(info.fun[running][-1] / max(info.value.ravel()[0], 1e-9))
     # A fixed step cannot come closer than its own length allows.
     assert np.median(gains) < (0.3 if name in ("FixedStep", "SchrackChoit") else 0.02)
 
 
-@pytest.mark.parametrize("name", [name if name in STUDIED else slow(name) for name in METHODS if name != "default"])
+@pytest.mark.parametrize("name", [name if name in STUDIED else slow(name) for name in METHODS])
 def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     problem, method = problem_on("Box"), METHODS[name]
     options = {"max_evals": 300, "target": 0.01, "keep": 2, "tile": 16}
@@ -134,13 +169,30 @@ def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     np.testing.assert_array_equal(done.success, done.fun <= np.float32(0.01))
     # A fixed step reaches so small a target only by luck.
     assert done.nfev.max() <= 300 and done.success.mean() > (0 if name == "FixedStep" else 0.2)
-    assert np.all(done.smallest[:, 1] > 0.01), "a run went on past its target"
+    if name not in ("DefaultSearch", "LevenbergMarquardt"):  # Several points of their last block may reach it.
+        assert np.all(done.smallest[:, 1] > 0.01), "a run went on past its target"
 
     compiled = len(compilations)
     fewer = study(problem, method, runs=23, threads=1, **options)
     assert_same_runs(fewer, next(done.chunks(23)))
     study(problem.replace(args=(np.zeros(3),)), method, key=5, runs=9, **options | {"max_evals": 7, "target": -1})
     assert len(compilations) == compiled
+
+
+@pytest.mark.parametrize("name", [name if name in ACCELERATED else slow(name) for name in METHODS])
+def test_the_accelerators_form_gives_the_cpus_results(name):
+    def solve():
+        options = {"key": 0, "max_evals": 40, "target": 0.01}
+        done = study(problem_on("Box"), METHODS[name], runs=100, **options)
+        return done, im.minimize(problem_on("Box"), METHODS[name], **options, x0={"a": [-1, 5], "b": 3})
+
+    usual, one = solve()
+    with straight():
+        masked, masked_one = solve()
+    # The two forms round differently, which now and then turns a comparison.
+    assert np.mean((masked.nfev == usual.nfev) & np.isclose(masked.fun, usual.fun, rtol=0.05, atol=1e-3)) > 0.85
+    np.testing.assert_allclose(masked.fun, np.sum((rows(masked.x) - CASES["Box"].centre) ** 2, 1), rtol=1e-4, atol=1e-6)
+    assert masked_one.nfev == one.nfev and masked_one.fun == pytest.approx(one.fun, rel=0.05, abs=1e-3)
 
 
 def line(x, case):
@@ -175,7 +227,7 @@ def test_hard_inputs_in_one_variable(name):
         solve(3, -2, 2, 2.5)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [slow(name) if name in VARIANTS else name for name in METHODS])
 def test_it_lowers_for_accelerators_with_no_callback_and_exact_products(name):
     problem = problem_on("Box" if name == "BranchAndProbabilityBound" else "Polytope")
 

@@ -33,13 +33,33 @@ def test_with_every_variable_pinned_one_evaluation_is_made(name):
     assert (result.fun, result.nfev, result.success) == (5, 1, True)
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: im.Box([1, 2], [1, 2]),
+        lambda: im.Box([0.5, 1.5], [1.5, 2.5], integer=True),
+        lambda: im.Ball([1, 2], 0),
+        lambda: im.Polytope(A_eq=[[1, 1], [1, -1]], b_eq=[3, -1]),
+        lambda: im.Polytope([[-1, 0], [0, -1], [1, 1]], [-1, -2, 3]),
+        lambda: im.Region(im.Box([1, 2], [1, 2]), lambda x: x[0] - 5),
+        lambda: im.Surface(lambda u: jnp.array([u[0], 2 * u[0]]), im.Box([1], [1])),
+        lambda: im.FiniteSet([[1, 2]]),
+    ],
+)
+def test_a_domain_of_one_point_gives_that_point(build):
+    problem = im.Problem(sphere, build())
+    one, many = im.minimize(problem, key=0, max_evals=9), study(problem, runs=2, max_evals=9, tile=2)
+    np.testing.assert_allclose([one.x, *many.x, *im.sample(problem.domain, 0, 2)], [[1, 2]] * 5, rtol=1e-6)
+    assert one.success and many.success.all() and one.nfev == 1
+
+
 @pytest.mark.parametrize("method", [im.SolisWets(), None])
 def test_a_half_line_is_searched(method):
     problem = im.Problem(lambda x: (x[0] - 3) ** 2, im.Box([0], [np.inf]))
     assert im.minimize(problem, method, key=0, max_evals=500, x0=[0]).x[0] == pytest.approx(3, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method and method.needs_uniform_law])
+@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method.needs_uniform_law])
 def test_a_method_that_needs_a_uniform_law_names_the_unbounded_coordinate(name):
     with pytest.raises(ValueError, match=r"x\[1\] is unbounded.*SolisWets"):
         METHODS[name].bind(im.Problem(sphere, im.Box([0, 0], [1, np.inf])))
@@ -91,7 +111,7 @@ def plateau(x, scale):
     return jnp.minimum(1, 100 * sphere(x / scale - 0.7))
 
 
-@pytest.mark.parametrize("name", ["PureRandomSearch", "SolisWets", "StatisticalSearch", "Multistart", "default"])
+@pytest.mark.parametrize("name", ["PureRandomSearch", "SolisWets", "StatisticalSearch", "Multistart", "DefaultSearch"])
 def test_pure_noise_is_not_reported_as_its_luckiest_draw(name):
     problem = im.Problem(lambda x, key: jax.random.normal(key), im.Box([0], [1]), noisy=True)
     funs = jax.vmap(lambda key: im.minimize(problem, METHODS[name], key=key, max_evals=1000).fun)(jnp.arange(100))

@@ -161,7 +161,7 @@ def test_the_area_element_of_a_paraboloid():
         (lambda: im.Box([0, 0], [1, 1, 1]), "one shape"),
         (lambda: im.Polytope([[1, 1]], None), "together"),
         (lambda: im.Polytope([[1, np.nan]], [1], lower=0), "NaN"),
-        (lambda: im.Region(im.Box([0], [1]), lambda x: 2 - x), "empty"),
+        (lambda: im.Region(im.Box([0], [1]), lambda x: 2 - x), "not found"),
         (lambda: im.Region(im.Box([0], [1]), lambda x: x < 0.5), "write g"),
         (lambda: im.Surface(lambda u: 0 * u, im.Box([0], [1])), "no area"),
         (lambda: im.FiniteSet([]), "point"),

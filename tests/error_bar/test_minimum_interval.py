@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import slow
+from support import assert_share, slow
 
 import infimum as im
 
@@ -31,6 +31,34 @@ def test_it_covers_and_measures_the_index(case, index):
     assert np.mean((found.lower <= 0)[good]) >= 0.8 - 3 * (0.16 / RUNS) ** 0.5 and np.all(found.upper >= 0)
     assert np.median(found.tail_index) == pytest.approx(index, rel=0.1)
     assert np.all(found.lower[good] <= found.estimate[good]) and np.all(found.estimate[good] <= found.fun[good])
+
+
+@pytest.mark.parametrize("level", [0.5, 0.8])
+def test_without_the_challenge_the_coverage_is_the_level(level):
+    # With the factor halved it would be 0.35 or 0.62, six standard errors or more away.
+    found = [interval(0, key, level=level, challenge=False) for key in range(500)]
+    assert all(one.success and one.unseen_share == 1 for one in found)
+    assert_share([one.lower <= 0 for one in found], level)
+
+
+def test_a_second_well_with_a_wide_basin_is_found_and_what_may_be_missed_is_stated(x64, capsys):
+    def bowls(x):
+        return jnp.minimum(jnp.sum((x - 2) ** 2), 4 * jnp.sum((x + 2) ** 2) - 1)
+
+    problem = im.Problem(bowls, im.Box(np.full(8, -5), 5))
+    for key in range(6):
+        found = im.minimum_interval(problem, key=key, tol=1e-3, level=0.99, progress=True)
+        assert found.success and found.lower <= -1 <= found.upper
+    # 459 descents are the fewest that bound the share by 0.01 at this level.
+    assert found.unseen_share == pytest.approx(1 - 0.01 ** (1 / 459))
+    assert "at most 1% of starts" in found.message and "spread" in capsys.readouterr().err
+
+
+def test_a_host_objective_gets_whole_blocks_and_every_call_is_counted():
+    sizes = []
+    bowl = im.on_host(lambda x: (sizes.append(len(x)), np.sum(x**2, axis=1))[1], vectorized=True)
+    found = im.minimum_interval(im.Problem(bowl, SQUARE), key=0, tol=1e-3, challenge=False)
+    assert found.success and sum(sizes) == found.nfev and np.median(sizes) > 64
 
 
 @pytest.mark.parametrize(
@@ -75,6 +103,7 @@ def test_it_finds_the_deep_well_of_shekel_under_jit_and_vmap():
     ("build", "minimum"),
     [
         (lambda: im.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], lower=[0.5, 0, 0]), 0.5),
+        slow(lambda: im.Box([1e-3, 0], [1e3, 1], log=[True, False], periodic=[False, True]), 1e-3),
         slow(lambda: im.Region(SQUARE, lambda x: x @ x - 0.25), -0.5),
         slow(lambda: im.Surface(lambda u: jnp.array([jnp.cos(u[0]), 2 * jnp.sin(u[0])]), im.Box([0], [6])), -1),
     ],

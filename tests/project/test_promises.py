@@ -66,6 +66,7 @@ def test_a_checkpoint_that_the_release_left_unfinished_goes_on(name, tmp_path):
     ("domain", "method", "named"),
     [
         (lambda: SQUARE, im.BranchAndProbabilityBound(branching="records"), "branching"),
+        (lambda: im.Box([-1, -1], [1, 1], periodic=True), im.BranchAndProbabilityBound(), "periodic"),
     ],
 )
 def test_a_setting_newer_than_the_checkpoint_must_have_its_default(domain, method, named, tmp_path):

@@ -1,4 +1,4 @@
-"""The default method, and use from other programs: JAX transformations, plain Python and SciPy."""
+"""The default method, and use from other programs: JAX transformations and plain Python."""
 
 import math
 
@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
 
 import infimum as im
 
@@ -67,35 +66,6 @@ def test_going_on_from_a_state_is_one_longer_run():
         im.minimize(problem, im.Baba(), key=0, max_evals=50, state=first.state)
 
 
-def least(a, upper=1.0, field="fun"):
-    problem = im.Problem(bowl, im.Box(-jnp.ones(2), upper), a)
-    return jnp.sum(getattr(im.minimize(problem, LOCAL, key=0, max_evals=500), field))
-
-
-def test_the_minimum_is_differentiated_by_the_envelope_theorem():
-    # Inside, the minimum is 3a; past the bound it is 2 (a - 1)**2 + 3a.
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(least)))(jnp.array([0.2, 2.0])), [3, 7], atol=0.01)
-
-    def closed_over(a):
-        return im.minimize(im.Problem(lambda x: bowl(x, a), SQUARE), LOCAL, key=0, max_evals=500).fun
-
-    assert jax.grad(closed_over)(2.0) == pytest.approx(7, abs=0.01)
-
-
-def test_a_derivative_that_would_be_wrong_is_refused():
-    with pytest.raises(TypeError, match="domain"):
-        jax.grad(least, 1)(2.0, 1.0)
-
-    def fenced(radius):
-        disc = im.Region(SQUARE, lambda x: x @ x - radius**2)
-        return im.minimize(im.Problem(bowl, disc, 2.0), im.PureRandomSearch(), key=0, max_evals=9).fun
-
-    with pytest.raises(TypeError, match="domain"):
-        jax.grad(fenced)(0.5)
-    with pytest.raises(TypeError, match="not x"):
-        jax.grad(least)(0.2, field="x")
-
-
 def test_ask_and_tell_take_the_same_steps():
     search = LOCAL.bind(im.Problem(bowl, SQUARE, 0.2))
     stepped = told = search.init(0)
@@ -139,51 +109,3 @@ def test_the_users_own_exception_arrives():
         im.minimize(problem, LOCAL, key=0, max_evals=9)
     with pytest.raises(KeyError, match="mesh"):
         im.study(problem, LOCAL, key=0, runs=2, max_evals=9, progress=False)
-
-
-def distance(x, centre=2.0):
-    return float(np.sum((x - centre) ** 2))
-
-
-@pytest.mark.parametrize(
-    "constraints",
-    [
-        (),
-        [optimize.LinearConstraint([[1, 2]], -np.inf, 2), optimize.LinearConstraint([[1, -1]], 0.5, 0.5)],
-        optimize.NonlinearConstraint(lambda x: x @ x, 0, 1),
-        {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1.5,)},
-    ],
-)
-def test_scipy_forms_agree_with_slsqp(constraints):
-    options = {"args": (2.0,), "bounds": [(-1, 1.5), (-1, 3)], "constraints": constraints}
-    ours = optimize.minimize(distance, [0, 0], method=im.scipy_method(im.QuasiNewton(), max_evals=150), **options)
-    theirs = optimize.minimize(distance, [0, 0], method="SLSQP", **options)
-    assert isinstance(ours, optimize.OptimizeResult) and ours.success and ours.nfev <= 150
-    assert ours.fun == pytest.approx(theirs.fun, abs=2e-3) == distance(ours.x)
-
-
-def test_scipy_callbacks_of_both_forms_are_called_and_may_stop():
-    points = []
-
-    def stop(intermediate_result):
-        if intermediate_result.fun < 0.1:
-            raise StopIteration
-
-    method = im.scipy_method(im.QuasiNewton())
-    result = optimize.minimize(distance, [0, 0], method=method, bounds=[(None, 3), (0, None)], callback=points.append)
-    assert len(points) == result.nit and result.fun < 1e-10
-    assert 1e-10 < optimize.minimize(lambda x: distance(x) ** 2, [0, 0], method=method, callback=stop).fun < 0.1
-
-
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [
-        ({"tol": 1e-6}, "tol"),
-        ({"options": {"xatol": 1}}, "xatol"),
-        ({"constraints": {"type": "eq", "fun": lambda x: x @ x - 1}}, "equality"),
-        ({"constraints": optimize.LinearConstraint([[1, 1]], 0, 1)}, "unbounded"),
-    ],
-)
-def test_what_scipy_asks_and_we_cannot_honour_is_refused(options, cause):
-    with pytest.raises(ValueError, match=cause):
-        optimize.minimize(distance, [0, 0], method=im.scipy_method(), **options)

@@ -143,6 +143,23 @@ def test_a_large_study_stays_on_disk_and_reads_in_chunks(folder, monkeypatch):
     assert_same_runs(streamed, run())
 
 
+def test_a_lazy_study_still_reads_once_its_folder_has_grown(folder, monkeypatch):
+    monkeypatch.setattr(archive, "EAGER_BYTES", 0)
+    lazy = im.load_study(folder)
+    (piece, *_) = folder.glob("runs-*")
+    piece.rename(piece.with_name(piece.name[:-12] + "00000000.npz"))
+    assert_same_runs(lazy, run())
+
+
+def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    with pytest.raises(OSError, match="file system"):
+        run(checkpoint=tmp_path / "study")
+
+
 def version_1_study(**options):
     problem = im.Problem(lambda p: p["a"] ** 2 + jnp.sum(p["b"] ** 2), im.Box(-1, {"a": 1, "b": np.ones(2)}))
     record = {"best": im.BestAt([1, 20]), "hits": im.HittingTimes([0.5]), "records": im.Records(2)}

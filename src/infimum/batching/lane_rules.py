@@ -19,7 +19,7 @@ HIDDEN_ONE: contextvars.ContextVar[Array | None] = contextvars.ContextVar("hidde
 
 
 def stored(array: Any) -> Any:
-    """The array, computed once. Unless told otherwise XLA drops barriers before it fuses, but it repeats no division."""
+    """The array, computed once. By default XLA drops barriers before it fuses, but it repeats no division."""
     one = HIDDEN_ONE.get()
     if one is None or not jnp.issubdtype(array.dtype, jnp.floating):
         return lax.optimization_barrier(array)

@@ -193,7 +193,7 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
         tile = _if_any((tile.is_fresh | tile.lanes.run.is_opening) & is_taken, open_lanes, tile)
         run = tile.lanes.run
         left = jnp.where(is_taken & is_running(run) & ~run.is_opening, job.search.max_evals - run.nfev, 0)
-        length: Any = max(STRETCH, _STRAIGHT_EVALS // size)
+        length: Any = straight_steps(size)
         if not is_straight():
             length = jnp.minimum(jnp.minimum(_block_length(tile), (jnp.max(left) - 1) // size + 1), remaining)
         lanes = repeat(length, lambda _, lanes: batch(advance_lane, lanes, own), tile.lanes)
@@ -202,6 +202,11 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
         return _if_any(ended, retire_lanes, tile), remaining - jnp.maximum(length, 1)
 
     return lax.while_loop(lambda c: (c[1] > 0) & jnp.any(c[0].index != NO_RUN), block, (tile, steps))[0]
+
+
+def straight_steps(size: int) -> int:
+    """An accelerator's steps of ``size`` points between two refills."""
+    return max(STRETCH, _STRAIGHT_EVALS // size)
 
 
 def _if_any(is_needed: Array, change: Callable[[Tile], Tile], tile: Tile) -> Tile:

@@ -28,7 +28,7 @@ class Way(enum.IntEnum):
 
 # Each way's share of the blocks while none gains, and how long it waits at first.
 _SHARES = (3.0, 1.0, 0.4, 0.8, 0.4)
-_HANDICAPS = (0.0, 0.0, 40.0, 50.0, 30.0)
+_HANDICAPS = (60.0, 0.0, 40.0, 50.0, 30.0)
 # A way that has just gained has its share multiplied by this, and keeps the next share of that at each failure.
 _REWARD, _MEMORY = 6.0, 0.75
 # The blocks of a sweep.
@@ -38,6 +38,11 @@ _SWEEP_BLOCKS = 8
 _HORIZON, _LONGER = 4.0, 4.0
 # A descent has fallen back to the best point within this share of each scale, or the next of where it began.
 _CAPTURE, _CAPTURE_SHARE = 0.03, 0.25
+# A descent that is closing in fast on a new minimum leaves the last digits to a later polish, once its
+# steps are below this share of each scale and it expects less than the next share of its last gain.
+_ROUGH, _FAST = 1e-5, 0.1
+# The first step of a descent, as a share of each scale: from a start drawn anywhere, and from one near the best.
+_FAR_STEP, _NEAR_STEP = 0.1, 0.02
 # It gives way after this many blocks, and so many more a variable.
 _LIFE, _LIFE_A_VARIABLE = 300, 20
 
@@ -89,7 +94,7 @@ class Explorer(Node):
             last_gain=infinity,
         )
         ledger = Ledger(
-            clocks=real(_HANDICAPS).at[Way.POLISH].set(jnp.where(is_leader, 0, infinity)),
+            clocks=real(_HANDICAPS).at[Way.POLISH].add(jnp.where(is_leader, 0, infinity)),
             credits=real(jnp.zeros(len(Way))),
             episodes=integer(1),
             polished=first.value,
@@ -140,15 +145,17 @@ class Explorer(Node):
         )
         has_scouted = is_scouting & (episode.scouting == 0)
         is_fruitless = (episode.start_value == jnp.inf) | ((old.way == Way.SWEEP) & ~_is_gain(episode.lowest, old.bar))
-        is_over = jnp.where(is_scouting, has_scouted & is_fruitless, self._is_over(domain, episode, descent, best, fun))
+        is_rough = _is_roughly_done(episode, descent) & (descent.status == Status.RUNNING) & ~is_scouting
+        is_done = is_rough | self._is_over(episode, descent, best, fun)
+        is_over = jnp.where(is_scouting, has_scouted & is_fruitless, is_done)
 
-        ledger, following = self._next(episode, best, fun, len(trials.value))
+        ledger, following = self._next(episode, best, fun, is_rough, len(trials.value))
         ledger, episode = select(is_over, (ledger, following), (self.ledger, episode))
         begins = (episode.scouting == 0) & (is_over | has_scouted)
         scale = scale_at(
             domain, episode.start, jnp.where(episode.way == Way.MAGNITUDES, moves.OWN_SIZES, moves.ANY_SIZES)
         )
-        radius = jnp.where((episode.way == Way.UNIFORM) | (episode.way == Way.MAGNITUDES), 0.1, 0.02)
+        radius = jnp.where((episode.way == Way.UNIFORM) | (episode.way == Way.MAGNITUDES), _FAR_STEP, _NEAR_STEP)
         fresh = type(descent).begin(domain, episode.start, scale, radius)
         sweep = self.sweep.told(run, trials, is_scouting & (old.way == Way.SWEEP))
         # While it scouts, the descent is kept fresh, so that its unused proposals cost a domain's loops nothing.
@@ -156,7 +163,7 @@ class Explorer(Node):
             ledger=ledger, episode=episode, sweep=sweep, descent=select(begins | (episode.scouting > 0), fresh, descent)
         )
 
-    def _is_over(self, domain: Domain, episode: Episode, descent: Any, best: Array, fun: Array) -> Array:
+    def _is_over(self, episode: Episode, descent: Any, best: Array, fun: Array) -> Array:
         count = self.ledger.episodes
         horizon = _HORIZON * _LONGER ** jnp.log2(real(count & -count))
         # A descent's own probes may hold the record, so it lags only behind what others found.
@@ -172,14 +179,14 @@ class Explorer(Node):
         is_old = episode.age > _LIFE + _LIFE_A_VARIABLE * len(best)
         return (descent.status != Status.RUNNING) | is_hopeless | is_captured | is_old  # type: ignore[no-any-return]
 
-    def _next(self, episode: Episode, best: Array, fun: Array, size: int) -> tuple[Ledger, Episode]:
+    def _next(self, episode: Episode, best: Array, fun: Array, is_rough: Array, size: int) -> tuple[Ledger, Episode]:
         """The ledger with this episode scored, and the episode that follows."""
         old, ways, dim = self.ledger, jnp.arange(len(Way), dtype=jnp.int32), len(best)
         is_own = ways == episode.way
         has_gained = _is_gain(episode.lowest, episode.bar) & (old.episodes > 1)
         credits = jnp.where(is_own, jnp.where(has_gained, 1, _MEMORY * old.credits), old.credits)
         clocks = old.clocks + jnp.where(is_own, episode.age / (real(_SHARES) * (1 + _REWARD * credits)), 0)
-        is_finished = (episode.lowest <= fun) & (episode.age <= _LIFE + _LIFE_A_VARIABLE * dim)
+        is_finished = (episode.lowest <= fun) & ~is_rough & (episode.age <= _LIFE + _LIFE_A_VARIABLE * dim)
         polished = jnp.where(is_finished | (episode.way == Way.POLISH) & ~has_gained, fun, old.polished)
         is_idle = (ways == Way.POLISH) & ~_is_gain(fun, polished)
         due = jnp.where(is_idle, jnp.inf, clocks)
@@ -200,6 +207,16 @@ class Explorer(Node):
             last_gain=real(jnp.inf),
         )
         return Ledger(clocks=clocks, credits=credits, episodes=old.episodes + 1, polished=polished), following
+
+
+def _is_roughly_done(episode: Episode, descent: Any) -> Array:
+    is_near = jnp.max(jnp.abs(descent.step)) < _ROUGH
+    return (
+        (episode.way != Way.POLISH)
+        & is_near
+        & (descent.expected < _FAST * episode.last_gain)
+        & (descent.rejections == 0)
+    )  # type: ignore[no-any-return]
 
 
 def _scouting_blocks(dim: int, size: int) -> int:

@@ -164,7 +164,7 @@ class Portfolio(Method):
         gains = jnp.where(has_gained, gain, jnp.where(waited < _RECENT, old.gains, 0))
         usual = _SHARE_WITH_RESIDUALS if self.has_residuals else _SHARE
         share = jnp.where(
-            gains[1] > gains[0], _WINNING, jnp.where(gains[0] > gains[1], min(1 - _WINNING, usual), usual)
+            gains[1] > gains[0], _WINNING, jnp.where(gains[0] > gains[1], jnp.minimum(1 - _WINNING, usual), usual)
         )
         owed = old.owed + share - real(old.is_population)
         new = _Turns(

@@ -20,6 +20,11 @@ _RECOVERY = 0.7
 _FLATTEST = 100.0
 # A step this good lets the next be longer, by the second factor.
 _GOOD_RATIO, _GROWTH = 0.5, 3.0
+# A step has passed the line's minimum if the slope at its end is uphill by this share of that at its start.
+# Then, or just after a rejection, the minimum is bracketed, and the next step is at most so many times as long.
+_UPHILL, _AFTER_PASSING, _AFTER_REJECTION = 0.5, 0.6, 0.8
+# A model that is too stiff is softened by up to this factor.
+_SOFTENING = 4.0
 # How far a probe's length may change at once, and the longest probe.
 _SHRINK, _STRETCH, _LONGEST = 1e-3, 30.0, 1e-2
 
@@ -66,7 +71,7 @@ class Model(Node):
         image = dot(metric, y) / sy
         stiffness = jnp.sum(y * image)
         # A model that is too stiff recovers slowly by itself (Al-Baali 1998).
-        softer = jnp.clip(1 / stiffness, 1, 4)
+        softer = jnp.clip(1 / stiffness, 1, _SOFTENING)
         metric, image, stiffness = softer * metric, softer * image, softer * stiffness
         metric += jnp.outer(s * ((1 + stiffness) / sy) - image, s) - jnp.outer(s, image)
         return self.replace(metric=jnp.where(learns, metric, 2 * self.metric), is_learnt=self.is_learnt | learns)
@@ -140,10 +145,8 @@ class Bfgs(Node):
         model = select(has_slopes & ~is_reread, old.learnt(s, y), old)
         model = model.replace(gradient=jnp.where(is_accepted, gradient, old.gradient))
 
-        predicted, change = jnp.sum(old.gradient * s), value - self.value
-        vertex = jnp.where(change > predicted, predicted / (2 * (predicted - change)), 0)  # Of the line's parabola.
-        longer = jnp.where(change < _GOOD_RATIO / 2 * predicted, _GROWTH, 1) * norm(s)
-        radius = jnp.where(is_accepted, larger(longer, self.radius / 2), jnp.clip(vertex, 0.1, 0.5) * norm(self.step))
+        change = value - self.value
+        radius = self._radius(s, change, jnp.sum(gradient * s))
         gain = jnp.where(is_accepted & ~is_reread, -change, 0)
         is_progress = gain > epsilon() ** 0.9 * jnp.abs(value)
         site, value = select(is_accepted, (self.ahead, value), (self.site, self.value))
@@ -158,6 +161,16 @@ class Bfgs(Node):
             failures=jnp.where(is_progress, self.failures * _RECOVERY, self.failures),
         )
         return moved._with_step(domain, trials.gradient is not None)
+
+    def _radius(self, s: Array, change: Array, slope_ahead: Array) -> Array:
+        """The length to trust after the step ``s`` has changed f by ``change``."""
+        slope = jnp.sum(self.model.gradient * s)
+        vertex = jnp.where(change > slope, slope / (2 * (slope - change)), 0)  # Of the line's parabola.
+        factor = jnp.where(change < _GOOD_RATIO / 2 * slope, _GROWTH, 1)
+        factor = jnp.where(self.rejections > 0, _AFTER_REJECTION, factor)
+        factor = jnp.where(slope_ahead > -_UPHILL * slope, _AFTER_PASSING, factor)
+        shorter = jnp.clip(vertex, 0.1, 0.5) * norm(self.step)
+        return jnp.where(change < 0, larger(factor * norm(s), self.radius / 2), shorter)
 
     def _slopes(self, domain: Domain, trials: Trial, is_reread: Array) -> tuple[Array, Differences, Array]:
         """The gradient at the trial, what its probes say of differences, and whether it is whole."""
