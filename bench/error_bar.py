@@ -1,6 +1,8 @@
 """The coverage, width and cost of minimum_interval, beside pure random search at the same cost.
 
-python bench/error_bar.py [--runs 400] [--ours] [--x64]
+python bench/error_bar.py [--runs 400] [--ours] [--x64] [--levels]
+
+--levels adds the coverage with challenge=False at 0.5, 0.8 and 0.95.
 """
 
 import argparse
@@ -12,6 +14,8 @@ import numpy as np
 from common import CORES, print_machine, print_row, seconds
 
 import infimum as im
+
+LEVELS = 0.5, 0.8, 0.95
 
 
 def cases():
@@ -43,6 +47,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("--ours", action="store_true", help="leave out pure random search")
+    parser.add_argument("--levels", action="store_true")
     parser.add_argument("--x64", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.x64)
@@ -58,7 +63,7 @@ if __name__ == "__main__":
         "PRS coverage",
         "PRS width",
     )
-    print_row(names, header=True)
+    print_row(names[: 7 if options.ours else None] + LEVELS * options.levels, header=True)
     for name, (problem, minimum, index) in cases().items():
         im.minimum_interval(problem, key=0, tol=1e-4)
         time = seconds(lambda: im.minimum_interval(problem, key=1, tol=1e-4))  # noqa: B023
@@ -80,5 +85,8 @@ if __name__ == "__main__":
             )
             guess = im.estimate_minimum(plain.smallest, tail_index=index)
             row += [np.mean(guess.lower <= minimum), np.median(guess.upper - guess.lower)]
+        for level in LEVELS * options.levels:
+            bare = intervals(problem, options.runs, tol=1e-4, level=level, challenge=False)
+            row.append(((bare.lower <= minimum) & (minimum <= bare.upper))[bare.success > 0].mean())
         failures = {im.Status(int(code)).name for code in found.status[~good]}
         print_row(row + sorted(failures))

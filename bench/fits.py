@@ -1,60 +1,71 @@
-"""A thousand bounded, multimodal curve fits in one vmapped call, against a loop over SciPy.
+"""Many bounded, multimodal curve fits, beside Optimistix's Levenberg-Marquardt from many starts.
 
-python bench/fits.py [--scipy-fits 40]
+python bench/fits.py [--fits 1024] [--ours]
+
+A fit is solved if it is as good as the parameters that made its data. Each side is shown at several
+efforts: compare the fastest rows that solve 99.5%.
 """
 
 import argparse
-import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from common import print_machine, print_row, seconds
-from scipy import optimize
+from ordinary import SINE_BOX, damped_sine, signals
 
 import infimum as im
 
-TIMES = np.linspace(0, 4, 40)
-# Amplitude, decay, frequency and phase. The frequency alone has about a dozen wells.
-LOWER, UPPER = np.array([0.2, 0.0, 1.0, -np.pi]), np.array([3.0, 1.0, 20.0, np.pi])
+STARTS_AND_STEPS = (16, 15), (20, 12), (20, 20), (24, 10), (24, 15), (32, 8), (32, 12)
+BUDGETS = 200, 300, 400, 600
 
 
-def model(p, xp):
-    return p[0] * xp.exp(-p[1] * TIMES) * xp.sin(p[2] * TIMES + p[3])
+def residuals(p, signal):
+    return damped_sine(p) - signal
 
 
-def loss(p, data, xp=jnp):
-    return xp.mean((model(p, xp) - data) ** 2)
+def problem(signal):
+    return im.Problem(im.sum_of_squares(residuals), im.Box(*SINE_BOX), (signal,))
+
+
+def optimistix(data, starts, steps):
+    import optimistix as optx
+
+    solver = optx.LevenbergMarquardt(rtol=1e-5, atol=1e-5)
+
+    def fit(key, signal):
+        def descend(start):
+            found = optx.least_squares(residuals, solver, start, signal, max_steps=steps, throw=False).value
+            return jax.numpy.nan_to_num(jax.numpy.sum(residuals(found, signal) ** 2), nan=np.inf)
+
+        lower, upper = SINE_BOX
+        return jax.vmap(descend)(jax.random.uniform(key, (starts, 4), minval=lower, maxval=upper)).min()
+
+    fits, keys = jax.jit(jax.vmap(fit)), jax.random.split(jax.random.key(0), len(data))
+    return lambda: fits(keys, data)
+
+
+@jax.jit
+def vmapped(data, max_evals):
+    return jax.vmap(lambda key, y: im.minimize(problem(y), key=key, max_evals=max_evals).fun)(np.arange(len(data)), data)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scipy-fits", type=int, default=100, help="the loop runs this many, and is scaled up")
-    parser.add_argument("--max-evals", type=int, default=600)
+    parser.add_argument("--fits", type=int, default=1024)
+    parser.add_argument("--ours", action="store_true", help="leave out Optimistix")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     print_machine()
-    rng = np.random.default_rng(0)
-    truths = LOWER + (UPPER - LOWER) * rng.uniform(0.1, 0.9, (1000, 4))
-    data = np.array([model(p, np) for p in truths]) + 0.05 * rng.normal(size=(1000, len(TIMES)))
-    # A fit is solved if it is at least as good as the parameters that made the data.
-    goals = np.array([loss(p, d, np) for p, d in zip(truths, data, strict=True)])
-
-    @jax.jit
-    @jax.vmap
-    def fit(key, data):
-        return im.minimize(im.Problem(loss, im.Box(LOWER, UPPER), (data,)), key=key, max_evals=options.max_evals).fun
-
-    first, ours = (seconds(lambda: fit(np.arange(1000), data)) for _ in range(2))
-    solved, n = np.asarray(fit(np.arange(1000), data)) <= goals, options.scipy_fits
-    print_row(["solver", "seconds for 1,000", f"solved of the first {n}", "times slower"], header=True)
-    print_row(["infimum", ours, int(solved[:n].sum()), 1])
-    for solver in (optimize.differential_evolution, optimize.dual_annealing):
-        began = time.perf_counter()
-        found = [solver(loss, optimize.Bounds(LOWER, UPPER), (data[i], np), rng=i).fun for i in range(n)]
-        elapsed = (time.perf_counter() - began) * 1000 / n
-        print_row([solver.__name__, elapsed, int(np.sum(found <= goals[:n])), elapsed / ours])
-    single = im.problems.rosenbrock(5)
-    alone = seconds(lambda: im.minimize(single, key=0, max_evals=10))
-    print(f"\ninfimum solved {solved.sum()} of 1,000.")
-    print(f"Compilation: {first - ours:.1f} s vmapped, {alone:.1f} s for one run.")
+    truths, data = signals(np.random.default_rng(0), options.fits)
+    goals = np.sum((damped_sine(truths.T[..., None], np) - data) ** 2, axis=1)
+    calls = {}
+    for n in BUDGETS:
+        calls[f"study, {n} evaluations"] = lambda n=n: (
+            im.study(problem(im.PerRun(data)), key=0, max_evals=n, progress=False).fun
+        )
+        calls[f"vmap(minimize), {n} evaluations"] = lambda n=n: vmapped(data, n)
+    for starts, steps in () if options.ours else STARTS_AND_STEPS:
+        calls[f"Optimistix, {starts} starts of {steps} steps"] = optimistix(data, starts, steps)
+    print_row(["solver", "first call, s", "seconds", "solved"], header=True)
+    for name, call in calls.items():
+        first, *later = (seconds(call) for _ in range(4))
+        print_row([name, first, float(np.median(later)), f"{np.mean(np.asarray(call()) <= goals):.4f}"])
