@@ -30,7 +30,11 @@ def targets():
     return {
         "five wells": (lambda x: -np.sum(1 / (np.sum((x - wells) ** 2, 1) + sizes)), (0, 10), -10.0),
         "Styblinski–Tang": (lambda x: np.sum(x**4 - 16 * x**2 + 5 * x) / 2, (-5, 5), -234.99),
-        "Rastrigin": (lambda x: np.sum((x - centres) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - centres))), (-5, 5), 0.01),
+        "Rastrigin": (
+            lambda x: np.sum((x - centres) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - centres))),
+            (-5, 5),
+            0.01,
+        ),
     }
 
 

@@ -46,7 +46,9 @@ def optimistix(data, starts, steps):
 
 @jax.jit
 def vmapped(data, max_evals):
-    return jax.vmap(lambda key, y: im.minimize(problem(y), key=key, max_evals=max_evals).fun)(np.arange(len(data)), data)
+    return jax.vmap(lambda key, y: im.minimize(problem(y), key=key, max_evals=max_evals).fun)(
+        np.arange(len(data)), data
+    )
 
 
 if __name__ == "__main__":

@@ -84,7 +84,9 @@ def bbob():
 def nist(folder):
     from nist import read
 
-    pairs = {fit.name: repeated(fit.problem(True), fit.least, 2, 1e-9 * fit.least, 1e-3 * fit.least) for fit in read(folder)}
+    pairs = {
+        fit.name: repeated(fit.problem(True), fit.least, 2, 1e-9 * fit.least, 1e-3 * fit.least) for fit in read(folder)
+    }
     report("NIST", [pair for found in pairs.values() for pair in found])
     report("of which Thurber", pairs["Thurber"])
 

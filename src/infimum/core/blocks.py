@@ -135,7 +135,7 @@ class InPieces(Adapter):
 def in_steps(method: Stepper, problem: Problem, batch: int | None) -> Stepper:
     """A checked method in the form that evaluates ``batch`` points a step; with None, a single point."""
     if batch is None:
-        return method if method.block is None else InPieces(method, None)
+        return method if method.block is None else InPieces(method.one_by_one(), None)
     own = method.in_blocks(problem, batch)
     return Chains(in_steps(method, problem, None), batch) if own is None else own
 

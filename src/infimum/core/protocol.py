@@ -144,6 +144,10 @@ class Stepper(Node, Deferrable, abc.ABC):
         """The prepared method with ``batch`` points a step, or None if it has no such form."""
         return self if self.block == batch else None
 
+    def one_by_one(self) -> "Stepper":
+        """The prepared block method in the form that suits having its points evaluated singly."""
+        return self
+
     def has_enough(self, run: Run, trials: Trial) -> Array:
         """Whether the rest of a block is not worth its cost, when its points are evaluated in turn."""
         return jnp.asarray(False)

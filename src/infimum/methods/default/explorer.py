@@ -28,16 +28,20 @@ class Way(enum.IntEnum):
 
 # Each way's share of the blocks while none gains, and how long it waits at first.
 _SHARES = (3.0, 1.0, 0.4, 0.8, 0.4)
-_HANDICAPS = (60.0, 0.0, 40.0, 50.0, 30.0)
+_HANDICAPS = (60.0, 0.0, 100.0, 50.0, 50.0)
+# The shares where f is a sum over its variables.
+_ADDITIVE_SHARES = (16.0, 1.0, 0.4, 0.8, 8.0)
 # A way that has just gained has its share multiplied by this, and keeps the next share of that at each failure.
 _REWARD, _MEMORY = 6.0, 0.75
+# The first start is the best of this many times the usual number of points.
+_FIRST_SCOUTS = 2
 # The blocks of a sweep.
 _SWEEP_BLOCKS = 8
 # A descent that lags is dropped if this many steps like its last would not catch up. Every second one gets
 # the next factor more, every fourth its square, and so on, since no one patience suits all valleys (Luby et al. 1993).
-_HORIZON, _LONGER = 4.0, 4.0
+_HORIZON, _LONGER = 4.0, 2.0
 # A descent has fallen back to the best point within this share of each scale, or the next of where it began.
-_CAPTURE, _CAPTURE_SHARE = 0.03, 0.25
+_CAPTURE, _CAPTURE_SHARE = 0.1, 0.25
 # A descent that is closing in fast on a new minimum leaves the last digits to a later polish, once its
 # steps are below this share of each scale and it expects less than the next share of its last gain.
 _ROUGH, _FAST = 1e-5, 0.1
@@ -80,12 +84,15 @@ class Explorer(Node):
     descent: Any
 
     @classmethod
-    def begin(cls, kind: Any, domain: Domain, first: Trial, is_leader: Array, size: int) -> "Explorer":
-        """The leader descends from the first point at once. The others look for their own starts, and never polish."""
+    def begin(cls, kind: Any, domain: Domain, first: Trial, is_leader: Array, size: int, seen: int) -> "Explorer":
+        """The leader may start from ``first``, the best of ``seen`` points. The others never polish."""
+        blocks = _scouting_blocks(len(first.point), size)
         point, infinity = first.point, real(jnp.inf)
         episode = Episode(
             way=integer(Way.UNIFORM),
-            scouting=jnp.where(is_leader, 0, _scouting_blocks(len(point), size)).astype(jnp.int32),
+            scouting=integer(
+                jnp.where(is_leader, jnp.maximum(_FIRST_SCOUTS * blocks - seen // max(size, 2), 0), blocks)
+            ),
             age=integer(0),
             start=point,
             start_value=jnp.where(is_leader, first.value, infinity),
@@ -99,7 +106,7 @@ class Explorer(Node):
             episodes=integer(1),
             polished=first.value,
         )
-        descent = kind.begin(domain, point, scale_at(domain, point), real(0.1))
+        descent = kind.begin(domain, point, scale_at(domain, point), real(_FAR_STEP))
         return cls(ledger=ledger, episode=episode, sweep=moves.Sweep.begin(point), descent=descent)
 
     def propose(
@@ -133,7 +140,7 @@ class Explorer(Node):
         is_start = is_scouting & (found.value < old.start_value)
         episode = old.replace(
             scouting=old.scouting - integer(is_scouting),
-            age=old.age + 1,
+            age=old.age + integer(trials.counted[-1]),  # A block that was cut short cost little.
             start=jnp.where(is_start, found.point, old.start),
             start_value=jnp.where(is_start, found.value, old.start_value),
             lowest=smaller(found.value, old.lowest),
@@ -185,7 +192,8 @@ class Explorer(Node):
         is_own = ways == episode.way
         has_gained = _is_gain(episode.lowest, episode.bar) & (old.episodes > 1)
         credits = jnp.where(is_own, jnp.where(has_gained, 1, _MEMORY * old.credits), old.credits)
-        clocks = old.clocks + jnp.where(is_own, episode.age / (real(_SHARES) * (1 + _REWARD * credits)), 0)
+        shares = jnp.where(self.sweep.is_additive, real(_ADDITIVE_SHARES), real(_SHARES))
+        clocks = old.clocks + jnp.where(is_own, episode.age / (shares * (1 + _REWARD * credits)), 0)
         is_finished = (episode.lowest <= fun) & ~is_rough & (episode.age <= _LIFE + _LIFE_A_VARIABLE * dim)
         polished = jnp.where(is_finished | (episode.way == Way.POLISH) & ~has_gained, fun, old.polished)
         is_idle = (ways == Way.POLISH) & ~_is_gain(fun, polished)
@@ -211,12 +219,8 @@ class Explorer(Node):
 
 def _is_roughly_done(episode: Episode, descent: Any) -> Array:
     is_near = jnp.max(jnp.abs(descent.step)) < _ROUGH
-    return (
-        (episode.way != Way.POLISH)
-        & is_near
-        & (descent.expected < _FAST * episode.last_gain)
-        & (descent.rejections == 0)
-    )  # type: ignore[no-any-return]
+    is_fast = (descent.expected < _FAST * episode.last_gain) & (descent.rejections == 0)
+    return (episode.way != Way.POLISH) & is_near & is_fast
 
 
 def _scouting_blocks(dim: int, size: int) -> int:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, larger, real
+from infimum.core.arrays import integer, is_first_least, larger, real
 from infimum.core.domain import Domain
 from infimum.core.draws import Draws
 from infimum.core.protocol import Run, Trial
@@ -19,6 +19,8 @@ OWN_SIZES, ANY_SIZES = 4.0, 50.0
 _DECADES, _MOST_DECADES = 2.0, 24.0
 # The shortest and longest hop, as shares of the scale.
 _HOPS = 0.01, 0.3
+# f counts as a sum over its variables once so many joint moves in a row have been foretold to within this share.
+_ADDITIVE_MOVES, _ADDITIVE_ERROR = 3, 0.02
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -62,20 +64,27 @@ class Sweep(Node):
     count: Array
     merged: Array
     is_merged: Array
+    # The latest moves of several variables that changed f by the sum of what each did alone.
+    foretold: Array
 
     @classmethod
     def begin(cls, point: Array) -> "Sweep":
-        return cls(integer(0), point, jnp.asarray(False))
+        return cls(count=integer(0), merged=point, is_merged=jnp.asarray(False), foretold=integer(0))
+
+    @property
+    def is_additive(self) -> Array:
+        """Whether f seems to be a sum over its variables, so that sweeps alone can find its minimum."""
+        return self.foretold >= _ADDITIVE_MOVES
 
     def points(self, domain: Domain, best: Array, u: Array, size: int) -> Array:
-        """Two in three go anywhere on their axis, by golden steps that leave no gap; the rest go a heavy-tailed way."""
+        """Half go anywhere on their axis, by golden steps that leave no gap; the rest go a heavy-tailed way."""
         dim, (lower, upper), extent = len(best), domain.enclosure, domain.extent(best)
         rounds = self.count // dim
-        steps = real((rounds - rounds // 3) % 2**12)
+        steps = real(rounds // 2 % 2**12)
         share = _fraction(_GOLDEN * steps + _GOLDEN**2 * jnp.arange(dim) + u[0] / (steps + 1) / 4)
         anywhere = jnp.where(upper - lower < jnp.inf, lower + share * extent, best + (share - 0.5) * extent)
         length = larger(scale_at(domain, best) * jnp.exp(-1 - 6 * u[0]), domain.grain(best))
-        moved = jnp.where(rounds % 3 < 2, anywhere, best + jnp.where(u[1] < 0.5, -length, length))
+        moved = jnp.where(rounds % 2 == 0, anywhere, best + jnp.where(u[1] < 0.5, -length, length))
         if size == 1:
             return jnp.where(jnp.arange(dim) == self.count % dim, moved, best)[None]
         # With nothing to merge, the spare point moves a few variables at once.
@@ -91,7 +100,18 @@ class Sweep(Node):
         gains = trials.value < run.fun
         base = jnp.where(gains[0], trials.point[0], run.best)
         merged = jnp.where(gains[1:], jnp.sum(jnp.where(jnp.eye(dim, dtype=bool), trials.point[1:], 0), axis=0), base)
-        return Sweep(count, merged, is_sweeping & (jnp.sum(gains) > 1))
+        is_joined = trials.point[0] != run.best
+        alone = jnp.where(is_joined, trials.value[1:] - run.fun, 0)
+        error = jnp.abs(trials.value[0] - run.fun - jnp.sum(alone))
+        # Against the second largest change, lest one variable that dwarfs the rest should pass the test alone.
+        second = jnp.max(jnp.where(is_first_least(-jnp.abs(alone)), 0, jnp.abs(alone)))
+        foretold = jnp.where(error < _ADDITIVE_ERROR * second, self.foretold + 1, 0)
+        return Sweep(
+            count=count,
+            merged=merged,
+            is_merged=is_sweeping & (jnp.sum(gains) > 1),
+            foretold=jnp.where(is_sweeping & ~self.is_merged & (second > 0), foretold, self.foretold),
+        )
 
 
 def spare_moves(domain: Domain, best: Array, random: Draws, size: int) -> Array:

@@ -18,14 +18,16 @@ from infimum.methods.default.limited_memory import LimitedMemory
 from infimum.methods.default.moves import spare_moves
 from infimum.methods.parts.bfgs import Bfgs
 from infimum.methods.parts.gauss_newton import GaussNewton
+from infimum.methods.parts.serial_bfgs import SerialBfgs
 from infimum.methods.population.generations import Generations, Strategy
 
 # Above this dimension an explorer keeps no matrix.
 DENSE_DIMENSIONS = 256
 # A turn is about this many gradients' worth of blocks. The explorers have the first few to themselves.
 _TURN, _FIRST_TURNS = 24, 5
-# The covariance search's share while neither side gains, without residuals and with; and the share of one that does.
-_SHARE, _SHARE_WITH_RESIDUALS, _WINNING = 0.6, 0.2, 0.85
+# The covariance search's share while neither side gains; the same where f is a sum of squares or a sum over its
+# variables, which only explorers can use; and the share of a side that gains.
+_SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.6, 0.1, 0.9
 # A side counts as gaining for this many of its own turns.
 _RECENT = 4
 
@@ -58,6 +60,7 @@ class Portfolio(Method):
     dim: int = static()
     has_gradient: bool = static()
     has_residuals: bool = static()
+    is_serial: bool = static(default=False, kw_only=True)
 
     @property
     def block(self) -> int:
@@ -70,6 +73,14 @@ class Portfolio(Method):
     @property
     def uses_residuals(self) -> bool:
         return self.has_residuals
+
+    def one_by_one(self) -> "Portfolio":
+        return self.replace(is_serial=not self.has_gradient)
+
+    @property
+    def _kind(self) -> Any:
+        """The explorers' descent."""
+        return GaussNewton if self.has_residuals else SerialBfgs if self.is_serial else Bfgs
 
     @property
     def _share(self) -> int:
@@ -92,13 +103,14 @@ class Portfolio(Method):
             return jax.vmap(function)(*args)
         return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], args)))
 
-    def start(self, problem: Problem, trial: Trial) -> _Memory:
+    def start_block(self, problem: Problem, trials: Trial) -> _Memory:
+        return self.start(problem, trials.least(), seen=self.block)
+
+    def start(self, problem: Problem, trial: Trial, seen: int = 1) -> _Memory:
         def begin(is_leader: Array) -> Any:
             if self.dim > DENSE_DIMENSIONS:
                 return LimitedMemory.begin(problem.domain, trial)
-            return Explorer.begin(
-                GaussNewton if self.has_residuals else Bfgs, problem.domain, trial, is_leader, self._share
-            )
+            return Explorer.begin(self._kind, problem.domain, trial, is_leader, self._share, seen)
 
         turns = _Turns(
             is_population=jnp.asarray(False),
@@ -149,20 +161,26 @@ class Portfolio(Method):
         def evolve(strategy: Strategy) -> Any:
             return self.population.update(problem, run.replace(memory=strategy), trial).memory
 
+        turns = self._turned(memory.turns, smaller(jnp.min(trial.value), run.fun), self._has_structure(memory))
         memory = _Memory(
             explorers=when(~memory.turns.is_population, explore, memory.explorers),
             strategy=when(memory.turns.is_population, evolve, memory.strategy),
-            turns=self._turned(memory.turns, smaller(jnp.min(trial.value), run.fun)),
+            turns=select(trial.counted[-1], turns, memory.turns) if self.is_serial else turns,
         )
         return run.replace(memory=memory, nit=run.nit + 1)
 
-    def _turned(self, old: _Turns, fun: Array) -> _Turns:
+    def _has_structure(self, memory: _Memory) -> Array:
+        if self.has_residuals or self.dim > DENSE_DIMENSIONS:
+            return jnp.asarray(self.has_residuals)
+        return jnp.any(memory.explorers.sweep.is_additive)
+
+    def _turned(self, old: _Turns, fun: Array, has_structure: Array) -> _Turns:
         is_own = jnp.array([False, True]) == old.is_population
         gain = old.bar - fun
         has_gained = is_own & (gain > epsilon() ** 0.75 * jnp.abs(fun))
         waited = jnp.where(has_gained, 0, old.waited + integer(is_own))
         gains = jnp.where(has_gained, gain, jnp.where(waited < _RECENT, old.gains, 0))
-        usual = _SHARE_WITH_RESIDUALS if self.has_residuals else _SHARE
+        usual = jnp.where(has_structure, _SHARE_WITH_STRUCTURE, _SHARE)
         share = jnp.where(
             gains[1] > gains[0], _WINNING, jnp.where(gains[0] > gains[1], jnp.minimum(1 - _WINNING, usual), usual)
         )

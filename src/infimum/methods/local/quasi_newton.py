@@ -4,8 +4,10 @@ from infimum.core import checks
 from infimum.core.arrays import real
 from infimum.core.problem import Problem
 from infimum.core.protocol import Trial
+from infimum.core.pytree import static
 from infimum.methods.local.descent import Descent
 from infimum.methods.parts.bfgs import Bfgs
+from infimum.methods.parts.serial_bfgs import SerialBfgs
 from infimum.methods.parts.slopes import scale_at
 
 
@@ -24,6 +26,8 @@ class QuasiNewton(Descent):
     """
 
     first_step: float = 0.1
+    is_serial: bool = static(default=False, kw_only=True)
+    derived = ("size", "is_serial")
 
     def __post_init__(self) -> None:
         checks.positive("first_step", self.first_step)
@@ -31,5 +35,9 @@ class QuasiNewton(Descent):
     def usual_batch(self, problem: Problem) -> None:
         return None
 
+    def one_by_one(self) -> "QuasiNewton":
+        return self.replace(is_serial=True)
+
     def start(self, problem: Problem, trial: Trial) -> Bfgs:
-        return Bfgs.begin(problem.domain, trial.point, scale_at(problem.domain, trial.point), real(self.first_step))
+        kind = SerialBfgs if self.is_serial else Bfgs
+        return kind.begin(problem.domain, trial.point, scale_at(problem.domain, trial.point), real(self.first_step))

@@ -19,7 +19,7 @@ _RECOVERY = 0.7
 # The model's own step is at most this many times the trusted radius.
 _FLATTEST = 100.0
 # A step this good lets the next be longer, by the second factor.
-_GOOD_RATIO, _GROWTH = 0.5, 3.0
+_GOOD_RATIO, _GROWTH = 0.5, 1.5
 # A step has passed the line's minimum if the slope at its end is uphill by this share of that at its start.
 # Then, or just after a rejection, the minimum is bracketed, and the next step is at most so many times as long.
 _UPHILL, _AFTER_PASSING, _AFTER_REJECTION = 0.5, 0.6, 0.8

@@ -1,0 +1,50 @@
+"""BFGS for whoever pays by the evaluation: a step is lengthened, one trial at a time, before its probes are read."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.core.arrays import integer, norm, real, select, smaller
+from infimum.core.domain import Domain
+from infimum.core.protocol import Trial
+from infimum.methods.parts.bfgs import Bfgs
+
+# A step is too short if the line's parabola has its minimum this many times as far. It grows by the next at most.
+_TOO_SHORT, _STRIDE = 2.0, 2.0
+# A step that the domain cut below this share of its length can go no further.
+_UNCUT = 0.7
+
+
+class SerialBfgs(Bfgs):
+    """``held`` is the value after ``held_step``, to which the descent returns if a longer step is worse."""
+
+    held: Array
+    held_step: Array
+
+    @classmethod
+    def begin(cls, domain: Domain, point: Array, scale: Array, radius: Array) -> "SerialBfgs":
+        plain = Bfgs.begin(domain, point, scale, radius)
+        return cls(**vars(plain), held=real(jnp.inf), held_step=plain.step)
+
+    def _lengthening(self, value: Array) -> Array:
+        """The factor by which the step should grow, after a trial with this value; 1 if it should not."""
+        s = (self.ahead.point - self.site.point) / self.scale
+        slope = jnp.sum(self.model.gradient * s)
+        bend = value - self.value - slope
+        vertex = jnp.where(bend > 0, -slope / (2 * bend), jnp.inf)
+        is_open = (self.rejections == 0) & (slope < 0) & (norm(s) > _UNCUT * norm(self.step))
+        is_short = (value < smaller(self.value, self.held)) & (vertex > _TOO_SHORT)
+        return jnp.where(is_open & is_short, smaller(vertex, _STRIDE), 1)
+
+    def _has_overshot(self, value: Array) -> Array:
+        return (self.held < jnp.inf) & ~(value < self.held)
+
+    def rejects(self, value: Array) -> Array:
+        return super().rejects(value) | self._has_overshot(value) | (self._lengthening(value) > 1)
+
+    def told(self, domain: Domain, trials: Trial) -> "SerialBfgs":
+        value, nothing = trials.value[0], real(jnp.inf)
+        factor = self._lengthening(value)
+        longer = self.replace(step=factor * self.step, held=value, held_step=self.step)
+        back = self.replace(step=self.held_step, held=nothing, rejections=integer(1))
+        onward = super().told(domain, trials).replace(held=nothing)
+        return select(factor > 1, longer, select(self._has_overshot(value), back, onward))
