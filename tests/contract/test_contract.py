@@ -11,7 +11,7 @@ import pytest
 from support import METHODS, assert_same_runs, slow, study
 
 import infimum as im
-from infimum.core.settings import straight
+from infimum.core.settings import lenient, straight
 
 STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.
@@ -105,7 +105,7 @@ def is_supported(method, domain):
         return method in ("PureRandomSearch", "StatisticalSearch", "DefaultSearch")
     if domain == "integer" and method in ("QuasiNewton", "LevenbergMarquardt", "OptaxDescent", "ConjugateDirections"):
         return False
-    return method != "BranchAndProbabilityBound" or domain in ("Box", "Surface", "far", "log and periodic")
+    return method != "BranchAndProbabilityBound" or domain in ("Box", "Surface", "far", "log and periodic", "integer")
 
 
 @jax.jit
@@ -192,7 +192,7 @@ def test_the_accelerators_form_gives_the_cpus_results(name):
     # The two forms round differently, which now and then turns a comparison.
     assert np.mean((masked.nfev == usual.nfev) & np.isclose(masked.fun, usual.fun, rtol=0.05, atol=1e-3)) > 0.85
     np.testing.assert_allclose(masked.fun, np.sum((rows(masked.x) - CASES["Box"].centre) ** 2, 1), rtol=1e-4, atol=1e-6)
-    assert masked_one.nfev == one.nfev and masked_one.fun == pytest.approx(one.fun, rel=0.05, abs=1e-3)
+    assert masked_one.nfev == one.nfev and float(masked_one.fun) == pytest.approx(float(one.fun), rel=0.05, abs=1e-3)
 
 
 def line(x, case):
@@ -242,6 +242,7 @@ def test_minimum_interval_lowers_for_accelerators(domain):
     assert_fit_for_accelerators(lambda p: im.minimum_interval(p, key=0, tol=1e-3).lower, problem_on(domain), own=domain)
 
 
+@lenient
 def test_a_study_lowers_for_accelerators():
     from infimum.batching import plan, tile
 

@@ -134,7 +134,8 @@ def test_a_saved_search_goes_on_in_a_new_process(tmp_path):
     finish(start_python("-c", f"import infimum as im; im.save_state({str(path)!r}, {call.format(20)}.state)"))
     whole, continued = eval(call.format(60)), eval(call.format("60, state=im.load_state(path)"))
     np.testing.assert_allclose([*continued.x, continued.nfev], [*whole.x, 60], atol=1e-6)
-    assert all(array.dtype != object for array in np.load(path, allow_pickle=False).values())
+    with np.load(path, allow_pickle=False) as saved:
+        assert all(saved[name].dtype != object for name in saved if name != "study.json")
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(DamagedFileError):
         im.load_state(path)

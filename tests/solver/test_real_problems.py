@@ -32,7 +32,7 @@ def test_a_fit_and_its_errors_agree_with_scipy(kind, x64):
     np.testing.assert_allclose(im.standard_errors(problem, result.x), np.diag(covariance) ** 0.5, rtol=1e-3)
 
 
-def test_a_fit_copes_with_deficient_rank_and_nan():
+def test_a_fit_copes_with_deficient_rank_and_nan(x64):
     fit = im.sum_of_squares(lambda p: jnp.sqrt(p[0] + p[1]) * TIMES - 0.1 * TIMES)
     problem = im.Problem(fit, im.Box([-9, -9], [9, 9]))
     assert im.minimize(problem, im.LevenbergMarquardt(), key=0, max_evals=300, x0=[4, 5]).fun < 1e-8

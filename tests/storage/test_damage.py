@@ -31,6 +31,7 @@ def rewritten(path, change):
     return path
 
 
+@pytest.mark.filterwarnings("ignore:.*using the copy")
 @pytest.mark.parametrize("is_folder", [False, True])
 def test_any_one_damaged_entry(is_folder, tmp_path):
     source = shutil.copytree(SAVED.with_suffix(""), tmp_path / "folder") if is_folder else SAVED
@@ -39,6 +40,8 @@ def test_any_one_damaged_entry(is_folder, tmp_path):
     for _ in range(600):
         damaged, junk = copy.deepcopy(manifest), rng.choice(JUNK)
         node, name = rng.choice(list(places(damaged)))
+        if isinstance(junk, str) and isinstance(node[name], str) and not is_folder:
+            continue  # Another name under a sound checksum is another study.
         node.pop(name) if junk is MISSING else node.__setitem__(name, junk)
         if is_folder:
             (source / "study.json").write_text(json.dumps(damaged))

@@ -166,5 +166,9 @@ def stored_in_order(array: Array) -> Array:
 
 
 def choose(condition: Array, yes: Array, no: Array) -> Array:
-    """Per run, one of two batched arrays."""
-    return yes if yes is no else stored_whole(jnp.where(condition, yes, no))
+    """Per run, one of two batched arrays. Any other axes of the condition are their leading ones."""
+    if yes is no:
+        return yes
+    if condition.ndim > 1:
+        condition = jnp.expand_dims(condition, range(condition.ndim - 1, yes.ndim - 1))
+    return stored_whole(jnp.where(condition, yes, no))

@@ -235,13 +235,16 @@ class Lanes:
         # A counter that all runs share stays shared, and then no run needs a mask.
         varies = _varying(body, for_body, first, [])
         is_masked = test.results[0] in test.batched([value.batched for value in for_test] + varies)
+        # A loop that is already under a vmap has a test for each row of its values.
+        is_masked |= params["cond_jaxpr"].out_avals[0].shape != ()
         varies = [is_masked or flag for flag in varies]
 
         def as_values(arrays: Sequence[Any]) -> list[Value]:
             return list(map(Value, arrays, varies))
 
         def with_test(arrays: list[Any]) -> tuple[Any, list[Any]]:
-            return self._run(test, for_test + as_values(arrays))[0].array, arrays
+            going = self._run(test, for_test + as_values(arrays))[0]
+            return going.spread(self.width) if is_masked else going.array, arrays
 
         def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             (going, old), fixed = carry, [value.array for value in for_body]

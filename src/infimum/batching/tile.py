@@ -66,7 +66,7 @@ class Job(Node):
         """The job of one run."""
         leaves, structure = jax.tree.flatten((self.search, self.start))
         changed = dict(zip(self.places, own, strict=True))
-        search, start = structure.unflatten([changed.get(place, leaf) for place, leaf in enumerate(leaves)])
+        search, start = jax.tree.unflatten(structure, [changed.get(place, leaf) for place, leaf in enumerate(leaves)])
         return self.replace(search=search, start=start)
 
     def new_lane(self, index: Array, is_valid: Any = True) -> Lane:

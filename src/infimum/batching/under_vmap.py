@@ -52,4 +52,4 @@ def on_lanes_if_batched(compute: Callable[[], T]) -> T:
     if is_known(traced):
         call = jax.custom_batching.custom_vmap(plain)
         call.def_vmap(batched)
-    return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))  # type: ignore[no-any-return]
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))

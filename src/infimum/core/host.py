@@ -51,7 +51,7 @@ class HostFunction:
         groups: list[Any] = rows
         if self.vectorized:
             groups = [group for group in np.array_split(rows, self.width) if len(group)]
-        tasks = ((*structure.unflatten([_copy(leaf[group]) for leaf in leaves]), *shared) for group in groups)
+        tasks = ((*jax.tree.unflatten(structure, [_copy(leaf[group]) for leaf in leaves]), *shared) for group in groups)
 
         def keep(task: int, result: Any) -> None:
             if self.vectorized:

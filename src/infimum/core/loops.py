@@ -37,7 +37,7 @@ def in_form(form: Form, compute: Callable[[], T]) -> T:
     if form == "either":
         return lax.platform_dependent(
             cpu=lambda: in_form("cpu", compute), default=lambda: in_form("accelerator", compute)
-        )  # type: ignore[no-any-return]
+        )
     with straight(form == "accelerator"):
         return compute()
 

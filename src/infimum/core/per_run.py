@@ -58,9 +58,8 @@ class Deferred:
 
     def named(self) -> dict[str, Any]:
         """The arguments by their names."""
-        return dict(
-            list(inspect.signature(self.cls.__init__).bind(None, *self.args, **self.kwargs).arguments.items())[1:]
-        )  # type: ignore[misc]
+        signature = inspect.signature(self.cls.__init__)  # type: ignore[misc]
+        return dict(list(signature.bind(None, *self.args, **self.kwargs).arguments.items())[1:])
 
     def __repr__(self) -> str:
         return f"{self.cls.__name__} with a PerRun input, which only study takes"

@@ -20,7 +20,7 @@ def width(workers: Any) -> int:
     for name in ("_max_workers", "_processes", "num_workers"):  # Executors, multiprocessing and MPI.
         if isinstance(count := getattr(pool, name, None), int):
             return count
-    client = getattr(pool, "_client", pool)  # Dask.
+    client: Any = getattr(pool, "_client", pool)  # Dask.
     return max(sum(client.nthreads().values()), 1) if hasattr(client, "nthreads") else usable_cores()
 
 

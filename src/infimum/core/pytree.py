@@ -26,7 +26,7 @@ class Node:
     # Fields computed from the others, which a checkpoint need not compare.
     derived: ClassVar[tuple[str, ...]] = ()
     # Fields that are newer than saved format 1, with the value that their absence stands for.
-    added: ClassVar[dict[str, Any]] = {}
+    newer: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         own_init = "__init__" in vars(cls)

@@ -51,7 +51,7 @@ class Box(Domain):
     _log: Mask = static()
     _integer: Mask = static()
     _periodic: Mask = static()
-    added: ClassVar[dict[str, Any]] = {"_log": False, "_integer": False, "_periodic": False}
+    newer: ClassVar[dict[str, Any]] = {"_log": False, "_integer": False, "_periodic": False}
 
     @lenient
     def __init__(
@@ -75,7 +75,7 @@ class Box(Domain):
         self._set(layout=layout, _lower=lower, _upper=upper, _free=free, **{f"_{n}": m for n, m in masks.items()})
 
     def __repr__(self) -> str:
-        kinds = "".join(f", {name[1:]}={list(mask)}" for name in self.added if (mask := getattr(self, name)))
+        kinds = "".join(f", {name[1:]}={list(mask)}" for name in self.newer if (mask := getattr(self, name)))
         return f"Box({self.lower}, {self.upper}{kinds})"
 
     @property

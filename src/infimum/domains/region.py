@@ -56,7 +56,7 @@ class Region(NestedDomain):
     tolerance: Any
     _survey: Survey
     derived = ("_survey",)
-    added: ClassVar[dict[str, Any]] = {"equalities": None, "tolerance": None}
+    newer: ClassVar[dict[str, Any]] = {"equalities": None, "tolerance": None}
 
     @lenient
     def __init__(

@@ -60,7 +60,7 @@ def survey(constraints: Constraints, given: Array | None) -> Survey:
         is_found=exact.excess(anchor) <= 0,
         is_pinched=(share == 0) & _is_pinched(exact, anchor),
     )
-    return lax.stop_gradient(found)  # type: ignore[no-any-return]
+    return lax.stop_gradient(found)
 
 
 def _working_tolerance(constraints: Constraints, points: Array) -> Array:

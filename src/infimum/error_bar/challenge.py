@@ -69,7 +69,7 @@ def _begin(task: Task, point: Array) -> Any:
     return kind.begin(task.problem.domain, point, scale_at(task.problem.domain, point), real(_FIRST_STEP))
 
 
-def new_challenge(task: Task, best: Array, bar: Array, rounds: Array, is_full: Array) -> Challenge:
+def new_challenge(task: Task, best: Array, bar: Array, rounds: Array, is_full: Array | bool) -> Challenge:
     """All the descents, or only that from the best point."""
 
     def lane(number: Array) -> Descents:
@@ -103,7 +103,8 @@ def challenge_block(task: Task, tally: Tally, levels: LevelSet, challenge: Chall
         is_captured = (height > 0) & (lane.number > 0) & (distance < _CAPTURE)
         is_old = lane.age >= _LIFE + _LIFE_A_VARIABLE * domain.dim
         is_over = (descent.status != Status.RUNNING) | (calm >= _CALM_STEPS) | is_captured | is_old
-        number, age, calm = select(is_over, (lane.number + _WIDTH, 0, 0), (lane.number, lane.age + 1, calm))
+        number = jnp.where(is_over, lane.number + _WIDTH, lane.number)
+        age, calm = jnp.where(is_over, 0, lane.age + 1), jnp.where(is_over, 0, calm)
         # An idle lane proposes its last point again, which costs a domain's loops nothing.
         descent = descent.replace(step=jnp.where(lane.number < challenge.count, descent.step, 0))
         return Descents(number=jnp.minimum(number, challenge.count), age=age, calm=calm, descent=descent)

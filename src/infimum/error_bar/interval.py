@@ -222,7 +222,7 @@ def _result(task: Task, course: Course) -> Interval:
         unseen_share=jnp.where(success & task.challenge, bound_on_unseen_share(task), 1),
         level=task.level,
     )
-    return lax.stop_gradient(found)  # type: ignore[no-any-return]
+    return lax.stop_gradient(found)
 
 
 @jax.jit

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.core.arrays import real
+from infimum.core.settings import lenient
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -38,7 +39,7 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
                 result = compiled(**{name: numbers(value) for name, value in given.items()}, **fixed, **missing)
                 return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
-        return call
+        return lenient(call)
 
     return decorate
 

@@ -84,7 +84,8 @@ def _hoisted(function: Callable[[Array], Any], point: Array, is_inexact: bool = 
 
     def call(point: Array, moving: list[Array], rest: list[Any]) -> Any:
         sources = iter(rest), iter(moving)
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [next(sources[flag]) for flag in is_moving], point))
+        consts = [next(sources[flag]) for flag in is_moving]
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, point))
 
     groups = [[c for c, flag in zip(traced.consts, is_moving, strict=True) if flag == kind] for kind in (True, False)]
     return call, (groups[0], [_stopped(c) for c in groups[1]])
@@ -93,7 +94,8 @@ def _hoisted(function: Callable[[Array], Any], point: Array, is_inexact: bool = 
 def _frozen(solve: Callable[..., State], *inputs: Any) -> State:
     """``solve(*inputs)``, which no derivative enters, even through a closure."""
     traced, shapes = jax.make_jaxpr(lambda: solve(*inputs), return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(traced.jaxpr, [_stopped(c) for c in traced.consts]))  # type: ignore[no-any-return]
+    leaves = jax.core.eval_jaxpr(traced.jaxpr, [_stopped(c) for c in traced.consts])
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 @jax.custom_jvp

@@ -117,7 +117,7 @@ class CompiledEvaluator:
 
     def evaluate(self, request: Any, keys: Any, count: int) -> tuple[Any, ...]:
         if len(request) == self._size:
-            return self._call(request, keys)  # type: ignore[no-any-return]
+            return self._call(request, keys)
         block = jax.device_get((request, keys))
 
         def part(first: int) -> Any:
@@ -125,7 +125,7 @@ class CompiledEvaluator:
             return jax.device_get(self._call(*jax.tree.map(lambda leaf: leaf[rows], block)))
 
         parts = self._pool.map(in_thread(part), range(0, len(request), self._size))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(request)], *parts)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(request)], *parts)
 
     def salvage(self) -> None:
         return None

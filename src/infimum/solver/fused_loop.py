@@ -44,7 +44,7 @@ def _possible(search: Search, form: Form) -> Form:
 
 def solved(search: Search, key: Array, start: Array | None, state: State | None) -> State:
     """The whole search in one call, for a caller that is being traced."""
-    return _solved(search, key, start, state, form_for(search))  # type: ignore[no-any-return]
+    return _solved(search, key, start, state, form_for(search))
 
 
 @functools.partial(jax.jit, static_argnames="form")

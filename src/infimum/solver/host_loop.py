@@ -68,11 +68,11 @@ def drive(search: Search, key: Any, state: State, evaluator: Evaluator, watch: W
     turn, is_evaluating = exchange(fixed, _pack(state), nothing, ~everything), False
 
     def rested() -> State:
-        return _unpack(form, jax.device_get(turn.rested))  # type: ignore[no-any-return]
+        return _unpack(form, jax.device_get(turn.rested))
 
     def latest() -> State:
         found = evaluator.salvage() if is_evaluating else None
-        return _unpack(form, jax.device_get((turn if found is None else exchange(fixed, turn.asked, *found)).rested))  # type: ignore[no-any-return]
+        return _unpack(form, jax.device_get((turn if found is None else exchange(fixed, turn.asked, *found)).rested))
 
     watch.latest = latest
     status, count = np.asarray(turn.news).tolist()

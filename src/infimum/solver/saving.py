@@ -41,7 +41,7 @@ class SavedState:
         like = jax.eval_shape(search.init, 0)
         types = {name: (leaf.shape, leaf.dtype) for name, leaf in flatten_results(like).items()}
         if types == {name: (array.shape, array.dtype) for name, array in self._arrays.items()}:
-            return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(self._arrays[name]) for name in types])  # type: ignore[no-any-return]
+            return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(self._arrays[name]) for name in types])
         if self._source == identity.versions()["source"]:
             raise ValueError(_FOREIGN)
         warnings.warn(
@@ -123,7 +123,7 @@ def continued(search: Search, problem: Any, state: Any) -> State:
             "state comes from a search with other args, another objective or another domain, so its record "
             "does not hold here. To start from its best point, pass x0=state.x."
         )
-    return _renewed(search, state, is_stale)  # type: ignore[no-any-return]
+    return _renewed(search, state, is_stale)
 
 
 @jax.jit

@@ -108,7 +108,7 @@ class Optimum:
         return jnp.concatenate([h, -h, jnp.where(g > -jnp.inf, g, -1e30)])
 
     def _slope(self, point: Array) -> Array:
-        return jax.grad(self.value)(point, self.theta)  # type: ignore[no-any-return]
+        return jax.grad(self.value)(point, self.theta)
 
     def _nearby(self, move: Array) -> Array:
         return self.near(self.point + move)[0]
@@ -118,7 +118,7 @@ class Optimum:
         move = dot(free, _generic(scale)) * jnp.maximum(_NEAR, 4 * jnp.max(jnp.abs(newton)))
         ahead, behind = (self._nearby(side * move * scale) for side in (1, -1))
         errors = [newton_of(z) + newton - dot(free, (z - self.point) / scale) for z in (ahead, behind)]
-        return lax.stop_gradient(jnp.maximum(*map(norm, errors)) <= _STEADY * norm(move) + epsilon())  # type: ignore[no-any-return]
+        return lax.stop_gradient(jnp.maximum(*map(norm, errors)) <= _STEADY * norm(move) + epsilon())
 
     def _without_jumps(self, direct_at: Callable[[Array], Any], direct: Any, scale: Array) -> Any:
         """dL/dtheta, with NaN where it jumps at the minimiser: there theta moves a kink."""

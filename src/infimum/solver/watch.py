@@ -86,4 +86,4 @@ def _placed(state: State) -> dict[str, Any]:
     """A host loop's state is made of NumPy arrays, but a result's fields are JAX's."""
     if isinstance(state.fun, jax.Array):
         return {}
-    return jax.device_put({name: getattr(state, name) for name in ("x", "fun", "nfev", "njev", "nit")})  # type: ignore[no-any-return]
+    return jax.device_put({name: getattr(state, name) for name in ("x", "fun", "nfev", "njev", "nit")})

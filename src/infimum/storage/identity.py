@@ -33,8 +33,8 @@ def _digest(data: bytes) -> str:
 
 def _is_saved(node: Node, name: str) -> bool:
     """A field that is newer than the format is left out while it has the value that older studies imply."""
-    if name in node.added and isinstance(value := getattr(node, name), type(node.added[name])):
-        return bool(value != node.added[name])
+    if name in node.newer and isinstance(value := getattr(node, name), type(node.newer[name])):
+        return bool(value != node.newer[name])
     return name not in node.derived
 
 

@@ -61,6 +61,7 @@ class Rows:
             return
         own = self._chunk(0, is_first=True)
         leaves, structure = self.first
+        place: int
         for place, column in zip(self.places, own, strict=True):
             leaves[place] = column[0]
         self.first = structure.unflatten(leaves)

@@ -57,7 +57,7 @@ class DefaultSearch(Method):
     def prepare(self, problem: Problem) -> Stepper:
         dim = problem.domain.dim
         if not problem.domain.is_continuous:
-            return checked(StatisticalSearch() if problem.noisy else PureRandomSearch(), problem)  # type: ignore[no-any-return]
+            return checked(StatisticalSearch() if problem.noisy else PureRandomSearch(), problem)
         if problem.noisy:
             return _Noisy.sized(_NOISY_POPULATIONS * usual_population(dim), dim)
         with_gradient, without = (_LINE_POINTS, _WIDE) if dim > DENSE_DIMENSIONS else (1, dim + 1)

@@ -32,11 +32,11 @@ _HANDICAPS = (60.0, 0.0, 100.0, 50.0, 50.0)
 # The shares where f is a sum over its variables.
 _ADDITIVE_SHARES = (16.0, 1.0, 0.4, 0.8, 8.0)
 # A way that has just gained has its share multiplied by this, and keeps the next share of that at each failure.
-_REWARD, _MEMORY = 6.0, 0.75
+_REWARD, _MEMORY = 3.0, 0.75
 # The first start is the best of this many times the usual number of points.
 _FIRST_SCOUTS = 2
 # The blocks of a sweep.
-_SWEEP_BLOCKS = 8
+_SWEEP_BLOCKS = 12
 # A descent that lags is dropped if this many steps like its last would not catch up. Every second one gets
 # the next factor more, every fourth its square, and so on, since no one patience suits all valleys (Luby et al. 1993).
 _HORIZON, _LONGER = 4.0, 2.0
@@ -129,7 +129,7 @@ class Explorer(Node):
 
     def has_enough(self, trials: Trial) -> Array:
         """Whether the block's first point makes the rest useless."""
-        return (self.episode.scouting == 0) & self.descent.rejects(trials.value[0])  # type: ignore[no-any-return]
+        return (self.episode.scouting == 0) & self.descent.rejects(trials.value[0])
 
     def told(self, domain: Domain, run: Run, trials: Trial) -> "Explorer":
         """Go on with the episode, or score it and begin the next."""
@@ -184,7 +184,7 @@ class Explorer(Node):
             distance(descent.site.point) < smaller(_CAPTURE, _CAPTURE_SHARE * distance(episode.start))
         )
         is_old = episode.age > _LIFE + _LIFE_A_VARIABLE * len(best)
-        return (descent.status != Status.RUNNING) | is_hopeless | is_captured | is_old  # type: ignore[no-any-return]
+        return (descent.status != Status.RUNNING) | is_hopeless | is_captured | is_old
 
     def _next(self, episode: Episode, best: Array, fun: Array, is_rough: Array, size: int) -> tuple[Ledger, Episode]:
         """The ledger with this episode scored, and the episode that follows."""

@@ -149,7 +149,7 @@ class Portfolio(Method):
         if self._count > 1:
             return jnp.asarray(False)
         explorer = jax.tree.map(lambda a: a[0], run.memory.explorers)
-        return ~run.memory.turns.is_population & explorer.has_enough(trials)  # type: ignore[no-any-return]
+        return ~run.memory.turns.is_population & explorer.has_enough(trials)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory, taken = run.memory, self._count * self._share

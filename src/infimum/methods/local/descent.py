@@ -1,7 +1,7 @@
 """What the local searches that step by blocks share."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ class Descent(Method):
     """Runs one ``Bfgs`` or ``GaussNewton`` descent in blocks of ``size`` points."""
 
     size: int | None = static(default=None, kw_only=True)
-    derived = ("size",)
+    derived: ClassVar[tuple[str, ...]] = ("size",)
 
     @property
     def block(self) -> int | None:
@@ -42,10 +42,10 @@ class Descent(Method):
         )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
-        return run.memory.propose(problem.domain, self.uses_gradient)  # type: ignore[no-any-return]
+        return run.memory.propose(problem.domain, self.uses_gradient)
 
     def has_enough(self, run: Run, trials: Trial) -> Array:
-        return run.memory.rejects(trials.value[0])  # type: ignore[no-any-return]
+        return run.memory.rejects(trials.value[0])
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         descent = run.memory.told(problem.domain, trial)
@@ -53,4 +53,4 @@ class Descent(Method):
         return run.replace(memory=descent, nit=run.nit + integer(has_moved)).ending(True, descent.status)
 
     def remaining_gain(self, run: Run) -> Array:
-        return run.memory.expected  # type: ignore[no-any-return]
+        return run.memory.expected

@@ -60,7 +60,7 @@ class BranchAndProbabilityBound(Method):
     tail_index: float | None = None
     k: int = static(default=5)
     branching: str = "halves"
-    added: ClassVar = {"branching": "halves"}
+    newer: ClassVar = {"branching": "halves"}
 
     def __post_init__(self) -> None:
         self._set(regions=checks.size("regions", self.regions, 2), k=checks.size("k", self.k, 2))

@@ -20,11 +20,15 @@ _RECOVERY = 0.7
 _FLATTEST = 100.0
 # A step this good lets the next be longer, by the second factor.
 _GOOD_RATIO, _GROWTH = 0.5, 1.5
+# Where f is convex along a step but this nearly straight, no well is near to be jumped over, and growth is faster.
+_STRAIGHT, _FAST_GROWTH = 0.75, 4.0
 # A step has passed the line's minimum if the slope at its end is uphill by this share of that at its start.
 # Then, or just after a rejection, the minimum is bracketed, and the next step is at most so many times as long.
 _UPHILL, _AFTER_PASSING, _AFTER_REJECTION = 0.5, 0.6, 0.8
 # A model that is too stiff is softened by up to this factor.
-_SOFTENING = 4.0
+_SOFTENING = 2.0
+# A fine probe's second difference is this many roundings of f.
+_FINE_ROUNDINGS = 6.0
 # How far a probe's length may change at once, and the longest probe.
 _SHRINK, _STRETCH, _LONGEST = 1e-3, 30.0, 1e-2
 
@@ -34,15 +38,18 @@ class Differences(Node):
 
     A forward difference errs by half the curvature times its offset. That is measured now and then by
     a second probe on the other side, and subtracted, which gives nearly a central difference for nothing.
+    Rough values need long probes and a changing curvature short ones, so each failure switches ``is_fine``.
     """
 
     sizes: Array
     offsets: Array
     curvature: Array
+    is_fine: Array
 
     def resized(self, value: Array, gain: Array, point: Array) -> "Differences":
         """With probes whose second difference is well above rounding, and no more than the search is gaining."""
         wanted = jnp.clip(gain, epsilon() ** 0.8 * jnp.abs(value), epsilon() ** 0.5 * jnp.abs(value))
+        wanted = jnp.where(self.is_fine, _FINE_ROUNDINGS * epsilon() * jnp.abs(value), wanted)
         size, curvature = jnp.abs(self.sizes), jnp.abs(self.curvature)
         ideal = jnp.clip(jnp.sqrt(2 * wanted / curvature), _SHRINK * size, _STRETCH * size)
         size = smaller(jnp.where(curvature > 0, ideal, size), _LONGEST)
@@ -111,7 +118,7 @@ class Bfgs(Node):
                 is_learnt=jnp.asarray(False),
                 is_active=site.no_constraints(),
             ),
-            differences=Differences(jnp.where(point > domain.anchor, -size, size), zeros + jnp.nan, zeros),
+            differences=Differences(sizes=jnp.where(point > domain.anchor, -size, size), offsets=zeros + jnp.nan, curvature=zeros, is_fine=jnp.asarray(False)),
             expected=real(jnp.inf),
             rejections=integer(0),
             failures=real(0),
@@ -167,6 +174,7 @@ class Bfgs(Node):
         slope = jnp.sum(self.model.gradient * s)
         vertex = jnp.where(change > slope, slope / (2 * (slope - change)), 0)  # Of the line's parabola.
         factor = jnp.where(change < _GOOD_RATIO / 2 * slope, _GROWTH, 1)
+        factor = jnp.where((change < _STRAIGHT * slope) & (change > slope), _FAST_GROWTH, factor)
         factor = jnp.where(self.rejections > 0, _AFTER_REJECTION, factor)
         factor = jnp.where(slope_ahead > -_UPHILL * slope, _AFTER_PASSING, factor)
         shorter = jnp.clip(vertex, 0.1, 0.5) * norm(self.step)
@@ -190,11 +198,13 @@ class Bfgs(Node):
             return slopes, old.replace(sizes=old.sizes * factor, offsets=offsets), has_slopes
         earlier = self.model.gradient + old.curvature * old.offsets / 2
         measured = 2 * (slopes - earlier) / (offsets - old.offsets)
-        is_measured, is_faint = is_second & jnp.isfinite(measured), jnp.abs(measured) * offsets**2 <= rounding
+        # The switch came before this second reading, so its probes are still of the other kind.
+        is_measured = is_second & old.is_fine & jnp.isfinite(measured)
+        is_faint = jnp.abs(measured) * offsets**2 <= rounding
         curvature = jnp.where(is_measured, jnp.where(is_faint, 0, measured), old.curvature)
         factor = jnp.where((is_measured & is_faint) | (is_usable & (rises == 0) & (curvature == 0)), _STRETCH, factor)
         gradient = jnp.where(is_usable, slopes - curvature * offsets / 2, jnp.where(is_second, self.model.gradient, 0))
-        return gradient, Differences(old.sizes * factor, offsets, curvature), has_slopes
+        return gradient, old.replace(sizes=old.sizes * factor, offsets=offsets, curvature=curvature), has_slopes
 
     def _with_step(self, domain: Domain, has_gradient: bool) -> "Bfgs":
         model, differences = self.model, self.differences
@@ -240,7 +250,7 @@ class Bfgs(Node):
             model=model.replace(
                 metric=metric, is_learnt=(model.is_learnt | has_curvature) & is_trusted, is_active=is_active
             ),
-            differences=differences.replace(sizes=jnp.where(has_failed, -differences.sizes, differences.sizes)),
+            differences=differences.replace(sizes=jnp.where(has_failed, -differences.sizes, differences.sizes), is_fine=differences.is_fine ^ has_failed),
             expected=jnp.where(model.is_learnt & is_sound, expected, jnp.inf),
             failures=failures,
             status=status,

@@ -41,7 +41,7 @@ class SerialBfgs(Bfgs):
     def rejects(self, value: Array) -> Array:
         return super().rejects(value) | self._has_overshot(value) | (self._lengthening(value) > 1)
 
-    def told(self, domain: Domain, trials: Trial) -> "SerialBfgs":
+    def told(self, domain: Domain, trials: Trial) -> Bfgs:
         value, nothing = trials.value[0], real(jnp.inf)
         factor = self._lengthening(value)
         longer = self.replace(step=factor * self.step, held=value, held_step=self.step)

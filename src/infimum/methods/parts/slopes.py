@@ -52,8 +52,8 @@ class Site(Node):
         if domain.has_integers:  # A neighbour gives no slope, but may be better.
             grain = domain.grain(self.point)
             offsets = jnp.where(grain > 0, jnp.sign(offsets) * grain / scale, offsets)
-        if self.near is None:
-            lower, upper = domain.bounds or ()
+        if (bounds := domain.bounds) is not None:
+            lower, upper = bounds
             ahead = self.point + offsets * scale
             moves = jnp.diag(jnp.where((ahead < lower) | (ahead > upper), -2 * offsets, offsets))
         else:
@@ -89,9 +89,9 @@ class Site(Node):
     def is_free(self, domain: Domain, gradient: Array) -> Array:
         """Which variables a step may move: no integer, and none that only presses on a bound."""
         is_real = domain.grain(self.point) == 0
-        if self.near is not None:
+        if (bounds := domain.bounds) is None:
             return is_real
-        lower, upper = domain.bounds or ()
+        lower, upper = bounds
         return is_real & ~(((self.point <= lower) & (gradient > 0)) | ((self.point >= upper) & (gradient < 0)))
 
     def newton_step(self, gradient: Array, metric: Array, is_free: Array) -> tuple[Array, Array]:
