@@ -33,6 +33,10 @@ def with_callback(v):
     return jax.pure_callback(np.cumsum, jax.ShapeDtypeStruct((4,), v.dtype), v, vmap_method="sequential")
 
 
+def halved(v):
+    return lax.while_loop(lambda v: v @ v > 1, lambda v: v / 2, v)
+
+
 def definite(v):
     return jnp.outer(v, v) + jnp.eye(4)
 
@@ -54,6 +58,7 @@ PARTS = [
     lambda v: jnp.pad(v, 1, "edge").reshape(2, 3).T.ravel()[1:5] * jax.nn.softmax(v) + jnp.median(v),
     lambda v: jax.vmap(lambda a: lax.cond(a > 0, jnp.exp, jnp.abs, a / 9))(v) + lax.top_k(v, 2)[0][1],
     with_key("threefry2x32"),
+    lambda v: jax.vmap(halved)(jnp.outer(v, MATRIX[2]) * 9).sum(axis=1),
 ]
 ASIDE = [with_ref, with_callback, with_key("rbg"), with_key("unsafe_rbg")]
 

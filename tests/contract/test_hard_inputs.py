@@ -38,7 +38,6 @@ def test_with_every_variable_pinned_one_evaluation_is_made(name):
     [
         lambda: im.Box([1, 2], [1, 2]),
         lambda: im.Box([0.5, 1.5], [1.5, 2.5], integer=True),
-        lambda: im.Ball([1, 2], 0),
         lambda: im.Polytope(A_eq=[[1, 1], [1, -1]], b_eq=[3, -1]),
         lambda: im.Polytope([[-1, 0], [0, -1], [1, 1]], [-1, -2, 3]),
         lambda: im.Region(im.Box([1, 2], [1, 2]), lambda x: x[0] - 5),

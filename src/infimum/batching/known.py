@@ -6,7 +6,7 @@ from infimum.batching.lane_rules import COMBINERS, ELEMENTWISE, SHAPE_RULES
 from infimum.core import jaxprs
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-_MOVES = "argmax argmin dynamic_slice dynamic_update_slice gather pad rev scatter sort split top_k unstack"
+_MOVES = "argmax argmin dynamic_slice dynamic_update_slice gather pad reshard rev scatter sort split top_k unstack"
 _KEYS = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap threefry2x32"
 # These only move or compare data, and so cannot round differently from lane to lane.
 EXACT = {*_MOVES.split(), *_KEYS.split()}

@@ -53,6 +53,12 @@ def _name(eqn: Any) -> str:
     return str(eqn.params["name"] if is_kernel else eqn.primitive.name)
 
 
+def _is_idle(eqn: Any) -> bool:
+    """A guard, or the cast that ``shard_map`` puts on a constant. Kept, that would fuse otherwise than on one device."""
+    is_cast = eqn.primitive.name == "reshard" and not any(eqn.outvars[0].aval.sharding.spec)
+    return is_cast or eqn.params.get("name") in _GUARDS
+
+
 class Program:
     """A jaxpr with its calls inlined, repeats merged and dead code dropped."""
 
@@ -90,7 +96,7 @@ class Program:
 
         for eqn in jaxpr.eqns:
             arguments = tuple(map(read, eqn.invars))
-            if eqn.params.get("name") in _GUARDS:
+            if _is_idle(eqn):
                 outputs: Sequence[int] = arguments
             elif _name(eqn) in CALLS:
                 outputs = self._inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], arguments)

@@ -60,18 +60,19 @@ class Box(Domain):
         lower, upper = as_arrays("lower", lower), as_arrays("upper", upper)
         layout = _common_layout(lower, upper)
         lower, upper = layout.flatten(lower, "lower", True), layout.flatten(upper, "upper", True)
-        free = None
         if not is_traced(lower, upper):
             for i in np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))):
                 raise ValueError(
                     f"{layout.name(i)} has lower bound {lower[i]} and upper bound {upper[i]}. "
                     "Bounds must be numbers with lower <= upper; write -inf or inf for a missing one."
                 )
-            if np.any(lower == upper):
-                free = tuple(np.flatnonzero(lower < upper).tolist())
         given = {"log": log, "integer": integer, "periodic": periodic}
         masks = {name: checked_mask(name, mask, layout) for name, mask in given.items()}
         require_fit(layout, lower, upper, **masks)
+        free = None
+        if not is_traced(lower, upper):
+            is_free = np.where(masks["integer"], np.ceil(lower) < np.floor(upper), lower < upper)
+            free = None if is_free.all() else tuple(np.flatnonzero(is_free).tolist())
         self._set(layout=layout, _lower=lower, _upper=upper, _free=free, **{f"_{n}": m for n, m in masks.items()})
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, real, select, when
+from infimum.core.arrays import integer, real, when
 from infimum.core.protocol import Trial
 from infimum.core.pytree import Node
 from infimum.core.status import Status

@@ -27,7 +27,7 @@ class Way(enum.IntEnum):
 
 
 # Each way's share of the blocks while none gains, and how long it waits at first.
-_SHARES = (3.0, 1.0, 0.4, 0.8, 0.4)
+_SHARES = (4.0, 1.0, 0.3, 4.0, 0.3)
 _HANDICAPS = (60.0, 0.0, 100.0, 50.0, 50.0)
 # The shares where f is a sum over its variables.
 _ADDITIVE_SHARES = (16.0, 1.0, 0.4, 0.8, 8.0)
@@ -37,8 +37,9 @@ _REWARD, _MEMORY = 3.0, 0.75
 _FIRST_SCOUTS = 2
 # The blocks of a sweep.
 _SWEEP_BLOCKS = 12
-# A descent that lags is dropped if this many steps like its last would not catch up. Every second one gets
-# the next factor more, every fourth its square, and so on, since no one patience suits all valleys (Luby et al. 1993).
+# A descent that lags is dropped if this many steps like its last, or one for every two variables, would not catch
+# up. Every second one gets the next factor more, every fourth its square, and so on, since no one patience suits
+# all valleys (Luby et al. 1993).
 _HORIZON, _LONGER = 4.0, 2.0
 # A descent has fallen back to the best point within this share of each scale, or the next of where it began.
 _CAPTURE, _CAPTURE_SHARE = 0.1, 0.25
@@ -172,7 +173,7 @@ class Explorer(Node):
 
     def _is_over(self, episode: Episode, descent: Any, best: Array, fun: Array) -> Array:
         count = self.ledger.episodes
-        horizon = _HORIZON * _LONGER ** jnp.log2(real(count & -count))
+        horizon = max(_HORIZON, len(best) / 2) * _LONGER ** jnp.log2(real(count & -count))
         # A descent's own probes may hold the record, so it lags only behind what others found.
         gap = jnp.where(episode.lowest > fun, descent.value - fun, 0)
         is_hopeless = (horizon * larger(episode.last_gain, descent.expected) < gap) | ((gap > 0) & descent.has_faltered)

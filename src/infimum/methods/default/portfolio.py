@@ -27,7 +27,7 @@ DENSE_DIMENSIONS = 256
 _TURN, _FIRST_TURNS = 24, 5
 # The covariance search's share while neither side gains; the same where f is a sum of squares or a sum over its
 # variables, which only explorers can use; and the share of a side that gains.
-_SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.6, 0.1, 0.9
+_SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.55, 0.1, 0.9
 # A side counts as gaining for this many of its own turns.
 _RECENT = 4
 

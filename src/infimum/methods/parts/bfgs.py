@@ -118,7 +118,12 @@ class Bfgs(Node):
                 is_learnt=jnp.asarray(False),
                 is_active=site.no_constraints(),
             ),
-            differences=Differences(sizes=jnp.where(point > domain.anchor, -size, size), offsets=zeros + jnp.nan, curvature=zeros, is_fine=jnp.asarray(False)),
+            differences=Differences(
+                sizes=jnp.where(point > domain.anchor, -size, size),
+                offsets=zeros + jnp.nan,
+                curvature=zeros,
+                is_fine=jnp.asarray(False),
+            ),
             expected=real(jnp.inf),
             rejections=integer(0),
             failures=real(0),
@@ -250,7 +255,10 @@ class Bfgs(Node):
             model=model.replace(
                 metric=metric, is_learnt=(model.is_learnt | has_curvature) & is_trusted, is_active=is_active
             ),
-            differences=differences.replace(sizes=jnp.where(has_failed, -differences.sizes, differences.sizes), is_fine=differences.is_fine ^ has_failed),
+            differences=differences.replace(
+                sizes=jnp.where(has_failed, -differences.sizes, differences.sizes),
+                is_fine=differences.is_fine ^ has_failed,
+            ),
             expected=jnp.where(model.is_learnt & is_sound, expected, jnp.inf),
             failures=failures,
             status=status,
