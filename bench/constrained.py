@@ -23,17 +23,10 @@ import infimum as im
 BUDGET = 20_000
 
 
-class Traceable:
-    """jax.numpy, taking lists as NumPy does."""
-
-    def __getattr__(self, name):
-        return getattr(jnp, name)
-
-
 def parts(known, x):
     """The objective, inequalities and equalities at a traced x."""
     out = {}
-    with mock.patch.object(g, "anp", Traceable()):
+    with mock.patch.object(g, "anp", jnp):
         known._evaluate(x[None], out)
     return {name: jnp.ravel(jnp.asarray(value)) for name, value in out.items()}
 

@@ -48,9 +48,7 @@ class Program:
             elif operation in ("while", "call", "conditional"):
                 turns = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
                 found["waits"] += operation != "call" and not turns
-                for names in re.findall(
-                    r"(?:body=|to_apply=|branch_computations=\{)([%\w.\-, ]+?)(?:\}|, [a-z]|$)", rest
-                ):
+                for names in re.findall(CALLED, rest):
                     for inner in re.findall(r"%([\w.\-]+)", names):
                         found.update({k: n * int(turns[1] if turns else 1) for k, n in self.counts(inner).items()})
         return found

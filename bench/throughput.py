@@ -110,7 +110,7 @@ def every_method():
     print_row(["method", "million evaluations a second", "ns each", "compile, s"], header=True)
     for name in im.__all__:
         kind = getattr(im, name)
-        if isinstance(kind, type) and issubclass(kind, im.Method) and kind is not im.Method:
+        if isinstance(kind, type) and issubclass(kind, im.Method) and kind not in (im.Method, im.LevenbergMarquardt):
             method = kind(*arguments.get(name, ()))
             compiling = seconds(ours(method, 10, 1, 1, "Rastrigin", x0=None))
             time = race({name: ours(method, 10, RUNS, 400, "Rastrigin", x0=None)}, rounds=3)[name]

@@ -54,6 +54,11 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def thorough(*values):
+    """A case that CI runs after the quick suite."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
 def assert_mean(values, expected, reference_error=0.0):
     """The mean over the first axis is within four standard errors of ``expected``."""
     values = np.asarray(values, np.float64)

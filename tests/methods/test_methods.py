@@ -156,7 +156,7 @@ def test_branch_and_probability_bound_beats_pure_random_search():
     assert np.median(funs) - problem.minimum < 1e-4  # Uniform points come within about 1e-2.
 
 
-@pytest.mark.parametrize("is_curved", [False, True])
+@pytest.mark.parametrize("is_curved", [False, slow(True)])
 def test_quasi_newton_converges_along_a_boundary(is_curved, x64):
     rng = np.random.default_rng(0)
     centre, root, A = 2 * rng.normal(size=5), rng.normal(size=(8, 5)), rng.normal(size=(6, 5))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import ROOT
+from support import ROOT, thorough
 
 import infimum as im
 
@@ -52,6 +52,7 @@ def _scratch_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("file", [str(file) for file in FILES if ">>>" in (SOURCE / file).read_text(encoding="utf-8")])
 def test_docstring_examples(file):
     module = importlib.import_module("infimum." + re.sub(r"[/\\]", ".", file.removesuffix(".py")))
@@ -59,10 +60,15 @@ def test_docstring_examples(file):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page):
+@pytest.mark.parametrize("page", [PAGES[0], *map(thorough, PAGES[1:])], ids=lambda page: page.name)
+def test_examples_run(page):
     text = page.read_text(encoding="utf-8")
     exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 

@@ -27,7 +27,7 @@ def test_with_respect_to_args_and_bounds(mode):
     np.testing.assert_allclose(slopes(jnp.array([2.0, 1])), [[0, 1], [1, 2], [5, -2]], atol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["constraints", "equalities"])
+@pytest.mark.parametrize("kind", ["constraints", pytest.param("equalities", marks=pytest.mark.thorough)])
 def test_with_respect_to_a_regions_args(kind):
     def on_circle(radius):
         return solved(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import assert_mean, assert_share, slow
+from support import assert_mean, assert_share, slow, thorough
 
 import infimum as im
 
@@ -21,7 +21,7 @@ def decay(p, xp=jnp):
     return p[0] * xp.exp(-p[1] * TIMES) + p[2] - SIGNAL
 
 
-@pytest.mark.parametrize("kind", ["probes", "gradient", "host"])
+@pytest.mark.parametrize("kind", ["probes", thorough("gradient"), "host"])
 def test_a_fit_and_its_errors_agree_with_scipy(kind, x64):
     fit = im.sum_of_squares(im.on_host(lambda p: decay(p, np)) if kind == "host" else decay)
     problem = im.Problem(fit, im.Box(np.zeros(3), 10))
@@ -38,7 +38,7 @@ def test_a_fit_copes_with_deficient_rank_and_nan(x64):
     assert im.minimize(problem, im.LevenbergMarquardt(), key=0, max_evals=300, x0=[4, 5]).fun < 1e-8
 
 
-@pytest.mark.parametrize("log", [True, False])
+@pytest.mark.parametrize("log", [thorough(True), False])
 def test_parameters_of_very_different_sizes(log):
     doses = np.geomspace(1e-9, 1e-3, 25)
 
@@ -56,6 +56,7 @@ def test_a_periodic_variable_crosses_its_seam():
     assert values(problem, max_evals=500).max() < 1e-5
 
 
+@pytest.mark.thorough
 def test_a_knapsack_has_the_value_of_an_exact_solver():
     worth, weight = np.random.default_rng(0).integers(5, 60, (2, 12)).astype(float)
     exact = optimize.milp(-worth, integrality=1, bounds=(0, 1), constraints=(weight, 0, weight.sum() / 2)).fun

@@ -54,7 +54,7 @@ def _name(eqn: Any) -> str:
 
 
 def _is_idle(eqn: Any) -> bool:
-    """A guard, or the cast that ``shard_map`` puts on a constant. Kept, that would fuse otherwise than on one device."""
+    """A guard, or the cast that ``shard_map`` puts on a constant, which would change how XLA fuses."""
     is_cast = eqn.primitive.name == "reshard" and not any(eqn.outvars[0].aval.sharding.spec)
     return is_cast or eqn.params.get("name") in _GUARDS
 
