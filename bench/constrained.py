@@ -1,6 +1,6 @@
 """CEC 2006's g01 to g13 as a plain Region over a Box, beside multistart SLSQP, in float64.
 
-python bench/constrained.py [NUMBER ...] [--keys 3]
+python bench/constrained.py [NUMBER ...] [--keys 3] [--count NUMBER ...]
 
 A run has 20,000 evaluations, and is solved within 1e-4 of the best known value, relatively above 1. The
 problems are pymoo's, traced through jax.numpy. Constraint calls are counted in a second run of the first key.
@@ -35,7 +35,7 @@ def problem(known, on_call=None):
     def part(name, is_counted=False):
         def function(x):
             if is_counted and on_call:
-                jax.debug.callback(on_call, x)
+                x = jax.pure_callback(on_call, x, x, vmap_method="broadcast_all")
             return parts(known, x)[name]
 
         return function
@@ -66,7 +66,7 @@ def slsqp(known, goal, seed):
     return None
 
 
-def row(number, keys):
+def row(number, keys, counts):
     known, calls = get_problem(f"g{number}"), []
     least = float(known.pareto_front().ravel()[0])
     options = {"max_evals": BUDGET, "target": least + 1e-4 * max(abs(least), 1)}
@@ -75,13 +75,14 @@ def row(number, keys):
     first = time.perf_counter() - began
     results += [im.minimize(ours, key=key, **options) for key in keys[1:]]
     later = (time.perf_counter() - began - first) / max(len(keys) - 1, 1)
-    counted = problem(known, lambda x: calls.append(1))
-    preparing = len(calls)
-    if results[0].success:
+    counts = counts and results[0].success
+    if counts:
+        counted = problem(known, lambda x: (calls.append(x.size // known.n_var), x)[1])
+        preparing = sum(calls)
         im.minimize(counted, key=0, **options)
     theirs = [found for key in keys if (found := slsqp(known, options["target"], key))]
     cells = [sum(bool(r.success) for r in results), int(np.median([r.nfev for r in results]))]
-    cells += [f"{preparing:,} + {len(calls) - preparing:,}" if results[0].success else "", first, later, len(theirs)]
+    cells += [f"{preparing:,} + {sum(calls) - preparing:,}" if counts else "", first, later, len(theirs)]
     return [f"g{number:02}", *cells, *(np.median(theirs, axis=0).astype(int) if theirs else ["", ""])]
 
 
@@ -89,10 +90,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("numbers", type=int, nargs="*", default=range(1, 14))
     parser.add_argument("--keys", type=int, default=3)
+    parser.add_argument("--count", type=int, nargs="*", default=range(1, 14), help="whose constraint calls to count")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print_machine()
     names = "solved", "evaluations", "constraint calls"
     print_row(["problem", *names, "first call, s", "later, s", *(f"SLSQP: {name}" for name in names)], header=True)
     for number in options.numbers:
-        print_row(row(number, range(options.keys)))
+        print_row(row(number, range(options.keys), number in options.count))

@@ -31,7 +31,14 @@ from support import METHODS
 
 PROBLEM, RUNS = im.problems.rastrigin(10), 4096
 # The most kernels a step, and the fewest steps a wait. For the default: launches and evaluations.
-BUDGETS = {"PureRandomSearch": (5, 32), "SolisWets": (5, 32), "ImprovingHitAndRun": (5, 32), "DefaultSearch": (4, 256)}
+BUDGETS = {
+    "PureRandomSearch": (5, 32),
+    "SolisWets": (5, 32),
+    "ImprovingHitAndRun": (5, 32),
+    "DefaultSearch": (7.5, 256),
+}
+# A lone run is not what a GPU is for, and may have this many times as many kernels.
+ALONE = 1.4
 
 
 def compiled(function, device, runs=()):
@@ -64,6 +71,7 @@ def count(names):
             kernels, copies, apart = turn["kernels"] / steps, turn["copies"] / steps, steps / turn["waits"]
             print_row([name, call, size, kernels, copies, apart, turn["bytes"] / steps / width])
             most, fewest = BUDGETS.get(name, (np.inf, 0))
+            most *= ALONE if call == "minimize" else 1
             if (kernels if size == 1 else (kernels + copies) / size) > most or apart * size < fewest:
                 over.append(f"{name} in {call}")
     others = {

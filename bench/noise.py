@@ -50,7 +50,8 @@ def bbob_noises(is_severe):
 
 
 def ours(read, seed):
-    search = im.DefaultSearch().bind(im.Problem(None, im.Box(np.full(DIM, -5), 5), noisy=True), max_evals=BUDGET)
+    problem = im.Problem(None, im.Box(np.full(DIM, -5), 5), noisy=True)
+    search = im.DefaultSearch().bind(problem, max_evals=BUDGET, batch=32)  # The block that a JAX objective gets.
     state = search.init(seed)
     while state.status == im.Status.RUNNING:
         state, points = search.ask(state, seed)

@@ -26,7 +26,7 @@ NO_RUN = -1
 # Refilling a tile costs about this many steps.
 _REFILL_STEPS = 4
 # On an accelerator, the evaluations of a run between two refills, unless a stretch of steps holds more.
-_STRAIGHT_EVALS = 64
+_STRAIGHT_EVALS = 128
 
 
 class Lane(Node):
@@ -196,7 +196,7 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
         length: Any = straight_steps(size)
         if not is_straight():
             length = jnp.minimum(jnp.minimum(_block_length(tile), (jnp.max(left) - 1) // size + 1), remaining)
-        lanes = repeat(length, lambda _, lanes: batch(advance_lane, lanes, own), tile.lanes)
+        lanes = repeat(length, lambda _, lanes: batch(advance_lane, lanes, own), tile.lanes, job.search.unroll)
         tile = tile.replace(lanes=lanes, steps=tile.steps + jnp.float32(length))
         ended = is_taken & ~is_running(lanes.run)
         return _if_any(ended, retire_lanes, tile), remaining - jnp.maximum(length, 1)

@@ -151,10 +151,13 @@ def infimum_stored(values: Array) -> Array:
     return values / (0 * values + 1)
 
 
-def repeat(times: Any, change: Callable[[Array, T], T], value: T) -> T:
-    """``lax.fori_loop`` as a plain while loop, which the engine batches better than a scan."""
+def repeat(times: Any, change: Callable[[Array, T], T], value: T, unroll: int = 1) -> T:
+    """``lax.fori_loop`` as a plain while loop, which the engine batches better than a scan.
+
+    Only an accelerator's form is unrolled.
+    """
     if is_straight() and isinstance(times, int):  # A scan states its length, so no host waits for it.
-        return lax.fori_loop(integer(0), integer(times), change, value)
+        return lax.fori_loop(np.int32(0), np.int32(times), change, value, unroll=unroll)
     return lax.while_loop(lambda c: c[0] < times, lambda c: (c[0] + 1, change(*c)), (integer(0), value))[1]
 
 

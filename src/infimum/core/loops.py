@@ -42,10 +42,10 @@ def in_form(form: Form, compute: Callable[[], T]) -> T:
         return compute()
 
 
-def steps_while(is_going: Callable[[T], Array], step: Callable[[T], T], value: T) -> T:
+def steps_while(is_going: Callable[[T], Array], step: Callable[[T], T], value: T, unroll: int = 1) -> T:
     """``lax.while_loop``, in stretches on an accelerator."""
 
     def stretch(value: T) -> T:
-        return repeat(STRETCH, lambda _, value: select(is_going(value), step(value), value), value)
+        return repeat(STRETCH, lambda _, value: select(is_going(value), step(value), value), value, unroll)
 
     return lax.while_loop(is_going, stretch if is_straight() else step, value)

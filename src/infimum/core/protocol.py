@@ -95,6 +95,11 @@ class Stepper(Node, Deferrable, abc.ABC):
         return self.uses_gradient
 
     @property
+    def is_light(self) -> bool:
+        """Whether a step is so few kernels that an accelerator gains by compiling several at once."""
+        return False
+
+    @property
     def shrinks_steps(self) -> bool:
         """Whether its steps may become too short to change an integer variable, and so need a jog."""
         return False

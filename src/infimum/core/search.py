@@ -17,12 +17,13 @@ from infimum.core.noise import Confirmed
 from infimum.core.problem import Problem, as_scalar, require_problem
 from infimum.core.protocol import Run, Stepper, Trial
 from infimum.core.pytree import Node
-from infimum.core.settings import lenient
+from infimum.core.settings import is_straight, lenient
 from infimum.core.state import Info, State, digest
 from infimum.core.status import Status, first_status
 
 # Values that all lie within this many roundings of each other say nothing of where the minimum is.
 _BLUR = 16
+_UNROLL = 4
 
 
 class Search(Node):
@@ -108,6 +109,11 @@ class Search(Node):
             point, is_valid = domain.locate(real(start)), is_valid & ~jnp.any(domain.violations(real(start)))
         point = jnp.where(domain.contains(point), point, domain.retract(point, domain.anchor))
         return protocol.new_run(self.method, self.problem, point).ending(~is_valid, Status.INVALID_INPUT)
+
+    @property
+    def unroll(self) -> int:
+        """The steps that share a turn of an accelerator's loop, whose counter costs a launch of its own."""
+        return _UNROLL if is_straight() and self.method.block is None and self.method.is_light else 1
 
     def wanted(self, run: Run) -> Array | None:
         """Which points of the next block the budget pays for."""

@@ -34,7 +34,7 @@ def _advanced(search: Search, key: Array, run: Run, until: Any) -> Run:
 
     # Two loops, so that the long one carries no code for starting.
     opened = lax.while_loop(lambda run: is_going(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
-    return steps_while(is_going, lambda run: search.advance(run, words)[0], opened)
+    return steps_while(is_going, lambda run: search.advance(run, words)[0], opened, search.unroll)
 
 
 def _possible(search: Search, form: Form) -> Form:

@@ -1,6 +1,7 @@
 """One of the default's explorers: it finds a start in one of several ways, descends from it, and keeps score."""
 
 import enum
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,9 +29,11 @@ class Way(enum.IntEnum):
 
 # Each way's share of the blocks while none gains, and how long it waits at first.
 _SHARES = (4.0, 1.0, 0.3, 4.0, 0.3)
-_HANDICAPS = (60.0, 0.0, 100.0, 50.0, 50.0)
+_HANDICAPS = (60.0, 0.0, 70.0, 50.0, 50.0)
 # The shares where f is a sum over its variables.
 _ADDITIVE_SHARES = (16.0, 1.0, 0.4, 0.8, 8.0)
+# The shares where the best point's coordinates are, in geometric mean, under the next share of their widths.
+_WIDE_SHARES, _WIDE = (4.0, 1.0, 2.0, 2.0, 0.3), 0.07
 # A way that has just gained has its share multiplied by this, and keeps the next share of that at each failure.
 _REWARD, _MEMORY = 3.0, 0.75
 # The first start is the best of this many times the usual number of points.
@@ -41,6 +44,8 @@ _SWEEP_BLOCKS = 12
 # up. Every second one gets the next factor more, every fourth its square, and so on, since no one patience suits
 # all valleys (Luby et al. 1993).
 _HORIZON, _LONGER = 4.0, 2.0
+# Within wide bounds a descent has far to go along bending valleys, and gets so many times the horizon and the life.
+_WIDE_HORIZON, _WIDE_LIFE = 8.0, 3
 # A descent has fallen back to the best point within this share of each scale, or the next of where it began.
 _CAPTURE, _CAPTURE_SHARE = 0.1, 0.25
 # A descent that is closing in fast on a new minimum leaves the last digits to a later polish, once its
@@ -154,10 +159,11 @@ class Explorer(Node):
         has_scouted = is_scouting & (episode.scouting == 0)
         is_fruitless = (episode.start_value == jnp.inf) | ((old.way == Way.SWEEP) & ~_is_gain(episode.lowest, old.bar))
         is_rough = _is_roughly_done(episode, descent) & (descent.status == Status.RUNNING) & ~is_scouting
-        is_done = is_rough | self._is_over(episode, descent, best, fun)
+        is_wide = _is_wide(domain, best)
+        is_done = is_rough | self._is_over(episode, descent, best, fun, is_wide)
         is_over = jnp.where(is_scouting, has_scouted & is_fruitless, is_done)
 
-        ledger, following = self._next(episode, best, fun, is_rough, len(trials.value))
+        ledger, following = self._next(episode, best, fun, is_rough, is_wide, len(trials.value))
         ledger, episode = select(is_over, (ledger, following), (self.ledger, episode))
         begins = (episode.scouting == 0) & (is_over | has_scouted)
         scale = scale_at(
@@ -171,9 +177,13 @@ class Explorer(Node):
             ledger=ledger, episode=episode, sweep=sweep, descent=select(begins | (episode.scouting > 0), fresh, descent)
         )
 
-    def _is_over(self, episode: Episode, descent: Any, best: Array, fun: Array) -> Array:
+    def _is_over(self, episode: Episode, descent: Any, best: Array, fun: Array, is_wide: Array) -> Array:
         count = self.ledger.episodes
-        horizon = max(_HORIZON, len(best) / 2) * _LONGER ** jnp.log2(real(count & -count))
+        horizon = (
+            jnp.where(is_wide, _WIDE_HORIZON, 1)
+            * max(_HORIZON, len(best) / 2)
+            * _LONGER ** jnp.log2(real(count & -count))
+        )
         # A descent's own probes may hold the record, so it lags only behind what others found.
         gap = jnp.where(episode.lowest > fun, descent.value - fun, 0)
         is_hopeless = (horizon * larger(episode.last_gain, descent.expected) < gap) | ((gap > 0) & descent.has_faltered)
@@ -184,18 +194,21 @@ class Explorer(Node):
         is_captured = (gap > 0) & (
             distance(descent.site.point) < smaller(_CAPTURE, _CAPTURE_SHARE * distance(episode.start))
         )
-        is_old = episode.age > _LIFE + _LIFE_A_VARIABLE * len(best)
+        is_old = episode.age > _life(len(best), is_wide)
         return (descent.status != Status.RUNNING) | is_hopeless | is_captured | is_old
 
-    def _next(self, episode: Episode, best: Array, fun: Array, is_rough: Array, size: int) -> tuple[Ledger, Episode]:
+    def _next(
+        self, episode: Episode, best: Array, fun: Array, is_rough: Array, is_wide: Array, size: int
+    ) -> tuple[Ledger, Episode]:
         """The ledger with this episode scored, and the episode that follows."""
         old, ways, dim = self.ledger, jnp.arange(len(Way), dtype=jnp.int32), len(best)
         is_own = ways == episode.way
         has_gained = _is_gain(episode.lowest, episode.bar) & (old.episodes > 1)
         credits = jnp.where(is_own, jnp.where(has_gained, 1, _MEMORY * old.credits), old.credits)
-        shares = jnp.where(self.sweep.is_additive, real(_ADDITIVE_SHARES), real(_SHARES))
+        shares = jnp.where(is_wide, real(_WIDE_SHARES), real(_SHARES))
+        shares = jnp.where(self.sweep.is_additive, real(_ADDITIVE_SHARES), shares)
         clocks = old.clocks + jnp.where(is_own, episode.age / (shares * (1 + _REWARD * credits)), 0)
-        is_finished = (episode.lowest <= fun) & ~is_rough & (episode.age <= _LIFE + _LIFE_A_VARIABLE * dim)
+        is_finished = (episode.lowest <= fun) & ~is_rough & (episode.age <= _life(dim, is_wide))
         polished = jnp.where(is_finished | (episode.way == Way.POLISH) & ~has_gained, fun, old.polished)
         is_idle = (ways == Way.POLISH) & ~_is_gain(fun, polished)
         due = jnp.where(is_idle, jnp.inf, clocks)
@@ -222,6 +235,16 @@ def _is_roughly_done(episode: Episode, descent: Any) -> Array:
     is_near = jnp.max(jnp.abs(descent.step)) < _ROUGH
     is_fast = (descent.expected < _FAST * episode.last_gain) & (descent.rejections == 0)
     return (episode.way != Way.POLISH) & is_near & is_fast
+
+
+def _is_wide(domain: Domain, best: Array) -> Array:
+    """Whether the bounds seem to have been set far beyond the answer."""
+    sizes = larger(jnp.abs(best) / domain.extent(best), _WIDE**2)
+    return (jnp.mean(jnp.log(sizes)) < math.log(_WIDE)) & domain.has_users_origin
+
+
+def _life(dim: int, is_wide: Array) -> Array:
+    return (_LIFE + _LIFE_A_VARIABLE * dim) * jnp.where(is_wide, _WIDE_LIFE, 1)
 
 
 def _scouting_blocks(dim: int, size: int) -> int:

@@ -49,6 +49,10 @@ class ImprovingHitAndRun(Method):
     def needs_uniform_law(self) -> bool:
         return True
 
+    @property
+    def is_light(self) -> bool:
+        return True
+
     def prepare(self, problem: Problem) -> Method:
         if self.hessian is None:
             return self

@@ -48,5 +48,9 @@ class PureRandomSearch(Method):
             return problem.domain.draw(random)
         return problem.domain.encode(self.distribution(random.key()))
 
+    @property
+    def is_light(self) -> bool:
+        return True
+
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
         return (), self.draw_start(problem, random)

@@ -92,6 +92,10 @@ class SolisWets(Method):
     def shrinks_steps(self) -> bool:
         return True
 
+    @property
+    def is_light(self) -> bool:
+        return True
+
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory, domain = run.memory, problem.domain
         z = random.normal(domain.dim) if self.proposal == "normal" else random.uniform(domain.dim) - 0.5
