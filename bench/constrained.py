@@ -25,6 +25,9 @@ BUDGET = 20_000
 
 def parts(known, x):
     """The objective, inequalities and equalities at a traced x."""
+    if isinstance(known, g.G12):  # pymoo's loop over 729 balls would be unrolled.
+        nearest = jnp.clip(jnp.round(x), 1, 9)
+        return {"F": -1 + jnp.sum((x - 5) ** 2)[None] / 100, "G": jnp.sum((x - nearest) ** 2)[None] - 0.0625}
     out = {}
     with mock.patch.object(g, "anp", jnp):
         known._evaluate(x[None], out)

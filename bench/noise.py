@@ -50,13 +50,9 @@ def bbob_noises(is_severe):
 
 
 def ours(read, seed):
-    problem = im.Problem(None, im.Box(np.full(DIM, -5), 5), noisy=True)
-    search = im.DefaultSearch().bind(problem, max_evals=BUDGET, batch=32)  # The block that a JAX objective gets.
-    state = search.init(seed)
-    while state.status == im.Status.RUNNING:
-        state, points = search.ask(state, seed)
-        state = search.tell(state, read(np.asarray(points)))
-    return np.asarray(state.x)
+    fun = im.on_host(lambda x, keys: read(x), vectorized=True)
+    problem = im.Problem(fun, im.Box(np.full(DIM, -5), 5), noisy=True)
+    return np.asarray(im.minimize(problem, key=seed, max_evals=BUDGET).x)
 
 
 def with_cma(population=None):

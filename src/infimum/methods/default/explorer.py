@@ -29,7 +29,7 @@ class Way(enum.IntEnum):
 
 # Each way's share of the blocks while none gains, and how long it waits at first.
 _SHARES = (4.0, 1.0, 0.3, 4.0, 0.3)
-_HANDICAPS = (60.0, 0.0, 70.0, 50.0, 50.0)
+_HANDICAPS = (70.0, 0.0, 90.0, 90.0, 50.0)
 # The shares where f is a sum over its variables.
 _ADDITIVE_SHARES = (16.0, 1.0, 0.4, 0.8, 8.0)
 # The shares where the best point's coordinates are, in geometric mean, under the next share of their widths.

@@ -24,7 +24,7 @@ from infimum.methods.population.generations import Generations, Strategy
 # Above this dimension an explorer keeps no matrix.
 DENSE_DIMENSIONS = 256
 # A turn is about this many gradients' worth of blocks. The explorers have the first few to themselves.
-_TURN, _FIRST_TURNS = 24, 5
+_TURN, _FIRST_TURNS = 24, 6
 # The covariance search's share while neither side gains; the same where f is a sum of squares or a sum over its
 # variables, which only explorers can use; and the share of a side that gains.
 _SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.55, 0.1, 0.9
