@@ -110,11 +110,17 @@ def _unpack(form: Any, packed: dict[str, Any]) -> Any:
     return form[0].unflatten(leaves)
 
 
+def _quick_options() -> dict[str, Any] | None:
+    """JAX 0.10 still has XLA's older CPU emitters, which compile a step in half the time."""
+    is_known = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
+    return {"xla_cpu_use_fusion_emitters": False} if is_known else None
+
+
 @functools.lru_cache(maxsize=64)
 def _exchange(fixed_form: Any, form: Any, request: Callable[..., Any]) -> Callable[..., _Turn]:
     """One compiled call that tells the values that were found, if any, and asks for the next points."""
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=_quick_options())
     def exchange(fixed: Any, packed: Any, told: tuple[Any, ...], found: Array) -> _Turn:
         (search, key), state = _unpack(fixed_form, fixed), _unpack(form, packed)
         method, problem, words, is_block = (
