@@ -184,7 +184,8 @@ class Box(Domain):
         if not (self._log or self._integer or self._periodic):
             return self._with_pinned(point, real(self._lower))
         x = self._variables.users(self._whole(point))
-        return x if self._free is None else self._with_pinned(self._free_part(x), real(self._lower))
+        pinned = jnp.where(np.array(self._integer), jnp.ceil(real(self._lower)), real(self._lower))
+        return x if self._free is None else self._with_pinned(self._free_part(x), pinned)
 
     def locate(self, coordinates: Array) -> Array:
         return self._free_part(self._variables.own(coordinates))
