@@ -46,7 +46,7 @@ def compiled(function, device, runs=()):
     return Program(jax.jit(function).lower(keys).compile())
 
 
-def paths(method, device):
+def paths(method, device, is_brief):
     """For each entry point: its name, program, runs side by side, and steps to a turn of its main loop."""
 
     def solve(key):
@@ -55,18 +55,18 @@ def paths(method, device):
     search = method.bind(PROBLEM, max_evals=10_000)
     plan = make_plan(Job(search=search, key=study_key(0), start=None, recorders={}), [device], None)
     yield "study", Program(plan.loop), plan.width, straight_steps(search.method.block or 1)
-    if type(method).__name__ in BUDGETS:
+    if type(method).__name__ in (["SolisWets"] if is_brief else BUDGETS):
         yield "vmap(minimize)", compiled(jax.vmap(solve), device, (RUNS,)), RUNS, STRETCH
         yield "minimize", compiled(solve, device), 1, STRETCH
 
 
-def count(names):
+def count(names, is_brief):
     """Print the counts, and return those that are over budget."""
     device, over = a100(), []
     print_row(["method", "call", "points", "kernels", "copies", "steps a wait", "bytes a run"], header=True)
     for name in names:
         size = METHODS[name].bind(PROBLEM).method.block or 1
-        for call, program, width, steps in paths(METHODS[name], device):
+        for call, program, width, steps in paths(METHODS[name], device, is_brief):
             turn = program.main_loop()
             kernels, copies, apart = turn["kernels"] / steps, turn["copies"] / steps, steps / turn["waits"]
             print_row([name, call, size, kernels, copies, apart, turn["bytes"] / steps / width])
@@ -143,5 +143,7 @@ if __name__ == "__main__":
         failures = check_laws()
         time_beside_peers(65_536 if has_gpu else 1024)
     else:
-        failures = count(BUDGETS if options.check else [name for name in METHODS if name != "LevenbergMarquardt"])
+        failures = count(
+            BUDGETS if options.check else [name for name in METHODS if name != "LevenbergMarquardt"], options.check
+        )
     sys.exit(f"Failed: {', '.join(failures)}" if failures else 0)

@@ -1,5 +1,6 @@
 """Settings shared by all the tests."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -7,7 +8,7 @@ import pytest
 
 # Compiling takes nearly all of the suite's time, so it is done cheaply. Tests that start a
 # process of their own give it the usual compiler.
-_QUICK = "--xla_backend_optimization_level=0"
+_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
@@ -15,6 +16,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
 from hypothesis import settings  # noqa: E402
+
+gc.set_threshold(200_000, 20, 100)  # Tracing makes millions of objects, and few cycles.
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -97,6 +97,7 @@ def test_the_narrowest_tiles_give_the_same_runs(tile):
 
 
 @pytest.mark.parametrize("name", [slow("QuasiNewton"), "SolisWets", slow("CovarianceSearch")])
+@pytest.mark.thorough
 def test_a_run_has_the_same_bits_in_every_lane(name):
     # The lane that a run gets depends on timing. This is compiled in full, as a user's study is.
     script = f"""

@@ -49,6 +49,7 @@ def test_values_that_float32_ties_are_no_success(fun):
     assert not result.success and "x64" in result.message
 
 
+@pytest.mark.slow
 def test_the_largest_float_is_as_good_a_wall_as_infinity():
     problem = im.Problem(lambda x: jnp.where(x[0] + x[1] > 1, jnp.finfo(jnp.float32).max, sphere(x)), CUBE)
     assert max(im.minimize(problem, key=key, max_evals=4000).fun for key in range(3)) == pytest.approx(0.5, abs=0.01)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, assert_same_runs, slow, study, thorough
+from support import METHODS, assert_same_runs, slow, study
 
 import infimum as im
 from infimum.core.settings import lenient, straight
@@ -16,9 +16,7 @@ from infimum.core.settings import lenient, straight
 STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.
 VARIANTS = ("Baba", "Matyas", "FixedStep", "SchrackChoit", "Guimier", "GlobalSolisWets")
-STUDIED = ("SolisWets", "DefaultSearch", "OptaxDescent", "BranchAndProbabilityBound", "Multistart")
-ACCELERATED = ("ImprovingHitAndRun", "DefaultSearch")
-OTHERS = [name for name in METHODS if name not in ("SolisWets", *ACCELERATED)]
+STUDIED = ("SolisWets", "DefaultSearch")
 NAMES = [slow(name) if name in VARIANTS else name for name in METHODS if name != "LevenbergMarquardt"]
 
 
@@ -125,8 +123,10 @@ def test_every_public_method_is_listed():
 
 def pairs():
     """All of them. The quick suite has each method on one continuous domain, taken in turn."""
-    for name, turn in zip(METHODS, itertools.cycle(list(CASES)[:-1]), strict=False):
-        quick = "FiniteSet", turn
+    turns = itertools.cycle(name for name in CASES if name not in ("Region", "equalities", "FiniteSet"))
+    costly = {"SolisWets": "Region", "ImprovingHitAndRun": "equalities"}
+    for name in METHODS:
+        quick = "FiniteSet", costly.get(name) or next(turns)
         yield from ((name, domain) if domain in quick else slow(name, domain) for domain in CASES)
 
 
@@ -174,7 +174,8 @@ def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     assert len(compilations) == compiled
 
 
-@pytest.mark.parametrize("name", ["SolisWets", *map(thorough, ACCELERATED), *map(slow, OTHERS)])
+@pytest.mark.parametrize("name", [name if name == "SolisWets" else slow(name) for name in METHODS])
+@pytest.mark.thorough
 def test_the_accelerators_form_gives_the_cpus_results(name):
     def solve():
         options = {"key": 0, "max_evals": 40, "target": 0.01}
@@ -222,7 +223,7 @@ def test_hard_inputs_in_one_variable(name):
         solve(3, -2, 2, 2.5)
 
 
-@pytest.mark.parametrize("name", [name if name in STUDIED else slow(name) for name in METHODS])
+@pytest.mark.parametrize("name", [name if name == "SolisWets" else slow(name) for name in METHODS])
 def test_it_lowers_for_accelerators_with_no_callback_and_exact_products(name):
     problem = problem_on("Box" if name == "BranchAndProbabilityBound" else "Polytope")
 
@@ -233,6 +234,7 @@ def test_it_lowers_for_accelerators_with_no_callback_and_exact_products(name):
 
 
 @pytest.mark.parametrize("domain", [slow("Ellipsoid"), "Polytope", "Region", slow("Surface")])
+@pytest.mark.slow
 def test_minimum_interval_lowers_for_accelerators(domain):
     assert_fit_for_accelerators(lambda p: im.minimum_interval(p, key=0, tol=1e-3).lower, problem_on(domain), own=domain)
 

@@ -23,7 +23,7 @@ def interval(case, key=0, tol=1e-3, **options):
     return jax.device_get(im.minimum_interval(im.Problem(shapes, SQUARE, case), key=key, tol=tol, **options))
 
 
-@pytest.mark.parametrize(("case", "index"), [(0, 1), slow(1, 2), (2, 0.5), slow(3, 1.5), slow(4, 2), slow(9, 1)])
+@pytest.mark.parametrize(("case", "index"), [(0, 1), slow(1, 2), slow(2, 0.5), slow(3, 1.5), slow(4, 2), slow(9, 1)])
 def test_it_covers_and_measures_the_index(case, index):
     found = jax.tree.map(lambda *leaves: np.array(leaves), *(interval(case, key, level=0.8) for key in range(RUNS)))
     good = found.success
@@ -33,7 +33,7 @@ def test_it_covers_and_measures_the_index(case, index):
     assert np.all(found.lower[good] <= found.estimate[good]) and np.all(found.estimate[good] <= found.fun[good])
 
 
-@pytest.mark.parametrize("level", [0.5, 0.8])
+@pytest.mark.parametrize("level", [slow(0.5), 0.8])
 def test_without_the_challenge_the_coverage_is_the_level(level):
     # With the factor halved it would be 0.35 or 0.62, six standard errors or more away.
     found = [interval(0, key, level=level, challenge=False) for key in range(500)]
@@ -41,6 +41,7 @@ def test_without_the_challenge_the_coverage_is_the_level(level):
     assert_share([one.lower <= 0 for one in found], level)
 
 
+@pytest.mark.thorough
 def test_a_second_well_with_a_wide_basin_is_found_and_what_may_be_missed_is_stated(x64, capsys):
     def bowls(x):
         return jnp.minimum(jnp.sum((x - 2) ** 2), 4 * jnp.sum((x + 2) ** 2) - 1)
@@ -79,11 +80,13 @@ def test_trouble_gives_a_status_and_no_interval(case, options, status):
     assert found.nfev <= options.get("max_evals", 10**9)
 
 
+@pytest.mark.slow
 def test_rounding_that_ties_the_least_values_does_not_stop_it():
     found = im.minimum_interval(im.Problem(lambda x: 1 + (x[0] - 0.3) ** 2, im.Box([0], [1])), key=0, tol=1e-4)
     assert found.success and found.lower < 1 <= found.upper
 
 
+@pytest.mark.slow
 def test_noise_is_refused_whether_declared_or_not():
     assert im.minimum_interval(im.problems.noisy_sphere(2), key=0, tol=0.1).status == im.Status.NOISY
     rng = np.random.default_rng(0)
@@ -108,6 +111,7 @@ def test_it_finds_the_deep_well_of_shekel_under_jit_and_vmap():
         slow(lambda: im.Surface(lambda u: jnp.array([jnp.cos(u[0]), 2 * jnp.sin(u[0])]), im.Box([0], [6])), -1),
     ],
 )
+@pytest.mark.thorough
 def test_other_domains(build, minimum):
     found = im.minimum_interval(im.Problem(lambda x: x[0], build()), key=0, tol=1e-3, level=0.999)
     assert found.success and found.lower <= minimum <= found.upper

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from support import slow, thorough
 
 import infimum as im
 
@@ -16,9 +17,9 @@ def distance(x, centre=2.0):
     [
         (),
         [optimize.LinearConstraint([[1, 2]], -np.inf, 2), optimize.LinearConstraint([[1, -1]], 0.5, 0.5)],
-        optimize.NonlinearConstraint(lambda x: x @ x, 0, 1),
-        {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1.5,)},
-        {"type": "eq", "fun": lambda x: x @ x - 1},
+        slow(optimize.NonlinearConstraint(lambda x: x @ x, 0, 1)),
+        slow({"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1.5,)}),
+        thorough({"type": "eq", "fun": lambda x: x @ x - 1}),
     ],
 )
 def test_scipy_forms_agree_with_slsqp(constraints):
@@ -55,6 +56,7 @@ def test_what_scipy_asks_and_we_cannot_honour_is_refused(options, cause):
         optimize.minimize(distance, [0, 0], method=im.scipy_method(), **options)
 
 
+@pytest.mark.thorough
 def test_basinhopping_gets_new_points_and_the_best_hop_from_one_compilation(compilations):
     seen, compiled = [], []
 

@@ -131,6 +131,7 @@ def test_adaptive_mixing_on_the_cone(dim, line_search):
     assert_mean((done.recorded["ratio"] - theory.mixing_ratio(dim)) ** 2, theory.mixing_ratio_deviation(dim) ** 2)
 
 
+@pytest.mark.slow
 def test_gaviano():
     def after_one_line(distance, info):
         return distance + (distance == 0) * (info.nit == 1) * info.fun**0.5
@@ -161,6 +162,7 @@ def test_pure_adaptive_search_by_walking_has_the_law_of_records(order):
     assert_share(shares <= 0.04, theory.record_value_cdf(0.04, 3 * order + 1, order))
 
 
+@pytest.mark.slow
 def test_hesitation_and_backtracking_slow_the_search_as_their_chains_say():
     def below(key, level, x):
         return level * jax.random.uniform(key, (1,))
@@ -204,6 +206,7 @@ def test_hide_and_seek_has_boltzmanns_law():
     assert_mean(jax.vmap(end)(np.arange(4000)), 0.25 - 1 / np.expm1(4))
 
 
+@pytest.mark.slow
 def test_devroyes_scheme_converges_where_the_best_reading_stalls():
     def samples(count):
         return (count + 1.0) ** 1.5

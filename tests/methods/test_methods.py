@@ -53,6 +53,7 @@ def test_results_move_with_the_units(method):
     np.testing.assert_allclose(scaled.x * 2.0**20, plain.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_learned_hessian_pays_on_a_narrow_valley():
     problem = im.Problem(lambda x: (x[0] + x[1]) ** 2 + 1e3 * (x[0] - x[1]) ** 2, im.Box([-1, -1], [1, 1]))
     options = {"max_evals": 10**5, "target": 1e-2, "x0": [0.9, 0.9]}
@@ -128,6 +129,7 @@ def test_unseen_share_stops_at_its_formula():
     assert result.status == im.Status.STOPPED and result.nit == 36  # The least n with 12 / (n (n - 1)) <= 0.01.
 
 
+@pytest.mark.slow
 def test_stopping_on_the_width_keeps_the_coverage():
     done = study(
         problems.sphere(2), im.PureRandomSearch(), runs=4000, max_evals=10**6, keep=5, stop=im.IntervalWidth(0.02)
@@ -157,6 +159,7 @@ def test_branch_and_probability_bound_beats_pure_random_search():
 
 
 @pytest.mark.parametrize("is_curved", [False, slow(True)])
+@pytest.mark.slow
 def test_quasi_newton_converges_along_a_boundary(is_curved, x64):
     rng = np.random.default_rng(0)
     centre, root, A = 2 * rng.normal(size=5), rng.normal(size=(8, 5)), rng.normal(size=(6, 5))

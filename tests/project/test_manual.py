@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import ROOT, thorough
+from support import ROOT, slow, thorough
 
 import infimum as im
 
@@ -60,7 +60,7 @@ def test_docstring_examples(file):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("page", [PAGES[0], *map(thorough, PAGES[1:])], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [thorough(PAGES[0]), *map(slow, PAGES[1:])], ids=lambda page: page.name)
 def test_examples_run(page):
     text = page.read_text(encoding="utf-8")
     exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), page.name, "exec"), {})

@@ -129,6 +129,7 @@ def test_a_study_that_runs_out_of_time_is_marked(tmp_path):
             part.hitting_times()
 
 
+@pytest.mark.thorough
 def test_a_saved_search_goes_on_in_a_new_process(tmp_path):
     path, call = tmp_path / "search.npz", "im.minimize(im.problems.sphere(3), im.SolisWets(), key=0, max_evals={})"
     finish(start_python("-c", f"import infimum as im; im.save_state({str(path)!r}, {call.format(20)}.state)"))

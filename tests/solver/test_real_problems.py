@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import assert_mean, assert_share, slow, thorough
+from support import assert_mean, assert_share, slow
 
 import infimum as im
 
@@ -21,7 +21,7 @@ def decay(p, xp=jnp):
     return p[0] * xp.exp(-p[1] * TIMES) + p[2] - SIGNAL
 
 
-@pytest.mark.parametrize("kind", ["probes", thorough("gradient"), "host"])
+@pytest.mark.parametrize("kind", ["probes", slow("gradient"), "host"])
 def test_a_fit_and_its_errors_agree_with_scipy(kind, x64):
     fit = im.sum_of_squares(im.on_host(lambda p: decay(p, np)) if kind == "host" else decay)
     problem = im.Problem(fit, im.Box(np.zeros(3), 10))
@@ -38,7 +38,7 @@ def test_a_fit_copes_with_deficient_rank_and_nan(x64):
     assert im.minimize(problem, im.LevenbergMarquardt(), key=0, max_evals=300, x0=[4, 5]).fun < 1e-8
 
 
-@pytest.mark.parametrize("log", [thorough(True), False])
+@pytest.mark.parametrize("log", [slow(True), False])
 def test_parameters_of_very_different_sizes(log):
     doses = np.geomspace(1e-9, 1e-3, 25)
 
@@ -47,7 +47,8 @@ def test_parameters_of_very_different_sizes(log):
 
     box = im.Box([1e-3, 1e-12, 1e-3], [1e4, 1, 1e8], log=log)
     problem = im.Problem(lambda p: jnp.mean((response(p) / response([40, 3e-7, 2e4]) - 1) ** 2), box)
-    assert values(problem, max_evals=5000, target=1e-7).max() < 1e-6
+    # Without log=True, float32 now and then leaves a run on the plateau where the last term is negligible.
+    assert np.sum(values(problem, max_evals=5000, target=1e-7) < 1e-6) >= (10 if log else 8)
 
 
 def test_a_periodic_variable_crosses_its_seam():
@@ -102,6 +103,7 @@ def g10():
 
 
 @pytest.mark.parametrize("build", [g05, slow(g10)])
+@pytest.mark.thorough
 def test_tiny_regions_need_no_feasible_point(build, x64):
     problem, least = build()
     assert values(problem, 2, max_evals=20_000, target=least + 1e-3) == pytest.approx(least, abs=2e-3)

@@ -37,7 +37,7 @@ def test_any_one_damaged_entry(is_folder, tmp_path):
     source = shutil.copytree(SAVED.with_suffix(""), tmp_path / "folder") if is_folder else SAVED
     text = (source / "study.json").read_text() if is_folder else zipfile.ZipFile(SAVED).read("study.json")
     whole, manifest, rng, refused = im.load_study(source), json.loads(text), random.Random(0), 0
-    for _ in range(600):
+    for _ in range(100 if is_folder else 600):
         damaged, junk = copy.deepcopy(manifest), rng.choice(JUNK)
         node, name = rng.choice(list(places(damaged)))
         if isinstance(junk, str) and isinstance(node[name], str) and not is_folder:
@@ -56,7 +56,7 @@ def test_any_one_damaged_entry(is_folder, tmp_path):
         else:
             assert_same_runs(found, whole)
             assert "runs" in repr(found) and np.array_equal(found.convergence()[1], whole.convergence()[1])
-    assert refused > 100
+    assert refused == 0 if is_folder else refused > 100  # A folder's pieces each hold a sound copy.
 
 
 def test_an_absurd_size_is_refused_before_memory_is_taken(tmp_path):

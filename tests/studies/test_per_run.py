@@ -40,6 +40,7 @@ def test_bounds_starts_targets_and_a_methods_numbers_vary_and_a_bad_row_has_its_
     assert done.nfev[5] == 1
 
 
+@pytest.mark.thorough
 def test_a_regions_args_vary():
     radii = np.array([0.3, 0.6, 0.9])
     disc = im.Region(SQUARE, lambda x, r: x @ x - r**2, args=im.PerRun(radii))
@@ -89,6 +90,7 @@ for runs in (1000, 100_000):
 """
 
 
+@pytest.mark.thorough
 def test_eight_devices_get_even_shares():
     loads = np.loadtxt(finish(start_python("-c", DEALING, JAX_NUM_CPU_DEVICES="8")).splitlines())
     np.testing.assert_allclose(loads, [[125] * 8, [12_500] * 8], rtol=0.1)

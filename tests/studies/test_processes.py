@@ -37,12 +37,13 @@ def start_pair(start, folder, tmp_path, **environment):
     return [start(tmp_path / f"{index}.npz", folder, port, 2, index, **environment) for index in range(2)]
 
 
+@pytest.mark.thorough
 def test_four_devices(start, expected, tmp_path):
     finish(start(tmp_path / "four.npz", "", JAX_NUM_CPU_DEVICES="4"))
     assert_same_runs(im.load_study(tmp_path / "four.npz"), expected)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_two_processes(start, expected, tmp_path):
     for process in start_pair(start, tmp_path / "folder", tmp_path):
         finish(process)
@@ -50,6 +51,7 @@ def test_two_processes(start, expected, tmp_path):
         assert_same_runs(im.load_study(tmp_path / f"{index}.npz"), expected)
 
 
+@pytest.mark.thorough
 def test_killed_and_interrupted_at_several_moments(start, expected, tmp_path):
     folder, result = tmp_path / "folder", tmp_path / "result.npz"
     first, second = start_pair(start, folder, tmp_path, SIGNAL="SIGKILL 2")
