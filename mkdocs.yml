@@ -8,7 +8,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
-  - l2m4m  # Formulas become MathML, so the site needs no script or network to show them.
+  - l2m4m:LaTeX2MathMLExtension  # Formulas become MathML, so the site needs no script or network to show them.
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}

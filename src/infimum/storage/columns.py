@@ -33,6 +33,8 @@ def restore(saved: Any) -> Any:
     ((kind, content),) = saved.items()
     if kind == "dict":
         return {name: restore(child) for name, child in content}
+    if kind == "leaf" and isinstance(content, dict | list):
+        raise TypeError("A leaf holds one value.")
     return content if kind == "leaf" else {"list": list, "tuple": tuple}[kind](map(restore, content))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from infimum.storage.columns import restore
 
 _FIELDS = ("fun", "nfev", "njev", "nit", "status", "success")
+_GRIDS = {"BestAt": "evals", "HittingTimes": "targets"}
 # No run has more results than this.
 _MOST_ENTRIES = 2**32
 
@@ -37,7 +38,8 @@ def _has_nesting(manifest: dict[str, Any]) -> bool:
 
 
 def _has_grids(manifest: dict[str, Any]) -> bool:
-    return all(
+    needed = ((name, _GRIDS.get(recorder["type"])) for name, recorder in manifest["settings"]["record"])
+    return all(axis is None or axis in manifest["grids"][name] for name, axis in needed) and all(
         [len(np.array(values, float))] == manifest["columns"][f"recorded/{name}"]["shape"]
         for name, grid in manifest["grids"].items()
         for values in grid.values()
