@@ -61,6 +61,10 @@ class Deferred:
         signature = inspect.signature(self.cls.__init__)  # type: ignore[misc]
         return dict(list(signature.bind(None, *self.args, **self.kwargs).arguments.items())[1:])
 
+    def replace(self, **changes: Any) -> Any:
+        """The same call with some arguments changed, as on the object that it stands for."""
+        return self.cls(**self.named() | changes)
+
     def __repr__(self) -> str:
         return f"{self.cls.__name__} with a PerRun input, which only study takes"
 
