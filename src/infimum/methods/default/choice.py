@@ -16,8 +16,10 @@ from infimum.methods.papers.statistical import StatisticalSearch
 from infimum.methods.population.covariance import usual_population
 from infimum.methods.population.generations import Generations
 
-# The block in many dimensions, with a gradient and without; and the least for a vectorised host function.
+# The block in many dimensions, with a gradient and without.
 _LINE_POINTS, _WIDE = 4, 32
+# The least block for a vectorised host function. Under noise a block is a generation, and keeps its size.
+_VECTOR = 96
 # The first population, in Hansen's defaults: beside descents, which see to smooth bowls, and under noise.
 _POPULATIONS, _NOISY_POPULATIONS = 1.5, 4
 
@@ -77,19 +79,19 @@ def _population(dim: int) -> int:
     return round(_POPULATIONS * usual_population(dim))
 
 
-def _usual_batch(problem: Problem, block: int) -> int | None:
+def _usual_batch(problem: Problem, block: int, vector: int) -> int | None:
     """The method's own block, rounded up to keep a host objective's workers busy or to spread the cost of a call."""
     if problem.is_serial:
         return None
     if problem.host is None:
         return block
-    least = block * math.ceil(_WIDE / block) if problem.host.vectorized else block
+    least = block * math.ceil(vector / block) if problem.host.vectorized else block
     return problem.host.width * math.ceil(least / problem.host.width)
 
 
 class _Default(Portfolio):
     def usual_batch(self, problem: Problem) -> int | None:
-        return _usual_batch(problem, self.block)
+        return _usual_batch(problem, self.block, _VECTOR)
 
     def in_blocks(self, problem: Problem, batch: int) -> Stepper:
         size = batch * math.ceil(self.block / batch)
@@ -103,7 +105,7 @@ class _Noisy(Generations):
         return cls.of(size, _NOISY_POPULATIONS * usual_population(dim))
 
     def usual_batch(self, problem: Problem) -> int | None:
-        return _usual_batch(problem, self.size)
+        return _usual_batch(problem, self.size, self.size)
 
     def in_blocks(self, problem: Problem, batch: int) -> Stepper:
         return self.sized(batch, problem.domain.dim)
