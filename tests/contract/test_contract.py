@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, assert_same_runs, slow, study
+from support import METHODS, assert_same_runs, slow, study, thorough
 
 import infimum as im
 from infimum.core.settings import lenient, straight
@@ -174,8 +174,11 @@ def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     assert len(compilations) == compiled
 
 
-@pytest.mark.parametrize("name", [name if name == "SolisWets" else slow(name) for name in METHODS])
-@pytest.mark.thorough
+# CI has time for the main methods only.
+ON_ACCELERATORS = "PureRandomSearch", "SolisWets", "ImprovingHitAndRun", "LevenbergMarquardt", "DefaultSearch"
+
+
+@pytest.mark.parametrize("name", [(thorough if name in ON_ACCELERATORS else slow)(name) for name in METHODS])
 def test_the_accelerators_form_gives_the_cpus_results(name):
     def solve():
         options = {"key": 0, "max_evals": 40, "target": 0.01}

@@ -17,6 +17,7 @@ from infimum.core.search import Search
 from infimum.core.settings import is_straight
 from infimum.core.state import State, digest
 from infimum.core.status import Status
+from infimum.solver import one_kernel
 from infimum.solver.watch import Watch
 
 # A compiled call cannot be interrupted, so each is kept about this short. The first is sized by its operations.
@@ -63,17 +64,27 @@ def _stretch(search: Search, key: Array, state: State, until: Array, form: Form)
     )
 
 
+@functools.partial(jax.jit, static_argnames="form", compiler_options=one_kernel.OPTIONS)
+def _kernel(search: Search, key: Array, state: State, until: Array, form: Form) -> tuple[State, list[Array]]:
+    return one_kernel.as_one_kernel(lambda: _stretch(search, key, state, until, form))
+
+
+def _small_stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> State:
+    return _kernel(search, key, state, until, form)[0]
+
+
 def drive(search: Search, key: Array, state: State, form: Form, watch: Watch) -> State:
     """Run to the end in stretches. They are all one program, so where they end changes no bit of the answer."""
     size, work = search.method.block or 1, search.problem.profile().work
     first = evals = max(_CALL_WORK / (work + _BOOKS_WORK + 50 * search.problem.domain.dim), size)
     evals, done = first if not watch.is_on else size, int(state.nfev)
+    stretch = _small_stretch if form == "cpu" and one_kernel.is_worthwhile(search) else _stretch
     watch.latest = lambda: state
     while True:
         if watch.callback is not None:  # By the count and not the clock, since a callback may end the search.
             evals = np.clip(_CALLBACK_SHARE * done, size, first)
         began = time.monotonic()
-        following = _stretch(search, key, state, np.int32(min(done + evals, MAX_COUNT)), form)
+        following = stretch(search, key, state, np.int32(min(done + evals, MAX_COUNT)), form)
         status, state = int(following.status), following
         took, done = time.monotonic() - began, int(state.nfev)
         if status != Status.RUNNING or watch.ends(search, watch.latest):

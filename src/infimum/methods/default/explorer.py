@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from infimum.core.arrays import epsilon, integer, is_first_least, larger, pick, real, select, smaller, when
@@ -107,7 +108,7 @@ class Explorer(Node):
             last_gain=infinity,
         )
         ledger = Ledger(
-            clocks=real(_HANDICAPS).at[Way.POLISH].add(jnp.where(is_leader, 0, infinity)),
+            clocks=jnp.where((np.arange(len(Way)) == Way.POLISH) & ~is_leader, infinity, real(_HANDICAPS)),
             credits=real(jnp.zeros(len(Way))),
             episodes=integer(1),
             polished=first.value,
@@ -122,9 +123,8 @@ class Explorer(Node):
         way, is_scouting = self.episode.way, self.episode.scouting > 0
         descent, points = self.descent.propose(domain, has_gradient)
 
-        u = moves.uniforms(random, size, len(run.best))
-
         def shaped(anywhere: Array) -> Array:
+            u = moves.uniforms(random, size, len(run.best))
             near = jnp.where(
                 way == Way.HOP, moves.hops(domain, run.best, u, size), self.sweep.points(domain, run.best, u, size)
             )

@@ -1,0 +1,74 @@
+"""Has XLA compile a whole small loop as one CPU kernel.
+
+A lone search spends most of its time dispatching kernels that each do a few operations. XLA merges such a loop by
+itself only below a size that a library may not set, so we mark the call as XLA would. The mark is no public interface,
+and XLA aborts on some marked programs. So it is used only on the jaxlib where it gains and was tested, and only
+for operations and types that are known to fit.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jaxlib
+import numpy as np
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from infimum.batching.lane_rules import COMBINERS, ELEMENTWISE, SHAPE_RULES
+from infimum.core import jaxprs
+from infimum.core.search import Search
+
+T = TypeVar("T")
+
+_JAXLIB = "0.10.2"
+# A library's fusion cannot be part of a kernel, and so little work cannot be shared between cores.
+_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+OPTIONS: dict[str, Any] = _OPTIONS if jaxlib.__version__ == _JAXLIB else {}
+# The operations in a step above which XLA's separate, better vectorised kernels win; and ours for each matrix entry.
+_MOST_WORK, _BOOKS_WORK = 50_000, 50
+# Every input is copied at each call, so together they have at most this many numbers.
+_MOST_INPUTS = 1_000_000
+# Sorts, scatters, transforms and calls of libraries are not among these, since XLA can only dispatch them.
+_OTHERS = (
+    "argmax argmin closed_call concatenate cond custom_jvp_call dot_general dynamic_slice dynamic_update_slice gather "
+    "iota jit optimization_barrier pad platform_index reduce rev scan split stack tile unstack while"
+)
+_FITTING = {*COMBINERS, *ELEMENTWISE, *SHAPE_RULES, *_OTHERS.split()}
+_TYPES = {"bool", "float32", "float64", "int32", "int64", "uint32", "uint64"}
+
+
+def is_worthwhile(search: Search) -> bool:
+    """Whether a step is small, and this JAX is one that gains."""
+    if not OPTIONS or jax.default_backend() != "cpu" or search.problem.is_serial:
+        return False
+    evaluating = (search.method.block or 1) * search.problem.profile().work
+    return evaluating + _BOOKS_WORK * search.problem.domain.dim**2 <= _MOST_WORK
+
+
+def _fits(equation: Any) -> bool:
+    if equation.primitive.name not in _FITTING:
+        return False
+    types = {str(variable.aval.dtype) for variable in (*equation.invars, *equation.outvars)}
+    return types <= _TYPES and (equation.primitive.name != "dot_general" or len(types) == 1)
+
+
+def as_one_kernel(compute: Callable[[], T]) -> tuple[T, list[Array]]:
+    """``compute()``, in one kernel if all its operations can be, and the kernel's inputs.
+
+    The caller must be compiled with ``OPTIONS``, and return both: XLA aborts if a kernel has an input that it does not
+    use, as any may be once the program is simplified. For the same reason, empty arrays are no inputs.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    empties = [np.zeros(const.shape, const.dtype) if const.size == 0 else None for const in traced.consts]
+    inputs = [const if const.size else None for const in traced.consts]
+
+    def kernel(inputs: list[Any]) -> tuple[list[Array], list[Array]]:
+        consts = [empty if given is None else given for given, empty in zip(inputs, empties, strict=True)]
+        return jax.core.eval_jaxpr(traced.jaxpr, consts), jax.lax.optimization_barrier(inputs)
+
+    if sum(const.size for const in traced.consts) <= _MOST_INPUTS and all(map(_fits, jaxprs.equations(traced))):
+        outputs, inputs = set_xla_metadata(jax.jit(kernel)(inputs), xla_cpu_small_call="true", inlineable="false")
+    else:
+        outputs, inputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts), []
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs), inputs

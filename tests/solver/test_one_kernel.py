@@ -1,0 +1,44 @@
+"""A small search compiled as one kernel neither aborts XLA nor changes what the objective computes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from random_objectives import MATRIX, PARTS
+from support import slow
+
+import infimum as im
+
+BOX = im.Box(-np.ones(4), 1)
+ODD = {
+    "unused data": lambda x, data, none: x @ x,
+    "data that is simplified away": lambda x, data, none: x @ x + jnp.where(jnp.arange(4)[0] > 0, data[0], 0),
+    "an empty sum": lambda x, data, none: x @ data + jnp.sum(none),
+    "a constant": lambda x, data, none: 1.5,
+    "half precision": lambda x, data, none: (x.astype("bfloat16") @ MATRIX.astype("bfloat16")).astype(float) @ data,
+    "complex numbers": lambda x, data, none: jnp.abs(jnp.exp(1j * x) @ data),
+    "batched products": lambda x, data, none: jnp.sum(jnp.einsum("i,ijk,ikl", x, *[np.tile(MATRIX, (4, 1, 1))] * 2)),
+}
+
+
+def check(objective, args, method, **options):
+    result = im.minimize(im.Problem(objective, BOX, args), method, key=0, **options)
+    np.testing.assert_allclose(result.fun, jax.jit(objective)(result.x, *args), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_inputs_that_go_unused_and_unusual_types(name):
+    check(ODD[name], (MATRIX[0], np.zeros(0)), im.PureRandomSearch(), max_evals=50)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize("name", [slow(name) for name in ODD])
+def test_the_same_with_the_default(name, gradient):
+    check(ODD[name], (MATRIX[0], np.zeros(0)), None, max_evals=20_000, gradient=gradient)
+
+
+@pytest.mark.parametrize("seed", [seed if seed < 4 else slow(seed) for seed in range(4 * len(PARTS))])
+def test_random_objectives(seed):
+    first, second = PARTS[seed % len(PARTS)], PARTS[np.random.default_rng(seed).choice([0, 1, 2, 4, 7])]
+    method = None if seed >= 3 * len(PARTS) else im.SolisWets()
+    check(lambda x: first(second(x)) @ MATRIX[1], (), method, max_evals=20_000)
