@@ -14,10 +14,12 @@ import jax
 import numpy as np
 from common import CORES, print_machine, print_row, seconds
 from error_bar import intervals
+from scipy import optimize
 
 import infimum as im
 
-LARGEST_BIOMASS = 0.8739215
+# The descents may reach the minimum itself, which a linear program knows only to about this.
+SLACK = 1e-9
 
 
 def effective_samples(chains):
@@ -57,13 +59,13 @@ def sampling(read):
     print(f"\nThe two samplers' means differ by at most {gap:.1f} standard errors.")
 
 
-def interval(polytope, biomass, runs):
+def interval(polytope, biomass, least, runs):
     problem = im.Problem(lambda flux: -flux[biomass], polytope)
     print_row(["settings", "runs", "covered", "width", "evaluations", "seconds", "statuses"], header=True)
     for options, count in (({}, runs), ({"order": 100, "steps": 48}, 4), ({"order": 200, "steps": 100}, 4)):
         began = time.perf_counter()
         found = intervals(problem, count, tol=1e-2, **options)
-        covered = (found.success > 0) & (found.lower <= -LARGEST_BIOMASS) & (found.upper >= -LARGEST_BIOMASS)
+        covered = (found.success > 0) & (found.lower <= least) & (found.upper >= least - SLACK)
         statuses = ", ".join(sorted({im.Status(int(code)).name for code in found.status}))
         width, elapsed = np.max(found.upper - found.lower), (time.perf_counter() - began) * CORES / count
         print_row([options or "default", count, int(covered.sum()), width, np.median(found.nfev), elapsed, statuses])
@@ -92,4 +94,9 @@ if __name__ == "__main__":
         sampling(read)
     if options.only != "sampling":
         names = (options.folder / "reaction_ids.txt").read_text().lower().split()
-        interval(polytope, next(i for i, name in enumerate(names) if "biomass" in name), options.runs)
+        biomass = next(i for i, name in enumerate(names) if "biomass" in name)
+        exact = optimize.linprog(
+            -np.eye(len(names))[biomass], A_eq=S, b_eq=np.zeros(len(S)), bounds=np.c_[lower, upper]
+        )
+        print(f"A linear program gives {exact.fun:.10f}.")
+        interval(polytope, biomass, exact.fun, options.runs)
