@@ -110,3 +110,30 @@ def test_the_users_own_exception_arrives():
         im.minimize(problem, LOCAL, key=0, max_evals=9)
     with pytest.raises(KeyError, match="mesh"):
         im.study(problem, LOCAL, key=0, runs=2, max_evals=9, progress=False)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda a: im.Box(-a, a),
+        lambda a: im.Ball(a, 3),
+        lambda a: im.Ellipsoid(a, np.eye(2)),
+        lambda a: im.Polytope([[1, 1]], [3], lower=0),
+        lambda a: im.Region(im.Box(-np.ones(2), a), lambda x: x[0] - 2),
+        lambda a: im.Surface(lambda u: jnp.array([u[0], u[0]]), im.Box([0], [1])),
+    ],
+)
+def test_a_known_domain_start_and_state_may_be_used_inside_jit(build):
+    ones, x0 = jnp.array([1.0, 1.0]), [0.5, 0.5]
+
+    def solve(domain, key, **options):
+        return im.minimize(im.Problem(jnp.sum, domain), im.PureRandomSearch(), key=key, max_evals=1, **options)
+
+    domain = build(ones)
+    state = jax.jit(lambda: solve(domain, 0).state)()
+    assert jax.eval_shape(lambda key: solve(domain, key, state=state).x, 0).shape == (2,)
+    if not isinstance(domain, im.Surface):
+        assert jax.eval_shape(lambda key: solve(build(ones), key, x0=x0).x, 0).shape == (2,)
+        assert jax.jit(lambda key: solve(domain, key, x0=x0).fun)(0) == 1
+        with pytest.raises(ValueError, match="x0 is outside"):
+            jax.eval_shape(lambda key: solve(domain, key, x0=np.array([9.0, 9.0])), 0)

@@ -119,7 +119,7 @@ class Checks(Coordinates):
         if not is_traced(flat, self):
             with jax.ensure_compile_time_eval():
                 broken = _violations(self, flat)
-            if not is_traced(broken) and np.any(broken):
+            if not is_traced(broken) and np.asarray(broken).any():
                 reason = self.name_violation(int(np.argmax(np.asarray(broken))), flat)
                 raise ValueError(f"{name} is outside the domain: {reason}. Move it inside, or leave {name} out.")
         return flat

@@ -66,7 +66,7 @@ class Search(Node):
 
         Values past ``max_evals``, at the end of the last block, are ignored.
         """
-        if not checks.is_traced(state.awaits_value) and not np.all(state.awaits_value):
+        if not checks.is_traced(state.awaits_value) and not np.asarray(state.awaits_value).all():
             raise ValueError(
                 "This state awaits no value: each tell answers the one ask before it. To have several points "
                 "out at once, bind with batch=n; ask then returns n points, and tell takes n values."
