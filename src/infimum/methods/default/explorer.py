@@ -52,6 +52,8 @@ _CAPTURE, _CAPTURE_SHARE = 0.1, 0.25
 # A descent that is closing in fast on a new minimum leaves the last digits to a later polish, once its
 # steps are below this share of each scale and it expects less than the next share of its last gain.
 _ROUGH, _FAST = 1e-5, 0.1
+# After a sweep of a sum over the variables, it does so once it expects less than this share of the episode's gain.
+_SWEPT = 1e-3
 # The first step of a descent, as a share of each scale: from a start drawn anywhere, and from one near the best.
 _FAR_STEP, _NEAR_STEP = 0.1, 0.02
 # It gives way after this many blocks, and so many more a variable.
@@ -126,7 +128,9 @@ class Explorer(Node):
         def shaped(anywhere: Array) -> Array:
             u = moves.uniforms(random, size, len(run.best))
             near = jnp.where(
-                way == Way.HOP, moves.hops(domain, run.best, u, size), self.sweep.points(domain, run.best, u, size)
+                way == Way.HOP,
+                moves.hops(domain, run.best, u, size, has_wide_bounds(domain, run.best)),
+                self.sweep.points(domain, run.best, u, size),
             )
             return jnp.where(way == Way.MAGNITUDES, moves.across_magnitudes(domain, anywhere, u), near)
 
@@ -158,17 +162,20 @@ class Explorer(Node):
         )
         has_scouted = is_scouting & (episode.scouting == 0)
         is_fruitless = (episode.start_value == jnp.inf) | ((old.way == Way.SWEEP) & ~_is_gain(episode.lowest, old.bar))
-        is_rough = _is_roughly_done(episode, descent) & (descent.status == Status.RUNNING) & ~is_scouting
-        is_wide = _is_wide(domain, best)
+        is_rough = (
+            _is_roughly_done(episode, descent, self.sweep.is_additive)
+            & (descent.status == Status.RUNNING)
+            & ~is_scouting
+        )
+        is_wide = has_wide_bounds(domain, best)
         is_done = is_rough | self._is_over(episode, descent, best, fun, is_wide)
         is_over = jnp.where(is_scouting, has_scouted & is_fruitless, is_done)
 
         ledger, following = self._next(episode, best, fun, is_rough, is_wide, len(trials.value))
         ledger, episode = select(is_over, (ledger, following), (self.ledger, episode))
         begins = (episode.scouting == 0) & (is_over | has_scouted)
-        scale = scale_at(
-            domain, episode.start, jnp.where(episode.way == Way.MAGNITUDES, moves.OWN_SIZES, moves.ANY_SIZES)
-        )
+        has_own_sizes = (episode.way == Way.MAGNITUDES) | (is_wide & (episode.way != Way.UNIFORM))
+        scale = scale_at(domain, episode.start, jnp.where(has_own_sizes, moves.OWN_SIZES, moves.ANY_SIZES))
         radius = jnp.where((episode.way == Way.UNIFORM) | (episode.way == Way.MAGNITUDES), _FAR_STEP, _NEAR_STEP)
         fresh = type(descent).begin(domain, episode.start, scale, radius)
         sweep = self.sweep.told(run, trials, is_scouting & (old.way == Way.SWEEP))
@@ -210,8 +217,11 @@ class Explorer(Node):
         clocks = old.clocks + jnp.where(is_own, episode.age / (shares * (1 + _REWARD * credits)), 0)
         is_finished = (episode.lowest <= fun) & ~is_rough & (episode.age <= _life(dim, is_wide))
         polished = jnp.where(is_finished | (episode.way == Way.POLISH) & ~has_gained, fun, old.polished)
-        is_idle = (ways == Way.POLISH) & ~_is_gain(fun, polished)
-        due = jnp.where(is_idle, jnp.inf, clocks)
+        # While sweeps still find lower wells, the last digits can wait. They come when the sweeps stop gaining.
+        has_swept = self.sweep.is_additive & (episode.way == Way.SWEEP)
+        is_idle = (ways == Way.POLISH) & (~_is_gain(fun, polished) | (has_swept & has_gained))
+        is_urgent = (ways == Way.POLISH) & has_swept & (clocks < jnp.inf)
+        due = jnp.where(is_idle, jnp.inf, jnp.where(is_urgent, -jnp.inf, clocks))
         way = pick(ways, is_first_least(due))
         # An idle way saves up no time.
         clocks = jnp.where(is_idle, larger(clocks, jnp.min(due)), clocks)
@@ -231,13 +241,14 @@ class Explorer(Node):
         return Ledger(clocks=clocks, credits=credits, episodes=old.episodes + 1, polished=polished), following
 
 
-def _is_roughly_done(episode: Episode, descent: Any) -> Array:
+def _is_roughly_done(episode: Episode, descent: Any, is_additive: Array) -> Array:
     is_near = jnp.max(jnp.abs(descent.step)) < _ROUGH
     is_fast = (descent.expected < _FAST * episode.last_gain) & (descent.rejections == 0)
-    return (episode.way != Way.POLISH) & is_near & is_fast
+    is_swept = is_additive & (episode.way == Way.SWEEP) & (descent.expected < _SWEPT * (episode.bar - episode.lowest))
+    return (episode.way != Way.POLISH) & (is_near & is_fast | is_swept)
 
 
-def _is_wide(domain: Domain, best: Array) -> Array:
+def has_wide_bounds(domain: Domain, best: Array) -> Array:
     """Whether the bounds seem to have been set far beyond the answer."""
     sizes = larger(jnp.abs(best) / domain.extent(best), _WIDE**2)
     return (jnp.mean(jnp.log(sizes)) < math.log(_WIDE)) & domain.has_users_origin

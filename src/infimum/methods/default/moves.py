@@ -13,12 +13,12 @@ from infimum.core.protocol import Run, Trial
 from infimum.core.pytree import Node
 from infimum.methods.parts.slopes import scale_at
 
-# A variable's scale is at most this many times its value: for a start drawn across magnitudes, and for any other.
+# A variable's scale is at most this many times its value: for a start whose magnitudes matter, and for any other.
 OWN_SIZES, ANY_SIZES = 4.0, 50.0
 # Starts are shrunk by up to this many decades, or with a heavy tail by up to the next.
 _DECADES, _MOST_DECADES = 2.0, 24.0
-# The shortest and longest hop, as shares of the scale.
-_HOPS = 0.01, 0.3
+# The shortest and longest hop, as shares of the scale: of all the variables, and of a few.
+_HOPS, _FEW_HOPS = (0.01, 0.3), (0.2, 0.6)
 # f counts as a sum over its variables once so many joint moves in a row have been foretold to within this share.
 _ADDITIVE_MOVES, _ADDITIVE_ERROR = 3, 0.02
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -45,15 +45,17 @@ def across_magnitudes(domain: Domain, points: Array, u: Array) -> Array:
     return origin + (points - origin) * jnp.exp(-math.log(10) * decades * u[: len(points)])
 
 
-def hops(domain: Domain, best: Array, numbers: Array, size: int) -> Array:
+def hops(domain: Domain, best: Array, numbers: Array, size: int, is_wide: Array) -> Array:
     """Points at one log-uniform distance from the best. Half the time only a few neighbouring variables move."""
     dim, u = len(best), numbers[size:].ravel()[: 3 + size]
     is_few = (u[1] < 0.5) & (dim > 3)
     count = 2 + jnp.floor(3 * u[2])
     places = jnp.arange(dim) - jnp.floor(u[3:, None] * dim)
     is_moved = jnp.where(places < 0, places + dim, places) < count
-    length = _HOPS[1] * jnp.exp(math.log(_HOPS[0] / _HOPS[1]) * jnp.where(is_few, u[0] / 3, u[0]))
-    scale = jnp.where(is_few, domain.extent(best), scale_at(domain, best))
+    shortest, longest = jnp.where(is_few, jnp.log(real(_FEW_HOPS)), jnp.log(real(_HOPS)))
+    length = jnp.exp(longest + (shortest - longest) * u[0])
+    own = scale_at(domain, best, jnp.where(is_wide, OWN_SIZES, ANY_SIZES))
+    scale = jnp.where(is_few & ~is_wide, domain.extent(best), own)
     moves = larger(length * scale, domain.grain(best) / 2) * math.sqrt(12) * (numbers[:size] - 0.5)
     return best + jnp.where(is_few & ~is_moved, 0, moves)
 

@@ -13,7 +13,7 @@ from infimum.core.method import Method
 from infimum.core.problem import Problem
 from infimum.core.protocol import Run, Trial
 from infimum.core.pytree import Node, static
-from infimum.methods.default.explorer import Explorer
+from infimum.methods.default.explorer import Explorer, has_wide_bounds
 from infimum.methods.default.limited_memory import LimitedMemory
 from infimum.methods.default.moves import spare_moves
 from infimum.methods.parts.bfgs import Bfgs
@@ -26,7 +26,7 @@ DENSE_DIMENSIONS = 256
 # A turn is about this many gradients' worth of blocks. The explorers have the first few to themselves.
 _TURN, _FIRST_TURNS = 24, 6
 # The covariance search's share while neither side gains; the same where f is a sum of squares or a sum over its
-# variables, which only explorers can use; and the share of a side that gains.
+# variables, or its bounds are far too wide, which only explorers can use; and the share of a side that gains.
 _SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.55, 0.1, 0.9
 # A side counts as gaining for this many of its own turns.
 _RECENT = 4
@@ -161,7 +161,7 @@ class Portfolio(Method):
         def evolve(strategy: Strategy) -> Any:
             return self.population.update(problem, run.replace(memory=strategy), trial).memory
 
-        turns = self._turned(memory.turns, smaller(jnp.min(trial.value), run.fun), self._has_structure(memory))
+        turns = self._turned(memory.turns, smaller(jnp.min(trial.value), run.fun), self._has_structure(problem, run))
         memory = _Memory(
             explorers=when(~memory.turns.is_population, explore, memory.explorers),
             strategy=when(memory.turns.is_population, evolve, memory.strategy),
@@ -169,10 +169,10 @@ class Portfolio(Method):
         )
         return run.replace(memory=memory, nit=run.nit + 1)
 
-    def _has_structure(self, memory: _Memory) -> Array:
+    def _has_structure(self, problem: Problem, run: Run) -> Array:
         if self.has_residuals or self.dim > DENSE_DIMENSIONS:
             return jnp.asarray(self.has_residuals)
-        return jnp.any(memory.explorers.sweep.is_additive)
+        return jnp.any(run.memory.explorers.sweep.is_additive) | has_wide_bounds(problem.domain, run.best)
 
     def _turned(self, old: _Turns, fun: Array, has_structure: Array) -> _Turns:
         is_own = jnp.array([False, True]) == old.is_population
