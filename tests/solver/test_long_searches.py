@@ -4,6 +4,7 @@ import concurrent.futures
 import itertools
 import os
 import signal
+import threading
 import time
 
 import jax
@@ -13,6 +14,7 @@ import pytest
 from support import finish, start_python, study
 
 import infimum as im
+from infimum.solver.evaluators import part_size
 from infimum.storage.archive import DamagedFileError
 
 BOX = im.Box(np.full(3, -2), 2)
@@ -140,3 +142,19 @@ def test_a_saved_search_goes_on_in_a_new_process(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(DamagedFileError):
         im.load_state(path)
+
+
+def test_an_objective_that_cannot_be_sent_to_a_worker_is_refused_with_the_cure():
+    lock = threading.Lock()
+    problem = im.Problem(im.on_host(lambda x: float(lock.locked()), workers=2), im.Box([0], [1]))
+    with pytest.raises(TypeError, match="thread pool"):
+        im.minimize(problem, key=0, max_evals=4)
+
+
+def test_a_costly_block_is_shared_between_threads_with_every_value_in_its_place():
+    times = np.linspace(0, 1, 20_000, dtype=np.float32)
+    problem = im.Problem(lambda x: jnp.mean((jnp.sin(x[0] * times) - np.sin(2 * times)) ** 2), im.Box([0], [9]))
+    assert part_size(im.DefaultSearch().bind(problem, batch=301)) < 301
+    result = im.minimize(problem, key=0, max_evals=903, batch=301)
+    assert result.nfev == 903
+    np.testing.assert_allclose([*result.x, result.fun], [2, problem.fun(result.x)], rtol=1e-2, atol=1e-7)

@@ -3,6 +3,7 @@
 import concurrent.futures
 import functools
 import operator
+import pickle
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -49,11 +50,30 @@ def _through_map(mapper: Any, function: Callable[..., Any], tasks: list[Any], ke
         keep(number, result.result() if hasattr(result, "result") else result)  # A Dask client maps to futures.
 
 
+class _Parcel:
+    """Arrives in a worker as the function, which is packed once for the block and not once a point."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        import cloudpickle
+
+        try:
+            self._packed = cloudpickle.dumps(function)
+        except (TypeError, pickle.PicklingError) as error:
+            raise TypeError(
+                f"The objective cannot be sent to another process ({error}). Open files, locks and connections "
+                "inside it, or pass a thread pool's map as workers."
+            ) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self._packed,)
+
+
 def _on_processes(count: int, function: Callable[..., Any], tasks: Any, keep: Callable[[int, Any], None]) -> None:
     import loky  # It starts fresh interpreters, never a fork of this one, and can send them a lambda.
 
     pool = loky.get_reusable_executor(count, timeout=_IDLE_SECONDS)
-    futures = [pool.submit(function, *task) for task in tasks]
+    parcel: Any = _Parcel(function)
+    futures = [pool.submit(parcel, *task) for task in tasks]
     try:
         concurrent.futures.wait(futures)
     except BaseException:

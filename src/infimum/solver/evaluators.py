@@ -18,11 +18,12 @@ from infimum.core.machine import usable_cores
 from infimum.core.problem import Problem
 from infimum.core.search import Search, measure
 from infimum.core.settings import in_thread
+from infimum.solver import one_kernel
 
 # Points that tie only once rounded may lie this far apart, as a share of the way from the start.
 _TIED_SHARE = 0.01
 # A thread's part of a block has at least this many points and operations; and a block at most this many parts.
-_PART_POINTS, _PART_WORK, _PARTS = 8, 500_000, 64
+_PART_POINTS, _PART_WORK, _PARTS = 8, 30_000_000, 64
 
 
 class HostEvaluator:
@@ -108,7 +109,8 @@ class CompiledEvaluator:
 
     def __init__(self, search: Search, pool: concurrent.futures.Executor) -> None:
         leaves, structure = jax.tree.flatten(search.problem)
-        program = _program(structure, search.method.uses_gradient, search.method.uses_residuals)
+        is_split = part_size(search) < (search.method.block or 1) and jax.default_backend() == "cpu"
+        program = _program(structure, search.method.uses_gradient, search.method.uses_residuals, is_split)
         self._call, self._size, self._pool = functools.partial(program, jax.device_put(leaves)), part_size(search), pool
 
     @staticmethod
@@ -137,8 +139,9 @@ def threads() -> concurrent.futures.Executor:
 
 
 @functools.lru_cache(maxsize=64)
-def _program(structure: Any, uses_gradient: bool, uses_residuals: bool) -> Callable[..., Any]:
-    @jax.jit
+def _program(structure: Any, uses_gradient: bool, uses_residuals: bool, is_split: bool) -> Callable[..., Any]:
+    # Parts already have a core each, and XLA's own threads would only get in their way.
+    @functools.partial(jax.jit, compiler_options=one_kernel.OPTIONS if is_split else None)
     def evaluate(leaves: list[Any], points: Array, keys: Array | None) -> tuple[Any, ...]:
         problem = structure.unflatten(leaves)
         keys = None if keys is None else jax.random.wrap_key_data(keys, impl="threefry2x32")
