@@ -15,8 +15,8 @@ from ordinary import SINE_BOX, damped_sine, signals
 
 import infimum as im
 
-STARTS_AND_STEPS = (16, 15), (20, 12), (20, 20), (24, 10), (24, 15), (32, 8), (32, 12)
-BUDGETS = 200, 300, 400, 600
+STARTS_AND_STEPS = (12, 15), (12, 20), (16, 12), (16, 15), (20, 12), (24, 10), (32, 12)
+BUDGETS = 400, 600, 800
 
 
 def residuals(p, signal):

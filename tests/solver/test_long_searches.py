@@ -152,7 +152,7 @@ def test_an_objective_that_cannot_be_sent_to_a_worker_is_refused_with_the_cure()
 
 
 def test_a_costly_block_is_shared_between_threads_with_every_value_in_its_place():
-    times = np.linspace(0, 1, 20_000, dtype=np.float32)
+    times = np.linspace(0, 1, 50_000, dtype=np.float32)
     problem = im.Problem(lambda x: jnp.mean((jnp.sin(x[0] * times) - np.sin(2 * times)) ** 2), im.Box([0], [9]))
     assert part_size(im.DefaultSearch().bind(problem, batch=301)) < 301
     result = im.minimize(problem, key=0, max_evals=903, batch=301)

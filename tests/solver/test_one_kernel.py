@@ -8,6 +8,7 @@ from random_objectives import MATRIX, PARTS
 from support import slow
 
 import infimum as im
+from infimum.solver import fused_loop, one_kernel
 
 BOX = im.Box(-np.ones(4), 1)
 ODD = {
@@ -42,3 +43,13 @@ def test_random_objectives(seed):
     first, second = PARTS[seed % len(PARTS)], PARTS[np.random.default_rng(seed).choice([0, 1, 2, 4, 7])]
     method = None if seed >= 3 * len(PARTS) else im.SolisWets()
     check(lambda x: first(second(x)) @ MATRIX[1], (), method, max_evals=20_000)
+
+
+@pytest.mark.skipif(not one_kernel.OPTIONS, reason="Only one jaxlib is known to take the mark.")
+def test_the_default_on_a_plain_objective_is_marked_and_one_that_sorts_is_not():
+    def is_marked(objective):
+        search = im.DefaultSearch().bind(im.Problem(objective, BOX))
+        state = jax.eval_shape(lambda: search.init(0))
+        return "xla_cpu_small_call" in fused_loop._kernel.lower(search, np.zeros(2, "u4"), state, 9, "cpu").as_text()
+
+    assert is_marked(lambda x: jnp.sum(jnp.cos(x))) and not is_marked(lambda x: jnp.sort(x)[1])

@@ -35,7 +35,7 @@ _OTHERS = (
     "iota jit optimization_barrier pad platform_index reduce rev scan split stack tile unstack while"
 )
 _FITTING = {*COMBINERS, *ELEMENTWISE, *SHAPE_RULES, *_OTHERS.split()}
-_TYPES = {"bool", "float32", "float64", "int32", "int64", "uint32", "uint64"}
+_TYPES = {"bool", "complex64", "complex128", "float32", "float64", "int32", "int64", "uint32", "uint64"}
 
 
 def is_worthwhile(search: Search) -> bool:
