@@ -124,9 +124,10 @@ class Explorer(Node):
         """The next block of the descent, or of the search for a start."""
         way, is_scouting = self.episode.way, self.episode.scouting > 0
         descent, points = self.descent.propose(domain, has_gradient)
+        # Drawn outside the branch that uses them, which is the faster under vmap.
+        u = moves.uniforms(random, size, len(run.best))
 
         def shaped(anywhere: Array) -> Array:
-            u = moves.uniforms(random, size, len(run.best))
             near = jnp.where(
                 way == Way.HOP,
                 moves.hops(domain, run.best, u, size, has_wide_bounds(domain, run.best)),
