@@ -1,6 +1,6 @@
 """The default minimize against its peers, on the Dixon-Szego functions and COCO's bbob.
 
-python bench/default_method.py [--ours] [--float32] [--only ds|bbob] [--dims 5 ...]
+python bench/default_method.py [--ours] [--float32] [--only ds|bbob] [--dims 5 ...] [--keys 1]
 """
 
 import argparse
@@ -63,9 +63,9 @@ def dixon_szego(peers):
         show(name, [peer_cost(p, solver) for p in DIXON_SZEGO.values()])
 
 
-def bbob(peers, dim, instances):
+def bbob(peers, dim, instances, keys=1):
     print(f"\nbbob, dimension {dim}, {1000 * dim} evaluations: share of targets | by function, in tenths")
-    problems = [cocoex.BareProblem("bbob", function, dim, i) for function in range(1, 25) for i in instances]
+    problems = [cocoex.BareProblem("bbob", f, dim, i) for f in range(1, 25) for i in instances for _ in range(keys)]
     least, side = np.array([problem.best_value() for problem in problems]), np.full(dim, 5.0)
 
     def show(name, found):
@@ -84,6 +84,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", choices=["ds", "bbob"])
     parser.add_argument("--dims", type=int, nargs="+", default=[5])
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--keys", type=int, default=1, help="the runs on each of bbob's instances")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     print_machine()
@@ -91,4 +92,4 @@ if __name__ == "__main__":
     if options.only != "bbob":
         dixon_szego(peers)
     for dim in options.dims if options.only != "ds" else ():
-        bbob(peers, dim, options.instances)
+        bbob(peers, dim, options.instances, options.keys)
