@@ -69,7 +69,7 @@ def _kernel(search: Search, key: Array, state: State, until: Array, form: Form) 
     return one_kernel.as_one_kernel(lambda: _stretch(search, key, state, until, form))
 
 
-def _small_stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> State:
+def _small_stretch(search: Search, key: Array, state: State, until: Any, form: Form) -> State:
     return _kernel(search, key, state, until, form)[0]
 
 

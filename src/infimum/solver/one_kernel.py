@@ -53,7 +53,7 @@ def _fits(equation: Any) -> bool:
     return types <= _TYPES and (equation.primitive.name != "dot_general" or len(types) == 1)
 
 
-def as_one_kernel(compute: Callable[[], T]) -> tuple[T, list[Array]]:
+def as_one_kernel(compute: Callable[[], T]) -> tuple[T, list[Any]]:
     """``compute()``, in one kernel if all its operations can be, and the kernel's inputs.
 
     The caller must be compiled with ``OPTIONS``, and return both: XLA aborts if a kernel has an input that it does not
