@@ -66,7 +66,7 @@ def landscapes():
 def wide(dim=50):
     tilt = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0] * np.geomspace(1, 3, dim)
     problem = im.Problem(lambda x: jnp.sum(((x - 0.3) @ tilt) ** 2), im.Box(np.full(dim, -5), 5))
-    report(f"tilted quadratic, {dim}", repeated(problem, 0, 1))
+    report(f"tilted quadratic, {dim}", repeated(problem, 0, 3))
 
 
 def bbob():

@@ -22,12 +22,13 @@ _HARMFUL_PASSES = (
     "cse_barrier_expander",  # Barriers must outlive fusion.
     "small-while-loop-hoisting",  # It hands loops to an emitter that rejects barriers.
     "while-loop-invariant-code-motion",  # It would run conditional work at every step.
-    "cpu-parallel-task-assigner",  # The cores are already taken by whole tiles.
 )
-CPU_OPTIONS: dict[str, Any] = {
+# For lanes whose long kernels XLA may split between cores; and for tiles, which have a core each.
+THREADED_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": ",".join(_HARMFUL_PASSES),
     "xla_cpu_prefer_vector_width": 512,
 }
+CPU_OPTIONS = THREADED_OPTIONS | {"xla_disable_hlo_passes": ",".join([*_HARMFUL_PASSES, "cpu-parallel-task-assigner"])}
 # Operations in one step of a CPU tile: enough to dwarf XLA's dispatch, few enough to stay in cache.
 _CPU_TILE_WORK = 800_000
 # The step of a block has about this many times more kernels to dispatch.

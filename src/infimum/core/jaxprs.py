@@ -36,19 +36,20 @@ def _shapes(eqn: Any) -> list[tuple[int, ...]]:
     return [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
 
 
-def work(jaxpr: Any) -> int:
-    """Roughly the number of arithmetic operations."""
+def work(jaxpr: Any, only_matrices: bool = False) -> int:
+    """Roughly the number of arithmetic operations, or of those in products and factorisations."""
     total = 0
     for eqn in jaxpr.eqns:
         name, shapes = eqn.primitive.name, _shapes(eqn)
         if inner := list(_inner(eqn)):
-            total += {"scan": eqn.params.get("length"), "while": _OPEN_TURNS}.get(name, 1) * sum(map(work, inner))
+            turns = {"scan": eqn.params.get("length"), "while": _OPEN_TURNS}.get(name, 1)
+            total += turns * sum(work(body, only_matrices) for body in inner)
         elif name == "dot_general":
             total += math.prod(shapes[-1]) * math.prod(shapes[0][a] for a in eqn.params["dimension_numbers"][0][0])
         elif name in _CUBIC:
             total += math.prod(shapes[0]) * min(shapes[0][-2:])
-        else:
-            total += math.prod(shapes[0 if name.startswith("reduce") else -1]) if shapes else 0
+        elif shapes and not only_matrices:
+            total += math.prod(shapes[0 if name.startswith("reduce") else -1])
     return total
 
 

@@ -27,10 +27,11 @@ _UNTRACEABLE = (
 
 
 class Profile(NamedTuple):
-    """Whether an objective must run a point at a time, its operations a point, and its largest array."""
+    """Whether an objective must run a point at a time; its operations, all and on matrices; and its largest array."""
 
     is_serial: bool
     work: int
+    matrix_work: int
     largest: int
 
 
@@ -150,7 +151,12 @@ def _reading(problem: Problem) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _profile(jaxpr: Any) -> Profile:
-    return Profile(is_serial=jaxprs.is_serial(jaxpr), work=jaxprs.work(jaxpr), largest=jaxprs.largest_array(jaxpr))
+    return Profile(
+        is_serial=jaxprs.is_serial(jaxpr),
+        work=jaxprs.work(jaxpr),
+        matrix_work=jaxprs.work(jaxpr, only_matrices=True),
+        largest=jaxprs.largest_array(jaxpr),
+    )
 
 
 def require_problem(problem: Any) -> None:

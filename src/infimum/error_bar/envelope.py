@@ -41,8 +41,11 @@ class Envelope(Node):
         size = jnp.trace(covariance) / dim
 
         def weight(noise: float, change: Array) -> Array:
-            """The shrinkage of Ledoit and Wolf (2004), with a floor so that a slow drift is followed."""
-            return jnp.clip(1 - noise / change, min(3 / dim, 1), 1)
+            """The shrinkage of Ledoit and Wolf (2004), with a floor so that a slow drift is followed.
+
+            The floor falls faster beyond ten dimensions, where the noise that it lets in costs more than the lag.
+            """
+            return jnp.clip(1 - noise / change, min(3 / dim, 30 / dim**2, 1), 1)
 
         learnt = weight(dim * (dim + 1) / count, jnp.sum((covariance / size - identity) ** 2))
         factor = lax.linalg.cholesky(learnt * covariance + (1 - learnt + dim * epsilon()) * size * identity)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.batching.plan import CPU_OPTIONS
+from infimum.batching.plan import CPU_OPTIONS, THREADED_OPTIONS
 from infimum.core import checks
 from infimum.core.arrays import epsilon, integer, real, real_dtype, select, when
 from infimum.core.draws import START_COUNTER, infimum_threefry, key_data, key_words
@@ -169,16 +169,18 @@ def _stretch(task: Task, course: Course, until: Array, form: Form) -> tuple[Cour
     return course, status_of(task, course)
 
 
-_STRETCHES = {
-    has_lanes: jax.jit(_stretch, static_argnames="form", compiler_options=CPU_OPTIONS if has_lanes else None)
-    for has_lanes in (False, True)
-}
+_PLAIN_STRETCH, _LANES_STRETCH, _THREADED_STRETCH = (
+    jax.jit(_stretch, static_argnames="form", compiler_options=options)
+    for options in (None, CPU_OPTIONS, THREADED_OPTIONS)
+)
 _first_course = jax.jit(first_course)
 
 
 def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
     """They are all one program, so where they end changes no bit of the answer."""
-    stretch = _STRETCHES[form == "cpu" and jax.default_backend() == "cpu" and task.has_lanes]
+    stretch = _PLAIN_STRETCH
+    if form == "cpu" and jax.default_backend() == "cpu" and task.has_lanes:
+        stretch = _THREADED_STRETCH if task.has_threads else _LANES_STRETCH
     evals = (
         1.0 if task.problem.host or task.problem.is_serial else _CALL_WORK / (task.problem.profile().work + _BOOKS_WORK)
     )

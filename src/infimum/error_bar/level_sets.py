@@ -20,6 +20,8 @@ from infimum.methods.parts.level_walk import draw_on_line, walk_line
 _RECOGNISABLE, _MOST_GROWTH = 0.03, 16
 # Above this share they have not mixed.
 TOO_STICKY = 0.35
+# The envelope is given up only once it is this many points behind what walks would have made.
+_BAD_LUCK = 3
 # The dropped points that are kept as starts for the challenge.
 DROPPED = 64
 # A canonical point this share of the width away lies in another period.
@@ -107,7 +109,7 @@ def wants_draws(task: Task, levels: LevelSet) -> Array:
     refill, count = levels.refill, len(levels.refill.values)
     if task.steps is not None or not task.problem.domain.is_flat:
         return jnp.asarray(False)
-    is_faster = refill.drawn * levels.mixing.steps >= refill.draws * count
+    is_faster = (refill.drawn + _BAD_LUCK) * levels.mixing.steps >= refill.draws * count
     return (refill.drawn < count) & (refill.walked == 0) & is_faster
 
 

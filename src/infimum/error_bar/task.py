@@ -18,8 +18,10 @@ from infimum.core.pytree import Node, static
 from infimum.core.search import cleaned, measure
 from infimum.core.settings import is_straight
 
-# An objective with more operations than this gains more from XLA's own threads than from lanes.
-_LANES_WORK = 20_000
+# With more operations than this an objective fills the vector units alone; with the next on matrices, libraries do.
+_LANES_WORK, _LANES_MATRIX_WORK = 3_000_000, 20_000
+# With an array of this size in the objective, a block's kernels are long enough to be shared between cores.
+_SHARED_ARRAY = 512
 
 
 class Use(enum.IntEnum):
@@ -59,7 +61,15 @@ class Task(Node):
     @property
     def has_lanes(self) -> bool:
         """Whether a CPU would batch by lanes."""
-        return self.problem.host is not None or self.problem.profile().work < _LANES_WORK
+        if self.problem.host is not None:
+            return True
+        profile = self.problem.profile()
+        return profile.work < _LANES_WORK and profile.matrix_work < _LANES_MATRIX_WORK
+
+    @property
+    def has_threads(self) -> bool:
+        """Whether a CPU would spread a block over its cores."""
+        return self.problem.host is None and self.problem.profile().largest >= _SHARED_ARRAY
 
     @property
     def is_valid(self) -> Array:
