@@ -55,6 +55,15 @@ def test_a_second_well_with_a_wide_basin_is_found_and_what_may_be_missed_is_stat
     assert "at most 1% of starts" in found.message and "spread" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
+def test_an_objective_of_long_arrays_is_spread_over_cores_and_still_covered():
+    times = np.linspace(0, 1, 4000, dtype=np.float32)
+    problem = im.Problem(lambda x: jnp.mean((x[0] * times + x[1] - times**2) ** 2), im.Box([-2, -2], [2, 2]))
+    least = np.polyfit(times.astype(float), times.astype(float) ** 2, 1, full=True)[1][0] / len(times)
+    found = im.minimum_interval(problem, key=0, tol=1e-4, level=0.999)
+    assert found.success and found.lower <= least <= found.upper
+
+
 def test_a_host_objective_gets_whole_blocks_and_every_call_is_counted():
     sizes = []
     bowl = im.on_host(lambda x: (sizes.append(len(x)), np.sum(x**2, axis=1))[1], vectorized=True)

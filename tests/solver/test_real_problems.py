@@ -130,6 +130,28 @@ def test_moves_along_one_axis_solve_a_separable_objective():
     assert values(problem, 5, max_evals=8000, target=-4189.8).max() < -4189.7
 
 
+@pytest.mark.thorough
+def test_a_separable_objective_of_many_variables_is_swept_and_then_polished(x64):
+    # Stretched ripples, which no hop crosses in every variable at once.
+    def ripples(x):
+        z = (x - np.linspace(-3, 3, 24)) * np.geomspace(1, 3, 24)
+        return jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * np.pi * z))
+
+    assert values(im.Problem(ripples, im.Box(np.full(24, -5), 5)), max_evals=40_000).max() < 1e-9
+
+
+@pytest.mark.thorough
+def test_hops_find_the_best_cluster_among_its_symmetric_copies(x64):
+    def energy(x):
+        atoms, (first, second) = x.reshape(-1, 3), np.triu_indices(14, 1)
+        sixth = jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
+        return 4 * jnp.sum(sixth * (sixth - 1))
+
+    # Wales and Doye (1997) give -47.845157. About 0.9 of runs get there; 0.75 is three standard errors below.
+    found = values(im.Problem(energy, im.Box(np.full(42, -2), 2)), 40, max_evals=115_000, target=-47.845)
+    assert np.mean(found <= -47.845) > 0.75 and found.min() > -47.84516
+
+
 def test_noise_that_is_far_below_the_differences_costs_little_and_outliers_are_survived():
     def noisy(x, key, case):
         true = jnp.sum((x - 1) ** 2)

@@ -29,12 +29,14 @@ class Way(enum.IntEnum):
 
 
 # Each way's share of the blocks while none gains, and how long it waits at first.
-_SHARES = (4.0, 1.0, 0.3, 4.0, 0.3)
+_SHARES = (4.0, 1.0, 0.8, 4.0, 0.3)
 _HANDICAPS = (70.0, 0.0, 90.0, 90.0, 50.0)
 # The shares where f is a sum over its variables.
 _ADDITIVE_SHARES = (16.0, 1.0, 0.4, 0.8, 8.0)
-# The shares where the best point's coordinates are, in geometric mean, under the next share of their widths.
-_WIDE_SHARES, _WIDE = (4.0, 1.0, 2.0, 2.0, 0.3), 0.07
+# Bounds are wide, or far too wide, if the best point's coordinates are in geometric mean under this share of them.
+_WIDE, FAR_TOO_WIDE = 0.11, 0.065
+# The shares within wide bounds.
+_WIDE_SHARES = (4.0, 1.0, 4.0, 3.0, 0.3)
 # A way that has just gained has its share multiplied by this, and keeps the next share of that at each failure.
 _REWARD, _MEMORY = 3.0, 0.75
 # The first start is the best of this many times the usual number of points.
@@ -45,10 +47,14 @@ _SWEEP_BLOCKS = 12
 # up. Every second one gets the next factor more, every fourth its square, and so on, since no one patience suits
 # all valleys (Luby et al. 1993).
 _HORIZON, _LONGER = 4.0, 2.0
-# Within wide bounds a descent has far to go along bending valleys, and gets so many times the horizon and the life.
+# In many variables one step's gain says little, so each is remembered for a step per this many variables.
+_FADING = 12.0
+# If bounds are far too wide a descent has a long, bending way, and gets so many times the horizon and the life.
 _WIDE_HORIZON, _WIDE_LIFE = 8.0, 3
 # A descent has fallen back to the best point within this share of each scale, or the next of where it began.
 _CAPTURE, _CAPTURE_SHARE = 0.1, 0.25
+# Or to its value, as at a symmetric copy: within this share of where it began, with steps under the next of each scale.
+_LEVEL, _SETTLED = 5e-4, 3e-3
 # A descent that is closing in fast on a new minimum leaves the last digits to a later polish, once its
 # steps are below this share of each scale and it expects less than the next share of its last gain.
 _ROUGH, _FAST = 1e-5, 0.1
@@ -81,6 +87,7 @@ class Episode(Node):
     # The best value of the whole search when the episode began, and the episode's own.
     bar: Array
     lowest: Array
+    # What its last step gained, or more if an earlier gain has not faded.
     last_gain: Array
 
 
@@ -90,6 +97,7 @@ class Explorer(Node):
     ledger: Ledger
     episode: Episode
     sweep: moves.Sweep
+    hops: moves.Hops
     descent: Any
 
     @classmethod
@@ -116,7 +124,9 @@ class Explorer(Node):
             polished=first.value,
         )
         descent = kind.begin(domain, point, scale_at(domain, point), real(_FAR_STEP))
-        return cls(ledger=ledger, episode=episode, sweep=moves.Sweep.begin(point), descent=descent)
+        return cls(
+            ledger=ledger, episode=episode, sweep=moves.Sweep.begin(point), hops=moves.Hops.begin(), descent=descent
+        )
 
     def propose(
         self, domain: Domain, run: Run, random: Draws, size: int, has_gradient: bool
@@ -130,7 +140,7 @@ class Explorer(Node):
         def shaped(anywhere: Array) -> Array:
             near = jnp.where(
                 way == Way.HOP,
-                moves.hops(domain, run.best, u, size, has_wide_bounds(domain, run.best)),
+                self.hops.points(domain, run.best, u, size, has_wide_bounds(domain, run.best)),
                 self.sweep.points(domain, run.best, u, size),
             )
             return jnp.where(way == Way.MAGNITUDES, moves.across_magnitudes(domain, anywhere, u), near)
@@ -149,17 +159,15 @@ class Explorer(Node):
         best = jnp.where(found.value < run.fun, found.point, run.best)
         descent = self.descent.told(domain, trials)
         is_start = is_scouting & (found.value < old.start_value)
+        gain = jnp.where(descent.value < self.descent.value, self.descent.value - descent.value, 0)
+        faded = jnp.where(old.last_gain < jnp.inf, max(1 - _FADING / len(best), 0) * old.last_gain, 0)
         episode = old.replace(
             scouting=old.scouting - integer(is_scouting),
             age=old.age + integer(trials.counted[-1]),  # A block that was cut short cost little.
             start=jnp.where(is_start, found.point, old.start),
             start_value=jnp.where(is_start, found.value, old.start_value),
             lowest=smaller(found.value, old.lowest),
-            last_gain=jnp.where(
-                is_scouting,
-                jnp.inf,
-                jnp.where(descent.value < self.descent.value, self.descent.value - descent.value, old.last_gain),
-            ),
+            last_gain=jnp.where(is_scouting, jnp.inf, jnp.where(gain > 0, larger(gain, faded), old.last_gain)),
         )
         has_scouted = is_scouting & (episode.scouting == 0)
         is_fruitless = (episode.start_value == jnp.inf) | ((old.way == Way.SWEEP) & ~_is_gain(episode.lowest, old.bar))
@@ -169,10 +177,18 @@ class Explorer(Node):
             & ~is_scouting
         )
         is_wide = has_wide_bounds(domain, best)
-        is_done = is_rough | self._is_over(episode, descent, best, fun, is_wide)
+        # A descent's own probes may hold the record, so it lags only behind what others found.
+        gap = jnp.where(episode.lowest > fun, descent.value - fun, 0)
+        is_back = _has_fallen_back(episode, descent, best, gap)
+        is_far = has_wide_bounds(domain, best, FAR_TOO_WIDE)
+        is_dropped = is_back | self._is_hopeless(episode, descent, gap, is_far)
+        has_ended = (descent.status != Status.RUNNING) & ~is_scouting
+        is_done = has_ended | is_rough | is_dropped | (episode.age > _life(len(best), is_far))
         is_over = jnp.where(is_scouting, has_scouted & is_fruitless, is_done)
+        is_level = ~_is_gain(fun, episode.lowest) & ~_is_gain(fun, old.bar)
+        hops = select(is_over & (old.way == Way.HOP), self.hops.told(is_back | is_level), self.hops)
 
-        ledger, following = self._next(episode, best, fun, is_rough, is_wide, len(trials.value))
+        ledger, following = self._next(episode, best, fun, has_ended, is_wide, len(trials.value))
         ledger, episode = select(is_over, (ledger, following), (self.ledger, episode))
         begins = (episode.scouting == 0) & (is_over | has_scouted)
         has_own_sizes = (episode.way == Way.MAGNITUDES) | (is_wide & (episode.way != Way.UNIFORM))
@@ -182,31 +198,21 @@ class Explorer(Node):
         sweep = self.sweep.told(run, trials, is_scouting & (old.way == Way.SWEEP))
         # While it scouts, the descent is kept fresh, so that its unused proposals cost a domain's loops nothing.
         return Explorer(
-            ledger=ledger, episode=episode, sweep=sweep, descent=select(begins | (episode.scouting > 0), fresh, descent)
+            ledger=ledger,
+            episode=episode,
+            sweep=sweep,
+            hops=hops,
+            descent=select(begins | (episode.scouting > 0), fresh, descent),
         )
 
-    def _is_over(self, episode: Episode, descent: Any, best: Array, fun: Array, is_wide: Array) -> Array:
+    def _is_hopeless(self, episode: Episode, descent: Any, gap: Array, is_wide: Array) -> Array:
         count = self.ledger.episodes
-        horizon = (
-            jnp.where(is_wide, _WIDE_HORIZON, 1)
-            * max(_HORIZON, len(best) / 2)
-            * _LONGER ** jnp.log2(real(count & -count))
-        )
-        # A descent's own probes may hold the record, so it lags only behind what others found.
-        gap = jnp.where(episode.lowest > fun, descent.value - fun, 0)
-        is_hopeless = (horizon * larger(episode.last_gain, descent.expected) < gap) | ((gap > 0) & descent.has_faltered)
-
-        def distance(point: Array) -> Array:
-            return jnp.max(jnp.abs(point - best) / descent.scale)
-
-        is_captured = (gap > 0) & (
-            distance(descent.site.point) < smaller(_CAPTURE, _CAPTURE_SHARE * distance(episode.start))
-        )
-        is_old = episode.age > _life(len(best), is_wide)
-        return (descent.status != Status.RUNNING) | is_hopeless | is_captured | is_old
+        horizon = max(_HORIZON, len(episode.start) / 2) * _LONGER ** jnp.log2(real(count & -count))
+        reach = jnp.where(is_wide, _WIDE_HORIZON, 1) * horizon * larger(episode.last_gain, descent.expected)
+        return (reach < gap) | ((gap > 0) & descent.has_faltered)
 
     def _next(
-        self, episode: Episode, best: Array, fun: Array, is_rough: Array, is_wide: Array, size: int
+        self, episode: Episode, best: Array, fun: Array, has_ended: Array, is_wide: Array, size: int
     ) -> tuple[Ledger, Episode]:
         """The ledger with this episode scored, and the episode that follows."""
         old, ways, dim = self.ledger, jnp.arange(len(Way), dtype=jnp.int32), len(best)
@@ -216,7 +222,7 @@ class Explorer(Node):
         shares = jnp.where(is_wide, real(_WIDE_SHARES), real(_SHARES))
         shares = jnp.where(self.sweep.is_additive, real(_ADDITIVE_SHARES), shares)
         clocks = old.clocks + jnp.where(is_own, episode.age / (shares * (1 + _REWARD * credits)), 0)
-        is_finished = (episode.lowest <= fun) & ~is_rough & (episode.age <= _life(dim, is_wide))
+        is_finished = (episode.lowest <= fun) & has_ended
         polished = jnp.where(is_finished | (episode.way == Way.POLISH) & ~has_gained, fun, old.polished)
         # While sweeps still find lower wells, the last digits can wait. They come when the sweeps stop gaining.
         has_swept = self.sweep.is_additive & (episode.way == Way.SWEEP)
@@ -242,6 +248,17 @@ class Explorer(Node):
         return Ledger(clocks=clocks, credits=credits, episodes=old.episodes + 1, polished=polished), following
 
 
+def _has_fallen_back(episode: Episode, descent: Any, best: Array, gap: Array) -> Array:
+    """Whether a descent that is ``gap`` above the best value can only find that again."""
+
+    def distance(point: Array) -> Array:
+        return jnp.max(jnp.abs(point - best) / descent.scale)
+
+    is_near = distance(descent.site.point) < smaller(_CAPTURE, _CAPTURE_SHARE * distance(episode.start))
+    is_level = (gap < _LEVEL * (episode.start_value - descent.value)) & (descent.expected < 4 * gap)
+    return (gap > 0) & (is_near | is_level & (jnp.max(jnp.abs(descent.step)) < _SETTLED))
+
+
 def _is_roughly_done(episode: Episode, descent: Any, is_additive: Array) -> Array:
     is_near = jnp.max(jnp.abs(descent.step)) < _ROUGH
     is_fast = (descent.expected < _FAST * episode.last_gain) & (descent.rejections == 0)
@@ -249,10 +266,10 @@ def _is_roughly_done(episode: Episode, descent: Any, is_additive: Array) -> Arra
     return (episode.way != Way.POLISH) & (is_near & is_fast | is_swept)
 
 
-def has_wide_bounds(domain: Domain, best: Array) -> Array:
+def has_wide_bounds(domain: Domain, best: Array, share: float = _WIDE) -> Array:
     """Whether the bounds seem to have been set far beyond the answer."""
-    sizes = larger(jnp.abs(best) / domain.extent(best), _WIDE**2)
-    return (jnp.mean(jnp.log(sizes)) < math.log(_WIDE)) & domain.has_users_origin
+    sizes = larger(jnp.abs(best) / domain.extent(best), share**2)
+    return (jnp.mean(jnp.log(sizes)) < math.log(share)) & domain.has_users_origin
 
 
 def _life(dim: int, is_wide: Array) -> Array:

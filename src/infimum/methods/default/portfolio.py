@@ -13,7 +13,7 @@ from infimum.core.method import Method
 from infimum.core.problem import Problem
 from infimum.core.protocol import Run, Trial
 from infimum.core.pytree import Node, static
-from infimum.methods.default.explorer import Explorer, has_wide_bounds
+from infimum.methods.default.explorer import FAR_TOO_WIDE, Explorer, has_wide_bounds
 from infimum.methods.default.limited_memory import LimitedMemory
 from infimum.methods.default.moves import spare_moves
 from infimum.methods.parts.bfgs import Bfgs
@@ -27,9 +27,11 @@ DENSE_DIMENSIONS = 256
 _TURN, _FIRST_TURNS = 24, 6
 # The covariance search's share while neither side gains; the same where f is a sum of squares or a sum over its
 # variables, or its bounds are far too wide, which only explorers can use; and the share of a side that gains.
-_SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.55, 0.1, 0.9
+_SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.7, 0.1, 0.9
 # A side counts as gaining for this many of its own turns.
 _RECENT = 4
+# After this many turns with no gain the covariance search's share falls, as far as the next.
+_GRACE, _LEAST_SHARE = 14, 0.3
 
 
 class _Turns(Node):
@@ -172,7 +174,8 @@ class Portfolio(Method):
     def _has_structure(self, problem: Problem, run: Run) -> Array:
         if self.has_residuals or self.dim > DENSE_DIMENSIONS:
             return jnp.asarray(self.has_residuals)
-        return jnp.any(run.memory.explorers.sweep.is_additive) | has_wide_bounds(problem.domain, run.best)
+        is_additive = jnp.any(run.memory.explorers.sweep.is_additive)
+        return is_additive | has_wide_bounds(problem.domain, run.best, FAR_TOO_WIDE)
 
     def _turned(self, old: _Turns, fun: Array, has_structure: Array) -> _Turns:
         is_own = jnp.array([False, True]) == old.is_population
@@ -180,7 +183,9 @@ class Portfolio(Method):
         has_gained = is_own & (gain > epsilon() ** 0.75 * jnp.abs(fun))
         waited = jnp.where(has_gained, 0, old.waited + integer(is_own))
         gains = jnp.where(has_gained, gain, jnp.where(waited < _RECENT, old.gains, 0))
-        usual = jnp.where(has_structure, _SHARE_WITH_STRUCTURE, _SHARE)
+        usual = jnp.where(
+            has_structure, _SHARE_WITH_STRUCTURE, jnp.clip(_SHARE * _GRACE / waited[1], _LEAST_SHARE, _SHARE)
+        )
         share = jnp.where(
             gains[1] > gains[0], _WINNING, jnp.where(gains[0] > gains[1], jnp.minimum(1 - _WINNING, usual), usual)
         )
