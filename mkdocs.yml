@@ -4,6 +4,8 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [wide.css]
+hooks: [.ci/formulas.py]
 validation:
   omitted_files: warn
   anchors: warn
