@@ -1,6 +1,6 @@
-"""Wide bounds, separable ripples, rings and clusters, in float64: runs solved of 10, and their median evaluations.
+"""Wide bounds, separable ripples, rings and clusters, in float64: runs solved, and their median evaluations.
 
-python bench/hard_minima.py [--ours]
+python bench/hard_minima.py [--ours] [--keys 10]
 """
 
 import argparse
@@ -69,7 +69,9 @@ def summary(counts):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ours", action="store_true", help="leave out the peers")
-    peers = {} if parser.parse_args().ours else PEERS
+    parser.add_argument("--keys", type=int, default=10)
+    chosen = parser.parse_args()
+    peers, keys = {} if chosen.ours else PEERS, range(chosen.keys)
     jax.config.update("jax_enable_x64", True)
     print_machine()
     print_row(["problem", "infimum", "batch=1", *peers], header=True)
@@ -78,12 +80,12 @@ if __name__ == "__main__":
         problem, cells = im.Problem(case.fun, im.Box(-side, side)), []
         for batch in (None, 1):
             options = {"max_evals": case.budget, "target": case.goal, "x0": case.x0, "batch": batch}
-            results = [im.minimize(problem, key=key, **options) for key in range(10)]
+            results = [im.minimize(problem, key=key, **options) for key in keys]
             cells.append(summary([int(result.nfev * result.success) for result in results]))
         for peer, solver in peers.items():
             if case.x0 or (case.dim > 10 and "NLopt" in peer):  # They take no start here, or take hours.
                 cells.append("not run")
                 continue
-            runs = [run(solver, fun, -side, side, case.budget, case.goal, seed) for seed in range(10)]
+            runs = [run(solver, fun, -side, side, case.budget, case.goal, seed) for seed in keys]
             cells.append(summary([f.nfev * (f.best <= case.goal) for f in runs]))
         print_row([name, *cells])

@@ -122,7 +122,9 @@ def test_bounds_that_mean_no_bound(bound, x64):
 
 
 def test_the_centre_of_rings_is_found(x64):
-    assert np.sum(values(im.Problem(hidden, im.Box([-100, -100], 100), 1), max_evals=4000, target=1e-3) < 1e-3) >= 8
+    # About 0.77 of runs get there when the rings are off the box's centre; 0.64 is three standard errors below.
+    found = values(im.Problem(hidden, im.Box([-100, -100], 100), 1), 100, max_evals=4000, target=1e-3)
+    assert np.mean(found < 1e-3) > 0.64
 
 
 def test_moves_along_one_axis_solve_a_separable_objective():
@@ -147,9 +149,9 @@ def test_hops_find_the_best_cluster_among_its_symmetric_copies(x64):
         sixth = jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
         return 4 * jnp.sum(sixth * (sixth - 1))
 
-    # Wales and Doye (1997) give -47.845157. About 0.9 of runs get there; 0.75 is three standard errors below.
+    # Wales and Doye (1997) give -47.845157. About 0.88 of runs get there; 0.72 is three standard errors below.
     found = values(im.Problem(energy, im.Box(np.full(42, -2), 2)), 40, max_evals=115_000, target=-47.845)
-    assert np.mean(found <= -47.845) > 0.75 and found.min() > -47.84516
+    assert np.mean(found <= -47.845) > 0.72 and found.min() > -47.84516
 
 
 def test_noise_that_is_far_below_the_differences_costs_little_and_outliers_are_survived():

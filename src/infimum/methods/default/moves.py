@@ -27,8 +27,8 @@ _UNSHRUNK = 12
 _HOPS, _FEW_HOPS = (0.01, 0.3), (0.2, 0.6)
 # In a cycle of hops, one moves a few variables and one has any length. The rest are tuned, to within the jitter.
 _CYCLE, _FEW_PLACE, _FREE_PLACE, _JITTER = 5, 1, 4, 0.3
-# The tuned length changes by these factors after a hop that fell back, and one that did not.
-_LONGER, _SHORTER = 1.4, 1.2
+# The tuned length grows by this factor after a hop that fell back, and otherwise shrinks by it, down to the next.
+_TUNING, _LEAST_REACH = 1.4, 1e-3
 # A sweep's heavy-tailed moves are log-uniform between these shares of the scale. Descents see to shorter ones.
 _AXIS_MOVES = 0.008, 0.3
 # f counts as a sum over its variables once so many joint moves in a row have been foretold to within this share.
@@ -90,7 +90,7 @@ class Hops(Node):
 
     def told(self, has_fallen_back: Array) -> "Hops":
         """After the descent from a hop."""
-        reach = jnp.clip(self.reach * jnp.where(has_fallen_back, _LONGER, 1 / _SHORTER), *_HOPS)
+        reach = jnp.clip(self.reach * jnp.where(has_fallen_back, _TUNING, 1 / _TUNING), _LEAST_REACH, _HOPS[1])
         return Hops(count=(self.count + 1) % _CYCLE, reach=jnp.where(self._is_tuned, reach, self.reach))
 
 
