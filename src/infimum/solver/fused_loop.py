@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,6 +25,8 @@ from infimum.solver.watch import Watch
 _CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 2000
 # A callback sees the search at least whenever its count of evaluations has grown by this share.
 _CALLBACK_SHARE = 1 / 16
+# With fewer operations in a step, waking XLA's threads costs more than they gain.
+_THREADED_WORK = 400_000
 
 
 def _advanced(search: Search, key: Array, run: Run, until: Any) -> Run:
@@ -64,6 +67,9 @@ def _stretch(search: Search, key: Array, state: State, until: Array, form: Form)
     )
 
 
+_unthreaded_stretch = jax.jit(_stretch, static_argnames="form", compiler_options=one_kernel.OPTIONS)
+
+
 @functools.partial(jax.jit, static_argnames="form", compiler_options=one_kernel.OPTIONS)
 def _kernel(search: Search, key: Array, state: State, until: Array, form: Form) -> tuple[State, list[Array]]:
     return one_kernel.as_one_kernel(lambda: _stretch(search, key, state, until, form))
@@ -73,12 +79,21 @@ def _small_stretch(search: Search, key: Array, state: State, until: Any, form: F
     return _kernel(search, key, state, until, form)[0]
 
 
+def _stretch_for(search: Search, form: Form) -> Callable[..., State]:
+    if form != "cpu" or jax.default_backend() != "cpu":
+        return _stretch
+    if one_kernel.is_worthwhile(search):
+        return _small_stretch
+    work = (search.method.block or 1) * search.problem.profile().work + search.problem.domain.dim**2
+    return _unthreaded_stretch if work < _THREADED_WORK else _stretch
+
+
 def drive(search: Search, key: Array, state: State, form: Form, watch: Watch) -> State:
     """Run to the end in stretches. They are all one program, so where they end changes no bit of the answer."""
     size, work = search.method.block or 1, search.problem.profile().work
     first = evals = max(_CALL_WORK / (work + _BOOKS_WORK + 50 * search.problem.domain.dim), size)
     evals, done = first if not watch.is_on else size, int(state.nfev)
-    stretch = _small_stretch if form == "cpu" and one_kernel.is_worthwhile(search) else _stretch
+    stretch = _stretch_for(search, form)
     watch.latest = lambda: state
     while True:
         if watch.callback is not None:  # By the count and not the clock, since a callback may end the search.
