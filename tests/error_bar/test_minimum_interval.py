@@ -64,6 +64,14 @@ def test_an_objective_of_long_arrays_is_spread_over_cores_and_still_covered():
     assert found.success and found.lower <= least <= found.upper
 
 
+@pytest.mark.thorough
+def test_a_vertex_is_covered_though_points_keep_clear_of_it():
+    # In float32 the least value that can be reached is 4e-6 above the minimum, a large part of so narrow an interval.
+    problem = im.Problem(lambda x: x @ jnp.arange(1.0, 6), im.Polytope(A_eq=[np.ones(5)], b_eq=[1], lower=0))
+    found = [im.minimum_interval(problem, key=key, tol=2e-5, challenge=False) for key in range(RUNS)]
+    assert np.mean([one.success and one.lower <= 1 for one in found]) >= 0.95 - 3 * (0.0475 / RUNS) ** 0.5
+
+
 def test_a_host_objective_gets_whole_blocks_and_every_call_is_counted():
     sizes = []
     bowl = im.on_host(lambda x: (sizes.append(len(x)), np.sum(x**2, axis=1))[1], vectorized=True)

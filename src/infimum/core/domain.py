@@ -219,6 +219,10 @@ class UniformLaw(Coordinates):
         """A cheap random point, uniform if that costs little. It may need ``retract``."""
         return self.draw(random)
 
+    def inset(self) -> Array | float:
+        """The share of the way from the anchor by which points stay short of the boundary, for fear of rounding."""
+        return 0.0
+
     @property
     def is_flat(self) -> bool:
         """Whether the uniform law has a constant density in own coordinates."""

@@ -35,6 +35,9 @@ class AffineDomain(Domain):
     def locate(self, coordinates: Array) -> Array:
         return dot(real(self._inverse), coordinates - real(self._origin))
 
+    def inset(self) -> Array:
+        return jnp.max(self._margin(), initial=0)
+
     def _margin(self) -> Array:
         """The share of the way to the boundary that is given up, so that x is feasible once rounded."""
         return jnp.minimum(epsilon() * real(self._noise), 0.5)

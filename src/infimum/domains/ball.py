@@ -68,6 +68,9 @@ class Ball(Domain):
     def _standard(self, point: Array) -> Array:
         return (point - self.anchor) * (1 / real(self.radius))
 
+    def inset(self) -> Array:
+        return self._rounding()
+
     def _rounding(self) -> Array:
         """How far rounding can move a point, in radii."""
         return epsilon() * (4 + norm(self.anchor / real(self.radius)))

@@ -37,6 +37,9 @@ class NestedDomain(Domain):
     def has_users_origin(self) -> bool:
         return self.base.has_users_origin
 
+    def inset(self) -> Array | float:
+        return self.base.inset()
+
     @property
     def is_flat(self) -> bool:
         return self.base.is_flat

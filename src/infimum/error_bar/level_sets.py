@@ -22,6 +22,8 @@ _RECOGNISABLE, _MOST_GROWTH = 0.03, 16
 TOO_STICKY = 0.35
 # The envelope is given up only once it is this many points behind what walks would have made.
 _BAD_LUCK = 3
+# A draw outside the domain counts as this share of an evaluation. Those are common in a corner, where walks mix worst.
+_OUTSIDE_COST = 0.2
 # The dropped points that are kept as starts for the challenge.
 DROPPED = 64
 # A canonical point this share of the width away lies in another period.
@@ -44,6 +46,8 @@ class Refill(Node):
     values: Array
     drawn: Array
     draws: Array
+    # Of the draws, in evaluations.
+    cost: Array
     walked: Array
 
 
@@ -101,7 +105,7 @@ def seeded(task: Task, tally: Tally, rounds: Array, shrink: Array) -> tuple[Tall
 
 def _copies(points: Array, values: Array) -> Refill:
     parents, zero = jnp.arange(len(values) - len(values) // 2) % (len(values) // 2), integer(0)
-    return Refill(points=points[parents].T, values=values[parents], drawn=zero, draws=zero, walked=zero)
+    return Refill(points=points[parents].T, values=values[parents], drawn=zero, draws=zero, cost=real(0), walked=zero)
 
 
 def wants_draws(task: Task, levels: LevelSet) -> Array:
@@ -109,7 +113,7 @@ def wants_draws(task: Task, levels: LevelSet) -> Array:
     refill, count = levels.refill, len(levels.refill.values)
     if task.steps is not None or not task.problem.domain.is_flat:
         return jnp.asarray(False)
-    is_faster = (refill.drawn + _BAD_LUCK) * levels.mixing.steps >= refill.draws * count
+    is_faster = (refill.drawn + _BAD_LUCK) * levels.mixing.steps >= refill.cost
     return (refill.drawn < count) & (refill.walked == 0) & is_faster
 
 
@@ -140,6 +144,7 @@ def draw_block(task: Task, tally: Tally, levels: LevelSet) -> tuple[Tally, Refil
         values=jnp.where(source < 0, old.values, trials.value[0, source]),
         drawn=jnp.minimum(old.drawn + passed[-1], count),
         draws=old.draws + 1,
+        cost=old.cost + jnp.sum(jnp.where(is_inside, real(1), _OUTSIDE_COST)),
     )
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from infimum.core.arrays import epsilon, real
+from infimum.core.arrays import dot, epsilon, real
 from infimum.core.status import Status, first_status
 from infimum.error_bar.level_sets import TOO_STICKY, LevelSet, measured_index
 from infimum.error_bar.task import Tally, Task
@@ -39,12 +39,13 @@ def ends(task: Task, tally: Tally, levels: LevelSet) -> Ends:
     if task.tail_index is not None:
         alpha, error = task.tail_index, real(0)
     r, rounding = factor(k, alpha * jnp.exp(_CAUTION * ndtri(task.level) * error), 1 - task.level), _rounding(y)
-    lower = y[0] - r * jnp.maximum(y[k - 1] - y[0], rounding / 2) - rounding
+    beyond = _beyond_reach(task, levels)
+    lower = y[0] - r * jnp.maximum(y[k - 1] - y[0], rounding / 2) - rounding - beyond
     upper = (tally.fun if task.challenge else y[0]) + rounding
     # Stopping at the first narrow interval would favour the wrong ones. So wait until the
     # bulk of the values makes nearly any interval narrow enough.
     reach = ((k + 2 * k**0.5) / task.order) ** (1 / alpha) - (_LEAST_SHARE / task.order) ** (1 / alpha)
-    is_small = r * reach * (alpha + 1) * levels.spreads[0] + 2 * rounding <= task.tol
+    is_small = r * reach * (alpha + 1) * levels.spreads[0] + 2 * rounding + beyond <= task.tol
     is_deep = (levels.spreads[0] < _DEPTH * levels.first_spread) & is_steady
     # Rounding may tie the least few values; only a plateau ties a quarter of them.
     is_untied = (y[max(k - 1, task.order // 4)] > y[0]) & (lower < y[0])
@@ -68,6 +69,15 @@ def obstacle(task: Task, tally: Tally, levels: LevelSet, is_ready: Array) -> Arr
         (levels.rounds > _MOST_ROUNDS * (1 + dim), Status.NO_TAIL_INDEX),
         otherwise=Status.RUNNING,
     )
+
+
+def _beyond_reach(task: Task, levels: LevelSet) -> Array:
+    """What f would lose, at its slope in the level set, across the rim of the domain that no point enters."""
+    domain, points, y = task.problem.domain, levels.points, levels.values
+    outward = points[0] - domain.anchor
+    depth = jnp.ptp(dot(points - points[0], outward))
+    fall = domain.inset() * jnp.sum(outward**2) * (y[-1] - y[0]) / depth
+    return real(jnp.where(fall < jnp.inf, fall, 0))
 
 
 def _rounding(values: Array) -> Array:
