@@ -38,7 +38,6 @@ def cases():
 
 def intervals(problem, runs, **options):
     """One interval for each key, from a thread a core."""
-    im.minimum_interval(problem, key=0, **options)  # jaxlib can crash if threads race to compile one call.
     with ThreadPoolExecutor(CORES) as pool:
         found = list(pool.map(lambda key: im.minimum_interval(problem, key=key, **options), range(runs)))
     return jax.tree.map(lambda *leaves: np.array(leaves, float), *found)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 import time
 from typing import Any
 
@@ -31,6 +32,8 @@ from infimum.inference.linear import weights
 _CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 500
 # A second reading that differs by more than this many roundings, and half of tol, shows noise.
 _ROUNDINGS = 64
+# jaxlib 0.10.2 can crash if two threads dispatch one function with problems that only Python can compare.
+_DISPATCH = threading.RLock()
 
 
 class Interval(Estimate):
@@ -184,18 +187,23 @@ def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
     evals = (
         1.0 if task.problem.host or task.problem.is_serial else _CALL_WORK / (task.problem.profile().work + _BOOKS_WORK)
     )
-    course, status, done = _first_course(task), Status.RUNNING, 0
+    # A dispatch returns at once, unless the program calls back to Python.
+    turn: Any = contextlib.nullcontext() if task.problem.host or task.problem.is_serial else _DISPATCH
+    with turn:
+        course, status, done = _first_course(task), Status.RUNNING, 0
     with progress_bar(None, True, "eval") if progress else contextlib.nullcontext() as bar:
         while status == Status.RUNNING:
             began = time.monotonic()
-            course, code = stretch(task, course, np.int32(min(done + max(evals, 1), checks.MAX_COUNT)), form)
+            with turn:
+                course, code = stretch(task, course, np.int32(min(done + max(evals, 1), checks.MAX_COUNT)), form)
             status, made = Status(int(code)), int(course.tally.nfev) - done
             evals, done = made * min(_CALL_SECONDS / max(time.monotonic() - began, 1e-6), 16), done + made
             if bar is not None:
                 spread = float(course.levels.spreads[0])
                 bar.set_postfix_str(f"best {float(course.tally.fun):.8g}, spread {spread:.2g}", refresh=False)
                 bar.update(made)
-    return _result(task, course)
+    with turn:
+        return _result(task, course)
 
 
 @jax.jit
