@@ -56,7 +56,7 @@ def test_a_second_well_with_a_wide_basin_is_found_and_what_may_be_missed_is_stat
 
 
 @pytest.mark.thorough
-def test_an_objective_of_long_arrays_is_spread_over_cores_and_still_covered():
+def test_an_objective_of_long_arrays_is_covered():
     times = np.linspace(0, 1, 4000, dtype=np.float32)
     problem = im.Problem(lambda x: jnp.mean((x[0] * times + x[1] - times**2) ** 2), im.Box([-2, -2], [2, 2]))
     least = np.polyfit(times.astype(float), times.astype(float) ** 2, 1, full=True)[1][0] / len(times)

@@ -69,14 +69,11 @@ class Ball(Domain):
         return (point - self.anchor) * (1 / real(self.radius))
 
     def inset(self) -> Array:
-        return self._rounding()
-
-    def _rounding(self) -> Array:
         """How far rounding can move a point, in radii."""
         return epsilon() * (4 + norm(self.anchor / real(self.radius)))
 
     def violations(self, coordinates: Array) -> Array:
-        return ~(norm(self._standard(coordinates)) <= 1 + self._rounding())[None]
+        return ~(norm(self._standard(coordinates)) <= 1 + self.inset())[None]
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         return f"it is {np.linalg.norm(coordinates - self._center)} from the center, and the radius is {self.radius}"
@@ -88,7 +85,7 @@ class Ball(Domain):
         return (jnp.sum(self._standard(point) ** 2)[None] - 1) / 2
 
     def retract(self, point: Array, anchor: Array) -> Array:
-        length, limit = norm(self._standard(point)), larger(1 - self._rounding(), 0)
+        length, limit = norm(self._standard(point)), larger(1 - self.inset(), 0)
         pulled = self.anchor + (point - self.anchor) * (limit / length)
         return jnp.where(length <= limit, point, jnp.where(length < jnp.inf, pulled, anchor))
 

@@ -184,11 +184,10 @@ def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
     stretch = _PLAIN_STRETCH
     if form == "cpu" and jax.default_backend() == "cpu" and task.has_lanes:
         stretch = _THREADED_STRETCH if task.has_threads else _LANES_STRETCH
-    evals = (
-        1.0 if task.problem.host or task.problem.is_serial else _CALL_WORK / (task.problem.profile().work + _BOOKS_WORK)
-    )
+    may_call_back = task.problem.host is not None or task.problem.is_serial
+    evals = 1.0 if may_call_back else _CALL_WORK / (task.problem.profile().work + _BOOKS_WORK)
     # A dispatch returns at once, unless the program calls back to Python.
-    turn: Any = contextlib.nullcontext() if task.problem.host or task.problem.is_serial else _DISPATCH
+    turn: Any = contextlib.nullcontext() if may_call_back else _DISPATCH
     with turn:
         course, status, done = _first_course(task), Status.RUNNING, 0
     with progress_bar(None, True, "eval") if progress else contextlib.nullcontext() as bar:

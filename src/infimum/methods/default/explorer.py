@@ -55,6 +55,8 @@ _WIDE_HORIZON, _WIDE_LIFE = 8.0, 3
 _CAPTURE, _CAPTURE_SHARE = 0.1, 0.25
 # Or to its value, as at a symmetric copy: within this share of where it began, with steps under the next of each scale.
 _LEVEL, _SETTLED = 5e-4, 3e-3
+# One that expects more than this many times its height above that value may yet end below it.
+_OVERSHOOT = 4
 # A descent that is closing in fast on a new minimum leaves the last digits to a later polish, once its
 # steps are below this share of each scale and it expects less than the next share of its last gain.
 _ROUGH, _FAST = 1e-5, 0.1
@@ -205,10 +207,10 @@ class Explorer(Node):
             descent=select(begins | (episode.scouting > 0), fresh, descent),
         )
 
-    def _is_hopeless(self, episode: Episode, descent: Any, gap: Array, is_wide: Array) -> Array:
+    def _is_hopeless(self, episode: Episode, descent: Any, gap: Array, is_far: Array) -> Array:
         count = self.ledger.episodes
         horizon = max(_HORIZON, len(episode.start) / 2) * _LONGER ** jnp.log2(real(count & -count))
-        reach = jnp.where(is_wide, _WIDE_HORIZON, 1) * horizon * larger(episode.last_gain, descent.expected)
+        reach = jnp.where(is_far, _WIDE_HORIZON, 1) * horizon * larger(episode.last_gain, descent.expected)
         return (reach < gap) | ((gap > 0) & descent.has_faltered)
 
     def _next(
@@ -255,7 +257,7 @@ def _has_fallen_back(episode: Episode, descent: Any, best: Array, gap: Array) ->
         return jnp.max(jnp.abs(point - best) / descent.scale)
 
     is_near = distance(descent.site.point) < smaller(_CAPTURE, _CAPTURE_SHARE * distance(episode.start))
-    is_level = (gap < _LEVEL * (episode.start_value - descent.value)) & (descent.expected < 4 * gap)
+    is_level = (gap < _LEVEL * (episode.start_value - descent.value)) & (descent.expected < _OVERSHOOT * gap)
     return (gap > 0) & (is_near | is_level & (jnp.max(jnp.abs(descent.step)) < _SETTLED))
 
 
@@ -272,8 +274,8 @@ def has_wide_bounds(domain: Domain, best: Array, share: float = _WIDE) -> Array:
     return (jnp.mean(jnp.log(sizes)) < math.log(share)) & domain.has_users_origin
 
 
-def _life(dim: int, is_wide: Array) -> Array:
-    return (_LIFE + _LIFE_A_VARIABLE * dim) * jnp.where(is_wide, _WIDE_LIFE, 1)
+def _life(dim: int, is_far: Array) -> Array:
+    return (_LIFE + _LIFE_A_VARIABLE * dim) * jnp.where(is_far, _WIDE_LIFE, 1)
 
 
 def _scouting_blocks(dim: int, size: int) -> int:
