@@ -6,7 +6,7 @@ import re
 import griffe
 
 import infimum as im
-from infimum.core.pytree import Node
+from infimum.base.pytree import Node
 
 # Users receive these records, and never build them.
 _RETURNED = ("Estimate", "Info", "Interval", "Result", "State")

@@ -21,10 +21,10 @@ from ordinary import Objective
 from solver import evosax_cma
 
 import infimum as im
+from infimum.base.draws import study_key
+from infimum.base.loops import STRETCH
 from infimum.batching.plan import make_plan
 from infimum.batching.tile import Job, straight_steps
-from infimum.core.draws import study_key
-from infimum.core.loops import STRETCH
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import METHODS

@@ -4,12 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from infimum import inference, plot, problems
-from infimum.core.host import on_host
-from infimum.core.method import Method
-from infimum.core.objectives import sum_of_squares
-from infimum.core.per_run import PerRun
-from infimum.core.problem import Problem
-from infimum.core.status import Status
+from infimum.base.per_run import PerRun
 from infimum.domains.ball import Ball
 from infimum.domains.box import Box
 from infimum.domains.ellipsoid import Ellipsoid
@@ -43,6 +38,11 @@ from infimum.methods.wrappers.clustered import ClusteredMultistart
 from infimum.methods.wrappers.mixture import MixedWithUniform
 from infimum.methods.wrappers.multistart import Multistart
 from infimum.methods.wrappers.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
+from infimum.problem.host import on_host
+from infimum.problem.objectives import sum_of_squares
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.status import Status
 from infimum.solver.minimize import minimize
 from infimum.solver.result import Result
 from infimum.solver.saving import load_state, save_state

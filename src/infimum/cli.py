@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from infimum import __version__
-from infimum.core.checks import MAX_COUNT
+from infimum.base.checks import MAX_COUNT
 from infimum.experiments import EXPERIMENTS, MAIN_JOB
 from infimum.experiments.output import write_csv, write_figure
 from infimum.experiments.report import Settings

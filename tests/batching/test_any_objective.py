@@ -9,9 +9,9 @@ from random_objectives import ASIDE, MATRIX, PARTS
 from support import slow, study
 
 import infimum as im
+from infimum.base.draws import study_key
 from infimum.batching.plan import make_plan
 from infimum.batching.tile import Job
-from infimum.core.draws import study_key
 
 
 @pytest.mark.parametrize("seed", [seed if seed < 9 else slow(seed) for seed in range(60)])

@@ -12,8 +12,8 @@ from scipy import stats
 from support import slow, study
 
 import infimum as im
+from infimum.base.draws import Draws, infimum_box_muller, infimum_threefry, key_words
 from infimum.batching.lanes import Lanes
-from infimum.core.draws import Draws, infimum_box_muller, infimum_threefry, key_words
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 from support import METHODS, assert_same_runs, slow, study, thorough
 
 import infimum as im
-from infimum.core.settings import lenient, straight
+from infimum.base.settings import lenient, straight
 
 STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.

@@ -9,7 +9,7 @@ from support import assert_mean, assert_share, slow, study
 
 import infimum as im
 from infimum import problems
-from infimum.core.draws import Draws, key_words
+from infimum.base.draws import Draws, key_words
 from infimum.methods.papers.around_records import _Boxes
 
 

@@ -30,7 +30,9 @@ PUBLIC = {
     if not inspect.ismodule(getattr(module, name))
 }
 LAYERS = [
-    {"core"},
+    {"base"},
+    {"problem"},
+    {"search"},
     {"domains"},
     {"theory", "problems"},
     {"inference"},

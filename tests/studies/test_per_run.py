@@ -78,7 +78,7 @@ def test_vmap_on_lanes_gives_each_run_what_it_gets_alone():
 DEALING = """
 import jax, numpy as np, infimum as im
 from infimum.batching import plan
-from infimum.core.settings import straight
+from infimum.base.settings import straight
 
 shard = plan.Plan.shard
 plan.Plan.shard = lambda self, tiles: (loads.append([np.sum(t.queue >= 0) for t in tiles]), shard(self, tiles))[1]

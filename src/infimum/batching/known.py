@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from infimum.base import jaxprs
 from infimum.batching.lane_rules import COMBINERS, ELEMENTWISE, SHAPE_RULES
-from infimum.core import jaxprs
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _MOVES = "argmax argmin dynamic_slice dynamic_update_slice gather pad reshard rev scatter sort split top_k unstack"

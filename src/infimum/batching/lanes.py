@@ -18,14 +18,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from infimum.base import jaxprs
+from infimum.base.arrays import smaller
+from infimum.base.draws import KERNELS
 from infimum.batching import lane_rules as rules
 from infimum.batching.fusion import Operation, values_to_store
 from infimum.batching.known import CALLS, EXACT, is_known
 from infimum.batching.lane_rules import Value
 from infimum.batching.trigonometry import PRECISIONS, QUARTER_TURNS, sine
-from infimum.core import jaxprs
-from infimum.core.arrays import smaller
-from infimum.core.draws import KERNELS
 
 # Above these many multiplications a run, a matrix product goes to the BLAS kernel.
 _SHARED_PRODUCT, _OWN_PRODUCT = 150, 100_000

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from infimum.base.arrays import real_dtype
+from infimum.base.machine import memory_limit
+from infimum.base.settings import is_straight, straight
 from infimum.batching.lanes import Lanes
 from infimum.batching.tile import NO_RUN, Job, Tile, run_tile
-from infimum.core.arrays import real_dtype
-from infimum.core.machine import memory_limit
-from infimum.core.settings import is_straight, straight
 
 _HARMFUL_PASSES = (
     "cse_barrier_expander",  # Barriers must outlive fusion.

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import at_most_once, integer, repeat, select, smaller, when
-from infimum.core.draws import Words, run_words
-from infimum.core.loops import STRETCH
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
-from infimum.core.recorder import Recorder
-from infimum.core.search import Search
-from infimum.core.settings import is_straight
-from infimum.core.state import Info
-from infimum.core.status import Status
+from infimum.base.arrays import at_most_once, integer, repeat, select, smaller, when
+from infimum.base.draws import Words, run_words
+from infimum.base.loops import STRETCH
+from infimum.base.pytree import Node, static
+from infimum.base.settings import is_straight
+from infimum.search.protocol import Run, Trial
+from infimum.search.recorder import Recorder
+from infimum.search.search import Search
+from infimum.search.state import Info
+from infimum.search.status import Status
 
 NO_RUN = -1
 # Refilling a tile costs about this many steps.

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from infimum.base.arrays import at_most_once, polynomial
 from infimum.batching.lane_rules import fold, stored
-from infimum.core.arrays import at_most_once, polynomial
 
 # How many quarter turns each function is ahead of the sine.
 QUARTER_TURNS = {"sin": 0, "cos": 1}

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import dot, epsilon, real, real_dtype
-from infimum.core.checks import is_traced
-from infimum.core.domain import Domain
+from infimum.base.arrays import dot, epsilon, real, real_dtype
+from infimum.base.checks import is_traced
+from infimum.problem.domain import Domain
 
 
 class AffineDomain(Domain):

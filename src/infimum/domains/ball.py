@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import epsilon, larger, norm, real, real_dtype, stored, unit
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.layout import Layout, as_arrays
-from infimum.core.settings import lenient
+from infimum.base import checks
+from infimum.base.arrays import epsilon, larger, norm, real, real_dtype, stored, unit
+from infimum.base.draws import Draws
+from infimum.base.layout import Layout, as_arrays
+from infimum.base.settings import lenient
+from infimum.problem.domain import Domain
 
 
 class Ball(Domain):

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import larger, least, real, real_dtype, smaller
-from infimum.core.checks import is_traced
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.layout import Layout, as_arrays, spread
-from infimum.core.pytree import static
-from infimum.core.settings import lenient
+from infimum.base.arrays import larger, least, real, real_dtype, smaller
+from infimum.base.checks import is_traced
+from infimum.base.draws import Draws
+from infimum.base.layout import Layout, as_arrays, spread
+from infimum.base.pytree import static
+from infimum.base.settings import lenient
 from infimum.domains.variables import Mask, Variables, checked_mask, require_fit
+from infimum.problem.domain import Domain
 
 # A periodic variable may wander this many periods each way, which costs it three bits.
 _PERIODS = 4

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arguments import as_given
-from infimum.core.arrays import dot, epsilon, larger, norm, real, smaller
-from infimum.core.domain import Domain, Linearised
-from infimum.core.linear_algebra import nearest_point
-from infimum.core.pytree import Node
+from infimum.base.arrays import dot, epsilon, larger, norm, real, smaller
+from infimum.base.linear_algebra import nearest_point
+from infimum.base.pytree import Node
+from infimum.problem.arguments import as_given
+from infimum.problem.domain import Domain, Linearised
 
 # A difference spans a share of this many times |x|, if that is less than the width, but of no less than the next.
 _MAGNITUDES, _LEAST_SHARE = 50, 1e-4

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import norm, real
-from infimum.core.checks import is_traced
-from infimum.core.draws import Draws
-from infimum.core.matrices import checked_matrix
-from infimum.core.settings import lenient
+from infimum.base.arrays import norm, real
+from infimum.base.checks import is_traced
+from infimum.base.draws import Draws
+from infimum.base.matrices import checked_matrix
+from infimum.base.settings import lenient
 from infimum.domains.affine import AffineDomain
 from infimum.domains.ball import draw_in_unit_ball, flat_center, unit_ball_chord
 

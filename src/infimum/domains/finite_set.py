@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import integer, real
-from infimum.core.checks import is_traced
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.layout import Layout, as_arrays
+from infimum.base.arrays import integer, real
+from infimum.base.checks import is_traced
+from infimum.base.draws import Draws
+from infimum.base.layout import Layout, as_arrays
+from infimum.problem.domain import Domain
 
 
 class FiniteSet(Domain):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.domain import Domain, Linearised, require_domain
-from infimum.core.draws import Draws, key_words
+from infimum.base.draws import Draws, key_words
+from infimum.problem.domain import Domain, Linearised, require_domain
 
 PILOT_POINTS = 4096
 

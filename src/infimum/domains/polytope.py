@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core import checks
-from infimum.core.arrays import dot, epsilon, larger, least, norm, put, real, repeat, smaller, unit, when
-from infimum.core.draws import Draws
-from infimum.core.layout import Layout
+from infimum.base import checks
+from infimum.base.arrays import dot, epsilon, larger, least, norm, put, real, repeat, smaller, unit, when
+from infimum.base.draws import Draws
+from infimum.base.layout import Layout
 from infimum.domains.affine import AffineDomain
 from infimum.domains.box import Box
 from infimum.domains.linear import Constraints

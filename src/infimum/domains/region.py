@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core import checks
-from infimum.core.arguments import traceable_args
-from infimum.core.arrays import integer, real, repeat, select, stored, when
-from infimum.core.checks import is_traced
-from infimum.core.domain import Domain, Linearised
-from infimum.core.draws import Draws
-from infimum.core.host import host_errors
-from infimum.core.settings import lenient
+from infimum.base import checks
+from infimum.base.arrays import integer, real, repeat, select, stored, when
+from infimum.base.checks import is_traced
+from infimum.base.draws import Draws
+from infimum.base.settings import lenient
 from infimum.domains.constraints import Constraints
 from infimum.domains.nested import NestedDomain, require_base
 from infimum.domains.survey import Survey, survey
+from infimum.problem.arguments import traceable_args
+from infimum.problem.domain import Domain, Linearised
+from infimum.problem.host import host_errors
 
 # Draws on the whole chord before it starts to shrink, and in all.
 _REJECTIONS, _TRIES = 16, 100

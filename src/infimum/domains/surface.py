@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import dot, epsilon, integer, norm, real, repeat
-from infimum.core.checks import is_traced
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.layout import Layout, as_arrays
-from infimum.core.settings import lenient
+from infimum.base.arrays import dot, epsilon, integer, norm, real, repeat
+from infimum.base.checks import is_traced
+from infimum.base.draws import Draws
+from infimum.base.layout import Layout, as_arrays
+from infimum.base.settings import lenient
 from infimum.domains.nested import NestedDomain, pilot_points, require_base
+from infimum.problem.domain import Domain
 
 
 class Surface(NestedDomain):

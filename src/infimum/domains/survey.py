@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import dot, epsilon, integer, norm, real, select, when
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws, key_words
-from infimum.core.pytree import Node
+from infimum.base.arrays import dot, epsilon, integer, norm, real, select, when
+from infimum.base.draws import Draws, key_words
+from infimum.base.pytree import Node
 from infimum.domains.constraints import Constraints
 from infimum.domains.nested import pilot_points
+from infimum.problem.domain import Domain
 
 # Newton's method is tried from this many pilot points, for this many steps.
 _STARTS, _TURNS = 32, 40

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.checks import is_traced
-from infimum.core.layout import Layout
+from infimum.base.checks import is_traced
+from infimum.base.layout import Layout
 
 # A mask over the variables, or False if it would be empty.
 Mask = tuple[bool, ...] | bool

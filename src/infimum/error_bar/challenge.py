@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, real, when
-from infimum.core.protocol import Trial
-from infimum.core.pytree import Node
-from infimum.core.status import Status
+from infimum.base.arrays import integer, real, when
+from infimum.base.pytree import Node
 from infimum.error_bar.level_sets import DROPPED, LevelSet
 from infimum.error_bar.task import Tally, Task, Use
 from infimum.methods.parts.bfgs import Bfgs
 from infimum.methods.parts.gauss_newton import GaussNewton
 from infimum.methods.parts.slopes import scale_at
+from infimum.search.protocol import Trial
+from infimum.search.status import Status
 
 _WIDTH = 64
 # A descent is over once it has expected, this many times in a row, less than this share of its height above the bar.

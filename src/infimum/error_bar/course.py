@@ -9,15 +9,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import integer, real, when, zeros_like_result
-from infimum.core.loops import steps_while
-from infimum.core.pytree import Node
-from infimum.core.status import Status, first_status
+from infimum.base.arrays import integer, real, when, zeros_like_result
+from infimum.base.loops import steps_while
+from infimum.base.pytree import Node
 from infimum.error_bar import level_sets
 from infimum.error_bar.challenge import Challenge, challenge_block, new_challenge
 from infimum.error_bar.level_sets import LevelSet
 from infimum.error_bar.task import Tally, Task
 from infimum.error_bar.verdict import ends, obstacle
+from infimum.search.status import Status, first_status
 
 # A refuted interval is tried again this often, each time after rounds enough to renew the least values.
 _RETRIES, _RETRY_ROUNDS = 10, 5

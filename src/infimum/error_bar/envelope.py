@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import dot, epsilon, norm, real
-from infimum.core.draws import Draws
-from infimum.core.pytree import Node
+from infimum.base.arrays import dot, epsilon, norm, real
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 
 # The set may reach beyond its farthest live point. That reach is taken as this many times the
 # range of the farthest eighth, which is wide if the set has corners and narrow if it is an ellipsoid.

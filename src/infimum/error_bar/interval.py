@@ -11,22 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from infimum.base import checks
+from infimum.base.arrays import epsilon, integer, real, real_dtype, select, when
+from infimum.base.draws import START_COUNTER, infimum_threefry, key_data, key_words
+from infimum.base.loops import Form, form_for, in_form
+from infimum.base.progress import progress_bar
+from infimum.base.settings import lenient
 from infimum.batching.plan import CPU_OPTIONS, THREADED_OPTIONS
-from infimum.core import checks
-from infimum.core.arrays import epsilon, integer, real, real_dtype, select, when
-from infimum.core.draws import START_COUNTER, infimum_threefry, key_data, key_words
-from infimum.core.host import host_errors
-from infimum.core.loops import Form, form_for, in_form
-from infimum.core.problem import Problem, require_problem
-from infimum.core.progress import progress_bar
-from infimum.core.settings import lenient
-from infimum.core.status import Status, describe
 from infimum.error_bar.challenge import unseen_share as bound_on_unseen_share
 from infimum.error_bar.course import Course, advanced, first_course, status_of
 from infimum.error_bar.task import Task
 from infimum.error_bar.verdict import ends
 from infimum.inference.estimate import Estimate
 from infimum.inference.linear import weights
+from infimum.problem.host import host_errors
+from infimum.problem.problem import Problem, require_problem
+from infimum.search.status import Status, describe
 
 # A compiled call cannot be interrupted, so each is kept about this short. The first is sized by its operations.
 _CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 500

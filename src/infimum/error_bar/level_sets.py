@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import dot, epsilon, integer, put, real, select, when
-from infimum.core.pytree import Node
+from infimum.base.arrays import dot, epsilon, integer, put, real, select, when
+from infimum.base.pytree import Node
 from infimum.error_bar.envelope import Envelope
 from infimum.error_bar.task import Tally, Task, Use
 from infimum.methods.parts.level_walk import draw_on_line, walk_line

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from infimum.base.arrays import select
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
+from infimum.base.settings import is_straight
 from infimum.batching.plan import batching
-from infimum.core.arrays import select
-from infimum.core.draws import Draws
-from infimum.core.problem import Problem
-from infimum.core.protocol import Trial
-from infimum.core.pytree import Node, static
-from infimum.core.search import cleaned, measure
-from infimum.core.settings import is_straight
+from infimum.problem.problem import Problem
+from infimum.search.protocol import Trial
+from infimum.search.search import cleaned, measure
 
 # With more operations than this an objective fills the vector units alone; with the next on matrices, libraries do.
 _LANES_WORK, _LANES_MATRIX_WORK = 3_000_000, 20_000

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from infimum.core.arrays import dot, epsilon, real
-from infimum.core.status import Status, first_status
+from infimum.base.arrays import dot, epsilon, real
 from infimum.error_bar.level_sets import TOO_STICKY, LevelSet, measured_index
 from infimum.error_bar.task import Tally, Task
 from infimum.inference.intervals import factor
+from infimum.search.status import Status, first_status
 
 # Rounds in which the level does not fall before it counts as a plateau.
 _IDLE_ROUNDS = 25

@@ -6,11 +6,11 @@ from typing import Any
 from scipy import special
 
 from infimum import problems
-from infimum.core.problem import Problem
 from infimum.experiments.report import Experiment, Row, Settings, for_each
 from infimum.inference.run_lengths import mean
 from infimum.methods.papers.pure_random import PureRandomSearch
 from infimum.methods.papers.statistical import StatisticalSearch
+from infimum.problem.problem import Problem
 
 # The luckiest reading comes from the density proportional to exp(-Q).
 _STALL = 0.5 - math.exp(-1) / (math.sqrt(math.pi) * special.erf(1))

@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 
-from infimum.core.machine import usable_cores
-from infimum.core.method import Method
-from infimum.core.problem import Problem
+from infimum.base.machine import usable_cores
 from infimum.inference.run_lengths import Measurement
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
 from infimum.studies.results import Study
 from infimum.studies.study import study
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from infimum import problems, theory
-from infimum.core.problem import Problem
 from infimum.domains.box import Box
 from infimum.experiments.report import Experiment, Row, Settings, for_each
 from infimum.inference.run_lengths import RunLengths, mean
@@ -15,6 +14,7 @@ from infimum.methods.local.conjugate_directions import ConjugateDirections
 from infimum.methods.papers.gaviano import Gaviano
 from infimum.methods.papers.solis_wets import SolisWets
 from infimum.methods.wrappers.multistart import Multistart
+from infimum.problem.problem import Problem
 from infimum.studies.recording import BestAt, Statistic
 
 # For each dimension: the published mean, its standard error, and the reference.

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from infimum import problems, theory
-from infimum.core.problem import Problem
 from infimum.domains.box import Box
 from infimum.experiments.report import Experiment, Row, Settings, for_each
 from infimum.inference.fits import linear_fit, power_fit
@@ -15,6 +14,7 @@ from infimum.inference.run_lengths import RunLengths, mean, measured
 from infimum.methods.papers.adaptive_mixing import AdaptiveMixing
 from infimum.methods.papers.improving_hit_and_run import ImprovingHitAndRun
 from infimum.methods.papers.pure_adaptive import PureAdaptiveSearch
+from infimum.problem.problem import Problem
 from infimum.studies.recording import Records
 
 _RATIOS = {2: 0.91, 4: 0.945, 6: 0.956, 8: 0.965, 10: 0.969, 20: 0.986, 30: 0.991, 40: 0.994, 50: 0.994}

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core.arrays import real
-from infimum.core.settings import lenient
+from infimum.base.arrays import real
+from infimum.base.settings import lenient
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammainc
 
-from infimum.core import checks
-from infimum.core.display import Table
-from infimum.core.pytree import Node
-from infimum.core.status import Status, describe, first_status
+from infimum.base import checks
+from infimum.base.pytree import Node
 from infimum.inference import linear
 from infimum.inference._numerics import bisect, kernel, numbers, smallest
 from infimum.inference.intervals import factor
 from infimum.inference.tail_index import betas
+from infimum.search.display import Table
+from infimum.search.status import Status, describe, first_status
 
 # The range of ln((y_1 - m) / spread) that is searched; beyond it m is the record, or unbounded.
 _NEAREST, _FARTHEST = -30.0, 7.0

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.inference.run_lengths import Measurement, measured
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.inference._numerics import kernel, smallest
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.inference._numerics import kernel
 
 ESTIMATORS = ("optimal", "unbiased", "csorgo_mason", "two_point", "record")

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from infimum.core import checks
-from infimum.core.display import Table
-from infimum.core.pytree import Node
+from infimum.base import checks
+from infimum.base.pytree import Node
 from infimum.inference._numerics import kernel
+from infimum.search.display import Table
 
 
 class MinimaPosterior(Node, Table):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from infimum.core import checks
-from infimum.core.display import Table
+from infimum.base import checks
+from infimum.search.display import Table
 
 
 class Measurement(NamedTuple):

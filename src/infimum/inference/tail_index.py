@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.inference._numerics import bisect, kernel, numbers, smallest
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from scipy import optimize, sparse
 
-from infimum.core.domain import Domain
-from infimum.core.host import remembering_errors
 from infimum.domains.box import Box
 from infimum.domains.polytope import Polytope
 from infimum.domains.region import Region
+from infimum.problem.domain import Domain
+from infimum.problem.host import remembering_errors
 
 
 def domain_from_scipy(x0: Any, bounds: Any, constraints: Any, integrality: Any = None) -> Domain:

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from infimum.core import checks
-from infimum.core.domain import Domain
-from infimum.core.draws import key_data
-from infimum.core.host import HostFunction, on_host
-from infimum.core.machine import usable_cores
-from infimum.core.method import Method, require_method
-from infimum.core.problem import Problem
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.draws import key_data
+from infimum.base.machine import usable_cores
 from infimum.domains.box import Box
 from infimum.interop.scipy_domain import domain_from_scipy, is_feasible
+from infimum.problem.domain import Domain
+from infimum.problem.host import HostFunction, on_host
+from infimum.problem.problem import Problem
+from infimum.search.method import Method, require_method
+from infimum.search.status import Status
 from infimum.solver.minimize import minimize
 from infimum.solver.result import Result
 

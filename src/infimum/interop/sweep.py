@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from infimum.core.progress import progress_bar
-from infimum.core.status import Status
+from infimum.base.progress import progress_bar
 from infimum.inference.run_lengths import mean
+from infimum.search.status import Status
 from infimum.studies.results import Study
 from infimum.studies.study import study
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from infimum.core import checks
-from infimum.core.arrays import real
-from infimum.core.draws import key_data
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.search import bind
+from infimum.base import checks
+from infimum.base.arrays import real
+from infimum.base.draws import key_data
 from infimum.plot._axes import axes, with_legend
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.search import bind
 from infimum.solver.minimize import chosen_method
 from infimum.studies.sampling import sample
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.plot._axes import axes, with_legend
 from infimum.studies.results import Study
 

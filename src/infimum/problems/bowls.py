@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import dot, norm
-from infimum.core.draws import Draws, key_words
-from infimum.core.matrices import checked_matrix
+from infimum.base import checks
+from infimum.base.arrays import dot, norm
+from infimum.base.draws import Draws, key_words
+from infimum.base.matrices import checked_matrix
 from infimum.domains.ball import Ball, draw_in_unit_ball
 from infimum.domains.ellipsoid import Ellipsoid
 from infimum.problems.classic import cube

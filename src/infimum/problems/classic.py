@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.domains.box import Box
 from infimum.problems.known import KnownProblem
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from infimum.core.problem import Problem
+from infimum.problem.problem import Problem
 
 
 class KnownProblem(Problem):

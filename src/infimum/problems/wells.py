@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.problems.classic import cube
 from infimum.problems.known import KnownProblem
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from infimum.core.checks import is_traced
-from infimum.core.problem import Problem
-from infimum.core.search import Search
-from infimum.core.settings import lenient
-from infimum.core.state import State
+from infimum.base.checks import is_traced
+from infimum.base.settings import lenient
+from infimum.problem.problem import Problem
+from infimum.search.search import Search
+from infimum.search.state import State
 from infimum.solver.result import Result, result_of
 from infimum.solver.sensitivity import Optimum
 

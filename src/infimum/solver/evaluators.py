@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arguments import host_arguments
-from infimum.core.arrays import real_dtype
-from infimum.core.machine import usable_cores
-from infimum.core.problem import Problem
-from infimum.core.search import Search, measure
-from infimum.core.settings import in_thread
+from infimum.base.arrays import real_dtype
+from infimum.base.machine import usable_cores
+from infimum.base.settings import in_thread
+from infimum.problem.arguments import host_arguments
+from infimum.problem.problem import Problem
+from infimum.search.search import Search, measure
 from infimum.solver import one_kernel
 
 # Points that tie only once rounded may lie this far apart, as a share of the way from the start.

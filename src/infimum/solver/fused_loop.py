@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from infimum.base.checks import MAX_COUNT
+from infimum.base.draws import key_words
+from infimum.base.loops import Form, form_for, in_form, steps_while
+from infimum.base.settings import is_straight
 from infimum.batching.under_vmap import on_lanes_if_batched
-from infimum.core.checks import MAX_COUNT
-from infimum.core.draws import key_words
-from infimum.core.loops import Form, form_for, in_form, steps_while
-from infimum.core.protocol import Run
-from infimum.core.search import Search
-from infimum.core.settings import is_straight
-from infimum.core.state import State, digest
-from infimum.core.status import Status
+from infimum.search.protocol import Run
+from infimum.search.search import Search
+from infimum.search.state import State, digest
+from infimum.search.status import Status
 from infimum.solver import one_kernel
 from infimum.solver.watch import Watch
 

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core import protocol
-from infimum.core.draws import Draws, key_words
-from infimum.core.objectives import Elsewhere
-from infimum.core.problem import Problem
-from infimum.core.protocol import Trial
-from infimum.core.search import Search, cleaned
-from infimum.core.state import State
-from infimum.core.status import Status
+from infimum.base.draws import Draws, key_words
+from infimum.problem.objectives import Elsewhere
+from infimum.problem.problem import Problem
+from infimum.search import protocol
+from infimum.search.protocol import Trial
+from infimum.search.search import Search, cleaned
+from infimum.search.state import State
+from infimum.search.status import Status
 from infimum.solver.watch import Watch
 
 

@@ -5,18 +5,18 @@ from typing import Any
 
 import jax
 
-from infimum.core import checks
-from infimum.core.draws import key_data
-from infimum.core.host import host_errors
-from infimum.core.loops import form_for
-from infimum.core.method import Method, require_method
-from infimum.core.objectives import Elsewhere, ObjectiveElsewhereError
-from infimum.core.problem import Problem, require_problem
-from infimum.core.search import Search, bind
-from infimum.core.settings import lenient
-from infimum.core.state import State, digest
+from infimum.base import checks
+from infimum.base.draws import key_data
+from infimum.base.loops import form_for
+from infimum.base.settings import lenient
 from infimum.methods.default.choice import DefaultSearch
 from infimum.methods.wrappers.stopping import StoppingRule, with_stopping
+from infimum.problem.host import host_errors
+from infimum.problem.objectives import Elsewhere, ObjectiveElsewhereError
+from infimum.problem.problem import Problem, require_problem
+from infimum.search.method import Method, require_method
+from infimum.search.search import Search, bind
+from infimum.search.state import State, digest
 from infimum.solver import fused_loop, host_loop
 from infimum.solver.derivatives import differentiable
 from infimum.solver.evaluators import CompiledEvaluator, HostEvaluator, part_size, threads

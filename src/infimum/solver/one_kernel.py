@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from infimum.base import jaxprs
 from infimum.batching.lane_rules import COMBINERS, ELEMENTWISE, SHAPE_RULES
-from infimum.core import jaxprs
-from infimum.core.search import Search
+from infimum.search.search import Search
 
 T = TypeVar("T")
 

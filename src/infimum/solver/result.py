@@ -4,11 +4,11 @@ from typing import Any
 
 from jax import Array
 
-from infimum.core.display import Table
-from infimum.core.pytree import Node
-from infimum.core.search import Search
-from infimum.core.state import State
-from infimum.core.status import describe
+from infimum.base.pytree import Node
+from infimum.search.display import Table
+from infimum.search.search import Search
+from infimum.search.state import State
+from infimum.search.status import describe
 
 
 class Result(Node, Table):

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core import checks, protocol
-from infimum.core.arrays import epsilon, integer, real
-from infimum.core.search import Search
-from infimum.core.settings import lenient
-from infimum.core.state import State, digest
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import epsilon, integer, real
+from infimum.base.settings import lenient
+from infimum.search import protocol
+from infimum.search.search import Search
+from infimum.search.state import State, digest
+from infimum.search.status import Status
 from infimum.storage import archive, identity
 from infimum.storage.columns import flatten_results, outline, restore
 

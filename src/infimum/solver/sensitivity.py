@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core.arrays import dot, epsilon, norm, real
-from infimum.core.linear_algebra import nearest_point
+from infimum.base.arrays import dot, epsilon, norm, real
+from infimum.base.linear_algebra import nearest_point
 
 # Smoothness is tested over this share of each variable's scale, and a constraint this near may be active.
 _NEAR = 1e-3

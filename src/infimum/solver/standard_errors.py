@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arguments import host_arguments
-from infimum.core.arrays import dot, epsilon, norm, real
-from infimum.core.objectives import SumOfSquares
-from infimum.core.problem import Problem, require_problem
-from infimum.core.search import jacobian
-from infimum.core.settings import lenient
+from infimum.base.arrays import dot, epsilon, norm, real
+from infimum.base.settings import lenient
+from infimum.problem.arguments import host_arguments
+from infimum.problem.objectives import SumOfSquares
+from infimum.problem.problem import Problem, require_problem
+from infimum.search.search import jacobian
 
 
 @lenient

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from infimum.core import checks
-from infimum.core.progress import progress_bar
-from infimum.core.search import Search
-from infimum.core.state import State
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.progress import progress_bar
+from infimum.search.search import Search
+from infimum.search.state import State
+from infimum.search.status import Status
 from infimum.solver.result import Result, result_of
 
 _BAR_SECONDS = 0.1

@@ -14,15 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from infimum.base.arrays import epsilon, real, real_dtype
+from infimum.base.draws import Draws, key_words
+from infimum.base.layout import Layout
+from infimum.base.per_run import varies
+from infimum.base.pytree import Node
 from infimum.batching.plan import Plan
 from infimum.batching.tile import Job
-from infimum.core.arguments import is_static
-from infimum.core.arrays import epsilon, real, real_dtype
-from infimum.core.draws import Draws, key_words
-from infimum.core.layout import Layout
-from infimum.core.per_run import varies
-from infimum.core.problem import Problem
-from infimum.core.pytree import Node
+from infimum.problem.arguments import is_static
+from infimum.problem.problem import Problem
 from infimum.storage import archive
 from infimum.storage.columns import flatten_results, outline
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from infimum.base.machine import memory_limit
 from infimum.batching.plan import Batch
-from infimum.core.machine import memory_limit
 from infimum.storage import archive
 from infimum.storage.columns import Columns, RunSet, to_ranges
 

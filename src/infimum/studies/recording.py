@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import integer, larger, put, real, smaller, stored
-from infimum.core.pytree import static
-from infimum.core.recorder import Recorder
-from infimum.core.state import Info
+from infimum.base import checks
+from infimum.base.arrays import integer, larger, put, real, smaller, stored
+from infimum.base.pytree import static
+from infimum.search.recorder import Recorder
+from infimum.search.state import Info
 
 
 class Smallest(Recorder):

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from infimum.core.display import Table
-from infimum.core.layout import Layout
-from infimum.core.status import Status, describe
+from infimum.base.layout import Layout
 from infimum.inference.run_lengths import RunLengths
+from infimum.search.display import Table
+from infimum.search.status import Status, describe
 from infimum.storage import archive
 from infimum.storage.columns import RunSet, from_ranges, restore, to_ranges
 

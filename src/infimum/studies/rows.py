@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from infimum.core import checks
-from infimum.core.per_run import Deferred, PerRun
+from infimum.base import checks
+from infimum.base.per_run import Deferred, PerRun
 
 # Runs are built this many at a time, each always in the same place, so that their number changes no bit.
 _CHUNK = 512

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from infimum.base import checks
+from infimum.base.arrays import integer, real, repeat
+from infimum.base.draws import START_COUNTER, Draws, key_data, key_words
+from infimum.base.loops import Form, form_for, in_form
+from infimum.base.machine import usable_cores
+from infimum.base.pytree import Node
+from infimum.base.settings import in_thread, lenient
 from infimum.batching.plan import CPU_OPTIONS, batching
-from infimum.core import checks
-from infimum.core.arrays import integer, real, repeat
-from infimum.core.domain import Domain, require_domain
-from infimum.core.draws import START_COUNTER, Draws, key_data, key_words
-from infimum.core.loops import Form, form_for, in_form
-from infimum.core.machine import usable_cores
-from infimum.core.pytree import Node
-from infimum.core.settings import in_thread, lenient
+from infimum.problem.domain import Domain, require_domain
 
 _TILE, _TILES, _CHAINS = 256, 16, 64
 

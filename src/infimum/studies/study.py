@@ -8,19 +8,19 @@ from typing import Any
 
 import jax
 
+from infimum.base import checks
+from infimum.base.draws import key_data, study_key
+from infimum.base.machine import usable_cores
+from infimum.base.progress import progress_bar
+from infimum.base.settings import lenient
 from infimum.batching.plan import Plan, make_plan
 from infimum.batching.tile import Job
-from infimum.core import checks
-from infimum.core.draws import key_data, study_key
-from infimum.core.host import host_errors
-from infimum.core.machine import usable_cores
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.progress import progress_bar
-from infimum.core.recorder import Recorder
-from infimum.core.search import Search
-from infimum.core.settings import lenient
 from infimum.methods.wrappers.stopping import StoppingRule
+from infimum.problem.host import host_errors
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.recorder import Recorder
+from infimum.search.search import Search
 from infimum.solver.minimize import chosen_method
 from infimum.storage import identity
 from infimum.storage.checkpoint import Checkpoint

@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from infimum.base.settings import in_thread
 from infimum.batching.plan import Batch, Plan
 from infimum.batching.tile import NO_RUN, Job, Tile
-from infimum.core.settings import in_thread
 from infimum.storage.columns import Columns, flatten_results
 
 # A compiled call cannot be interrupted or report progress, so each is kept about this short.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from infimum.core import checks
+from infimum.base import checks
 
 
 def _checked(check: Callable[[str, Any], None], named: dict[str, Any]) -> Any:

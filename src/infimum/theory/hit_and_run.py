@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import BarycentricInterpolator
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.theory._arguments import elementwise, ordered, positive, probability, whole
 
 

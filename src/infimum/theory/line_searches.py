@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, special
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.theory._arguments import elementwise, fraction, positive, whole
 
 

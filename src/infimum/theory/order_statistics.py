@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from infimum.core import checks
-from infimum.core.draws import key_data
+from infimum.base import checks
+from infimum.base.draws import key_data
 from infimum.theory._arguments import elementwise, nonnegative, ordered, positive, probability, whole
 
 

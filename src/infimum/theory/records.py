@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from infimum.core import checks
+from infimum.base import checks
 from infimum.theory._arguments import elementwise, ordered, probability, whole
 from infimum.theory.order_statistics import generator
 

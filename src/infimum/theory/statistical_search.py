@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 
-from infimum.core import checks
+from infimum.base import checks
 
 
 def devroye_theorems(alpha: float, epsilon: float | None, samples: float, noise: int | str = 2) -> tuple[str, ...]:

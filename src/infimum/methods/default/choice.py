@@ -5,16 +5,16 @@ from typing import Any
 
 from jax import Array
 
-from infimum.core.blocks import InPieces
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Stepper, checked
+from infimum.base.draws import Draws
 from infimum.methods.default.portfolio import DENSE_DIMENSIONS, Portfolio
 from infimum.methods.papers.pure_random import PureRandomSearch
 from infimum.methods.papers.statistical import StatisticalSearch
 from infimum.methods.population.covariance import usual_population
 from infimum.methods.population.generations import Generations
+from infimum.problem.problem import Problem
+from infimum.search.blocks import InPieces
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Stepper, checked
 
 # The block in many dimensions, with a gradient and without.
 _LINE_POINTS, _WIDE = 4, 32

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import epsilon, integer, is_first_least, larger, pick, real, select, smaller, when
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
-from infimum.core.status import Status
+from infimum.base.arrays import epsilon, integer, is_first_least, larger, pick, real, select, smaller, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.default import moves
 from infimum.methods.parts.slopes import scale_at
+from infimum.problem.domain import Domain
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 
 class Way(enum.IntEnum):

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import epsilon, integer, larger, norm, real, select, unit, when
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
+from infimum.base.arrays import epsilon, integer, larger, norm, real, select, unit, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.local.optax_descent import free_gradient
 from infimum.methods.parts.bfgs import least_probe
 from infimum.methods.parts.slopes import scale_at
+from infimum.problem.domain import Domain
+from infimum.search.protocol import Run, Trial
 
 _PAIRS, _FAILURES = 8, 4
 

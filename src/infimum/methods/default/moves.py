@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, is_first_least, larger, real
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
+from infimum.base.arrays import integer, is_first_least, larger, real
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.parts.slopes import scale_at
+from infimum.problem.domain import Domain
+from infimum.search.protocol import Run, Trial
 
 # A variable's scale is at most this many times its value: for a start whose magnitudes matter, and for any other.
 OWN_SIZES, ANY_SIZES = 4.0, 50.0

@@ -7,12 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import epsilon, integer, real, select, smaller, when
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
+from infimum.base.arrays import epsilon, integer, real, select, smaller, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.methods.default.explorer import FAR_TOO_WIDE, Explorer, has_wide_bounds
 from infimum.methods.default.limited_memory import LimitedMemory
 from infimum.methods.default.moves import spare_moves
@@ -20,6 +17,9 @@ from infimum.methods.parts.bfgs import Bfgs
 from infimum.methods.parts.gauss_newton import GaussNewton
 from infimum.methods.parts.serial_bfgs import SerialBfgs
 from infimum.methods.population.generations import Generations, Strategy
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
 
 # Above this dimension an explorer keeps no matrix.
 DENSE_DIMENSIONS = 256

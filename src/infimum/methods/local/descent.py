@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, select
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import static
+from infimum.base.arrays import integer, select
+from infimum.base.draws import Draws
+from infimum.base.pytree import static
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
 
 
 class Descent(Method):

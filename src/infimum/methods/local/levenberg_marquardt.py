@@ -1,12 +1,12 @@
 """Least squares from the residuals."""
 
-from infimum.core.arrays import real
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Trial
+from infimum.base.arrays import real
 from infimum.methods.local.descent import Descent
 from infimum.methods.parts.gauss_newton import GaussNewton
 from infimum.methods.parts.slopes import scale_at
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Trial
 
 
 class LevenbergMarquardt(Descent):

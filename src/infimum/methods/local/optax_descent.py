@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import epsilon, integer, larger, real, select, unit, when
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
-from infimum.core.status import Status, first_status
+from infimum.base.arrays import epsilon, integer, larger, real, select, unit, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.methods.parts.backtracking import Backtracking
+from infimum.problem.domain import Domain
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status, first_status
 
 _IDLE_STEPS = 12
 # The length of the step that tests a claim of convergence, as a share of the domain's width.

@@ -1,14 +1,14 @@
 """BFGS from function values alone."""
 
-from infimum.core import checks
-from infimum.core.arrays import real
-from infimum.core.problem import Problem
-from infimum.core.protocol import Trial
-from infimum.core.pytree import static
+from infimum.base import checks
+from infimum.base.arrays import real
+from infimum.base.pytree import static
 from infimum.methods.local.descent import Descent
 from infimum.methods.parts.bfgs import Bfgs
 from infimum.methods.parts.serial_bfgs import SerialBfgs
 from infimum.methods.parts.slopes import scale_at
+from infimum.problem.problem import Problem
+from infimum.search.protocol import Trial
 
 
 class QuasiNewton(Descent):

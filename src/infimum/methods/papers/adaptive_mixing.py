@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import dot, epsilon, integer, norm, real, select
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import dot, epsilon, integer, norm, real, select
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.parts.directions import random_chord
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 # Trials on one line after which it counts as having no improving point.
 _MOST_SHRINKS = 100

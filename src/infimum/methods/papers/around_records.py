@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import epsilon, integer, put, real, select, when
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
-from infimum.core.status import Status
+from infimum.base.arrays import epsilon, integer, put, real, select, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.inference.intervals import p_value
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 # A new box has this share of the volume of the box that it is cut from. The book leaves it open.
 _VOLUME_SHARE = 0.25

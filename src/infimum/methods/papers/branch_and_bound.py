@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import epsilon, integer, larger, put, real, smaller, when
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import epsilon, integer, larger, put, real, smaller, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.inference.intervals import p_value
 from infimum.methods.papers.around_records import AroundRecords
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 
 class _Memory(Node):

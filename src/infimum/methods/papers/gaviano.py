@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import epsilon, integer, real, select, unit
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
+from infimum.base import checks
+from infimum.base.arrays import epsilon, integer, real, select, unit
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.parts.line_minimum import LineMinimum
 from infimum.methods.parts.settling import count_ties, settle
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
 
 
 class _Memory(Node):

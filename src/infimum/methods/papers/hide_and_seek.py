@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import larger, real, select, smaller
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
+from infimum.base import checks
+from infimum.base.arrays import larger, real, select, smaller
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.parts.directions import random_chord
 from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
 
 
 class _Memory(Node):

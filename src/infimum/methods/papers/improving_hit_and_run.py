@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import dot, integer, real, select, unit, when
-from infimum.core.draws import Draws
-from infimum.core.matrices import checked_matrix
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
+from infimum.base import checks
+from infimum.base.arrays import dot, integer, real, select, unit, when
+from infimum.base.draws import Draws
+from infimum.base.matrices import checked_matrix
+from infimum.base.pytree import Node
 from infimum.methods.parts.directions import given_root, inverse_root, random_chord
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
 
 # A rate of 1/2 would undo one line's excess log curvature at once; less averages over lines.
 _LEARNING_RATE, _MOST_EXCESS = 0.35, 3

@@ -6,15 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import integer, put, real, select, when
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import integer, put, real, select, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.methods.parts.level_walk import draw_on_line, walk_line
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 _MOST_SHRINKS, _IDLE_WALKS = 60, 5
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run
+from infimum.base.draws import Draws
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run
 
 
 class PureRandomSearch(Method):

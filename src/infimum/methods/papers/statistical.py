@@ -6,18 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks, protocol
-from infimum.core.arrays import integer, real, select, when
-from infimum.core.blocks import prepared
-from infimum.core.draws import Draws
-from infimum.core.method import Method, require_method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import integer, real, select, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.papers.pure_random import PureRandomSearch
 from infimum.methods.parts.readings import MOST_FOR_MEDIAN, Readings
 from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
+from infimum.problem.problem import Problem
+from infimum.search import protocol
+from infimum.search.blocks import prepared
+from infimum.search.method import Method, require_method
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 
 class _Memory(Node):

@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.problem import Problem
+from infimum.base import checks
 from infimum.methods.papers.conceptual import ConceptualSearch
 from infimum.methods.parts.settling import first_step_length
+from infimum.problem.problem import Problem
 
 # The chance of success at the best step size on a sphere (Schumer and Steiglitz 1968).
 _BEST_ODDS = 0.27

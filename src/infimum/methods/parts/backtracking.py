@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, real
-from infimum.core.pytree import Node
+from infimum.base.arrays import integer, real
+from infimum.base.pytree import Node
 
 _SUFFICIENT, _MOST_TRIALS = 1e-4, 30
 

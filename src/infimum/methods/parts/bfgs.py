@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import dot, epsilon, integer, larger, norm, real, select, smaller
-from infimum.core.domain import Domain
-from infimum.core.protocol import Trial
-from infimum.core.pytree import Node
-from infimum.core.status import Status, first_status
+from infimum.base.arrays import dot, epsilon, integer, larger, norm, real, select, smaller
+from infimum.base.pytree import Node
 from infimum.methods.parts.slopes import Site
+from infimum.problem.domain import Domain
+from infimum.search.protocol import Trial
+from infimum.search.status import Status, first_status
 
 # A round of steps has failed after this many rejections in a row, and the descent after this many rounds.
 _REJECTIONS, _FAILURES = 5, 3.0

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import dot, epsilon, real, select
-from infimum.core.domain import Domain
+from infimum.base.arrays import dot, epsilon, real, select
+from infimum.problem.domain import Domain
 
 
 def inverse_root(domain: Domain, hessian: Array) -> Array:

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import dot, epsilon, integer, larger, norm, real, select, smaller
-from infimum.core.domain import Domain
-from infimum.core.linear_algebra import inverse
-from infimum.core.protocol import Trial
-from infimum.core.pytree import Node
-from infimum.core.status import Status, first_status
+from infimum.base.arrays import dot, epsilon, integer, larger, norm, real, select, smaller
+from infimum.base.linear_algebra import inverse
+from infimum.base.pytree import Node
 from infimum.methods.parts.bfgs import least_probe
 from infimum.methods.parts.slopes import Site
+from infimum.problem.domain import Domain
+from infimum.search.protocol import Trial
+from infimum.search.status import Status, first_status
 
 _FIRST_DAMPING, _REJECTIONS = 1e-2, 8
 # A column's greatest past length damps it (More 1978), but fades by this factor at each step.

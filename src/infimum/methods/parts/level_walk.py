@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
+from infimum.base.arrays import integer
+from infimum.base.draws import Draws
+from infimum.problem.domain import Domain
 
 # Shares of the moves: along one axis, whose direction owes nothing to the live points, and
 # by a whole difference, which can carry a point from one well to another.

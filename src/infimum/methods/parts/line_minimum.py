@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, real, select
-from infimum.core.pytree import Node
+from infimum.base.arrays import integer, real, select
+from infimum.base.pytree import Node
 
 _GOLDEN, _MOST_TRIALS = 0.381966, 40
 

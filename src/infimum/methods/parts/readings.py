@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, put, real, when
-from infimum.core.pytree import Node
+from infimum.base.arrays import integer, put, real, when
+from infimum.base.pytree import Node
 
 _BLOCK, _LEVELS = 63, 3
 MOST_FOR_MEDIAN = _BLOCK**_LEVELS - 1

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from infimum.core.arrays import real
+from infimum.base.arrays import real
 
 Schedule = float | Callable[[Array], Any]
 

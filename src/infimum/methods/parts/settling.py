@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import dot, epsilon, real
-from infimum.core.domain import Domain
-from infimum.core.protocol import Run
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import dot, epsilon, real
+from infimum.problem.domain import Domain
+from infimum.search.protocol import Run
+from infimum.search.status import Status
 
 _TIES = 12
 # Ties with a step above this share of the first one mean a plateau, not the end of precision.

@@ -7,10 +7,10 @@ constraints, since the objective may not be called outside. Everything is in uni
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import dot, epsilon, larger, norm, real, zeros_like_result
-from infimum.core.domain import Domain, Linearised
-from infimum.core.linear_algebra import inverse, nearest_point, root
-from infimum.core.pytree import Node
+from infimum.base.arrays import dot, epsilon, larger, norm, real, zeros_like_result
+from infimum.base.linear_algebra import inverse, nearest_point, root
+from infimum.base.pytree import Node
+from infimum.problem.domain import Domain, Linearised
 
 # A variable's scale is its width, unless that is more than this many times its value.
 _MAGNITUDES = 50.0

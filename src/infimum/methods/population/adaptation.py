@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import dot, larger, norm, real
-from infimum.core.pytree import Node
+from infimum.base.arrays import dot, larger, norm, real
+from infimum.base.pytree import Node
 
 # Up to this many values are ranked by comparing all pairs, which lanes do faster than a sort.
 _PAIRWISE = 128

@@ -9,15 +9,15 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks
-from infimum.core.arrays import dot, epsilon, integer, norm, put, real, select, when
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
+from infimum.base import checks
+from infimum.base.arrays import dot, epsilon, integer, norm, put, real, select, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.methods.population.adaptation import Rates, ranks, widened
 from infimum.methods.population.generations import Generations
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
 
 # Values that range over less than this share of their distance from the best will not overtake it.
 _HOPELESS = 1e-3

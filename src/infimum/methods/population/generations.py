@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import dot, epsilon, integer, larger, least, pick, put, real, select, smaller, when
-from infimum.core.domain import Domain
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
+from infimum.base.arrays import dot, epsilon, integer, larger, least, pick, put, real, select, smaller, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.methods.parts.slopes import scale_at
 from infimum.methods.population.adaptation import Rates, deviations, ranks, widened
+from infimum.problem.domain import Domain
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial
 
 # Above this dimension only each variable's own deviation is learnt.
 DENSE_DIMENSIONS = 100

@@ -5,16 +5,17 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks, protocol
-from infimum.core.arrays import integer, least, put, real, select, smaller, when
-from infimum.core.blocks import prepared
-from infimum.core.draws import Draws
-from infimum.core.method import Method, require_method
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node, static
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import integer, least, put, real, select, smaller, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
 from infimum.methods.local.quasi_newton import QuasiNewton
+from infimum.problem.problem import Problem
+from infimum.search import protocol
+from infimum.search.blocks import prepared
+from infimum.search.method import Method, require_method
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 # A descent this near to a better minimum, as a share of the domain's width, is taken to be bound for it.
 _CAPTURE = 0.05

@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import checks, protocol
-from infimum.core.arrays import select
-from infimum.core.draws import Draws
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial
-from infimum.core.pytree import Node
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import select
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
 from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
 from infimum.methods.wrappers.wrapper import Wrapper
+from infimum.problem.problem import Problem
+from infimum.search import protocol
+from infimum.search.protocol import Run, Trial
+from infimum.search.status import Status
 
 
 class _Memory(Node):

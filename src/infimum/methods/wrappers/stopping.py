@@ -8,19 +8,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core import checks
-from infimum.core.arrays import integer, larger, real, select, smaller
-from infimum.core.blocks import in_steps
-from infimum.core.draws import Draws
-from infimum.core.method import Method
-from infimum.core.per_run import Deferrable
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial, checked
-from infimum.core.pytree import Node, static
-from infimum.core.status import Status
+from infimum.base import checks
+from infimum.base.arrays import integer, larger, real, select, smaller
+from infimum.base.draws import Draws
+from infimum.base.per_run import Deferrable
+from infimum.base.pytree import Node, static
 from infimum.inference.intervals import factor
 from infimum.inference.multistart import expected_unseen_share
 from infimum.methods.wrappers.wrapper import Wrapper
+from infimum.problem.problem import Problem
+from infimum.search.blocks import in_steps
+from infimum.search.method import Method
+from infimum.search.protocol import Run, Trial, checked
+from infimum.search.status import Status
 
 
 class StoppingRule(Node, Deferrable, abc.ABC):

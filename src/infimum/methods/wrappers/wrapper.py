@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from infimum.core.blocks import prepared
-from infimum.core.draws import Draws
-from infimum.core.method import Method, require_method
-from infimum.core.problem import Problem
+from infimum.base.draws import Draws
+from infimum.problem.problem import Problem
+from infimum.search.blocks import prepared
+from infimum.search.method import Method, require_method
 
 
 class Wrapper(Method):

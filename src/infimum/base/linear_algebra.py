@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import dot, epsilon, integer, is_first_least, larger, norm, pick, real, repeat, select
-from infimum.core.pytree import Node
+from infimum.base.arrays import dot, epsilon, integer, is_first_least, larger, norm, pick, real, repeat, select
+from infimum.base.pytree import Node
 
 # Up to this size the steps of an elimination are written out; above the next, LAPACK is worth its call.
 _UNROLLED, _LAPACK = 6, 48

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core import protocol
-from infimum.core.arrays import integer, is_first_least, pick, put, select, when
-from infimum.core.draws import Draws
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Stepper, Trial
-from infimum.core.pytree import Node, static
-from infimum.core.status import Status
+from infimum.base.arrays import integer, is_first_least, pick, put, select, when
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node, static
+from infimum.problem.problem import Problem
+from infimum.search import protocol
+from infimum.search.protocol import Run, Stepper, Trial
+from infimum.search.status import Status
 
 
 class Adapter(Stepper):

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from numpy.polynomial import Chebyshev, Polynomial
 
-from infimum.core.arrays import infimum_stored, polynomial, real_dtype
-from infimum.core.checks import is_traced
-from infimum.core.settings import is_straight
+from infimum.base.arrays import infimum_stored, polynomial, real_dtype
+from infimum.base.checks import is_traced
+from infimum.base.settings import is_straight
 
 Words = tuple[Array, Array]
 f32, u32 = np.float32, np.uint32

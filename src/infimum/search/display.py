@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from infimum.core.status import Status
+from infimum.search.status import Status
 
 
 class Table:

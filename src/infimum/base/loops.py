@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core.arrays import repeat, select
-from infimum.core.checks import is_tracing
-from infimum.core.settings import is_straight, straight
+from infimum.base.arrays import repeat, select
+from infimum.base.checks import is_tracing
+from infimum.base.settings import is_straight, straight
 
 T = TypeVar("T")
 Form = Literal["cpu", "accelerator", "either"]

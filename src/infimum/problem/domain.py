@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.arrays import is_first_least, real, repeat
-from infimum.core.checks import is_traced
-from infimum.core.draws import Draws
-from infimum.core.layout import Layout
-from infimum.core.per_run import Deferrable
-from infimum.core.pytree import Node, static
-from infimum.core.settings import lenient
+from infimum.base.arrays import is_first_least, real, repeat
+from infimum.base.checks import is_traced
+from infimum.base.draws import Draws
+from infimum.base.layout import Layout
+from infimum.base.per_run import Deferrable
+from infimum.base.pytree import Node, static
+from infimum.base.settings import lenient
 
 # The share of a shrinking method's trials that also step an integer variable.
 _JOGGED = 0.2

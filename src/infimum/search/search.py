@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core import checks, protocol
-from infimum.core.arrays import dot, epsilon, integer, real, real_dtype, select, smaller
-from infimum.core.blocks import in_steps
-from infimum.core.draws import START_COUNTER, Draws, Words, key_data, key_words
-from infimum.core.noise import Confirmed
-from infimum.core.problem import Problem, as_scalar, require_problem
-from infimum.core.protocol import Run, Stepper, Trial
-from infimum.core.pytree import Node
-from infimum.core.settings import is_straight, lenient
-from infimum.core.state import Info, State, digest
-from infimum.core.status import Status, first_status
+from infimum.base import checks
+from infimum.base.arrays import dot, epsilon, integer, real, real_dtype, select, smaller
+from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
+from infimum.base.pytree import Node
+from infimum.base.settings import is_straight, lenient
+from infimum.problem.problem import Problem, as_scalar, require_problem
+from infimum.search import protocol
+from infimum.search.blocks import in_steps
+from infimum.search.noise import Confirmed
+from infimum.search.protocol import Run, Stepper, Trial
+from infimum.search.state import Info, State, digest
+from infimum.search.status import Status, first_status
 
 # Values that all lie within this many roundings of each other say nothing of where the minimum is.
 _BLUR = 16

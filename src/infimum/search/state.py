@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core.arguments import is_static
-from infimum.core.protocol import Run
-from infimum.core.pytree import Node, static
+from infimum.base.pytree import Node, static
+from infimum.problem.arguments import is_static
+from infimum.search.protocol import Run
 
 
 class State(Node):

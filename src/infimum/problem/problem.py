@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.core import jaxprs
-from infimum.core.arguments import as_given, traceable_args
-from infimum.core.arrays import real, zeros_like_result
-from infimum.core.checks import is_traced
-from infimum.core.domain import Domain, require_domain
-from infimum.core.host import HostFunction, require_one_real
-from infimum.core.objectives import Elsewhere, SumOfSquares
-from infimum.core.per_run import Deferrable, varies
-from infimum.core.pytree import Node
+from infimum.base import jaxprs
+from infimum.base.arrays import real, zeros_like_result
+from infimum.base.checks import is_traced
+from infimum.base.per_run import Deferrable, varies
+from infimum.base.pytree import Node
+from infimum.problem.arguments import as_given, traceable_args
+from infimum.problem.domain import Domain, require_domain
+from infimum.problem.host import HostFunction, require_one_real
+from infimum.problem.objectives import Elsewhere, SumOfSquares
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

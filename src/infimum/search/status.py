@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core.checks import is_traced
+from infimum.base.checks import is_traced
 
 
 class Status(enum.IntEnum):

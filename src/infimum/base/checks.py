@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from infimum.core.per_run import varies
+from infimum.base.per_run import varies
 
 MAX_COUNT = 2**31 - 1
 # While a study builds its runs, a traced number is a row of a PerRun, whose whole column can be checked.

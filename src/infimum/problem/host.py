@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.core import checks, pools
-from infimum.core.arguments import host_arguments, traceable_args
-from infimum.core.arrays import real_dtype
+from infimum.base import checks
+from infimum.base.arrays import real_dtype
+from infimum.problem import pools
+from infimum.problem.arguments import host_arguments, traceable_args
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, is_first_least, larger, pick, put, real, select, when, zeros_like_result
-from infimum.core.draws import Draws
-from infimum.core.per_run import Deferrable
-from infimum.core.problem import Problem
-from infimum.core.pytree import Node
-from infimum.core.status import Status
+from infimum.base.arrays import integer, is_first_least, larger, pick, put, real, select, when, zeros_like_result
+from infimum.base.draws import Draws
+from infimum.base.per_run import Deferrable
+from infimum.base.pytree import Node
+from infimum.problem.problem import Problem
+from infimum.search.status import Status
 
 
 class Trial(Node):

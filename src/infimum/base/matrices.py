@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from infimum.core import checks
-from infimum.core.arrays import stored
+from infimum.base import checks
+from infimum.base.arrays import stored
 
 
 def checked_matrix(name: str, matrix: Any, size: int | None = None) -> Any:

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import integer, real, select
-from infimum.core.blocks import Adapter
-from infimum.core.draws import Draws
-from infimum.core.problem import Problem
-from infimum.core.protocol import Run, Trial, advance_run, next_point, opened_run
-from infimum.core.pytree import Node
-from infimum.core.status import Status
+from infimum.base.arrays import integer, real, select
+from infimum.base.draws import Draws
+from infimum.base.pytree import Node
+from infimum.problem.problem import Problem
+from infimum.search.blocks import Adapter
+from infimum.search.protocol import Run, Trial, advance_run, next_point, opened_run
+from infimum.search.status import Status
 
 _PERIOD = 10
 

@@ -3,8 +3,8 @@
 import abc
 from typing import Any
 
-from infimum.core.pytree import Node
-from infimum.core.state import Info
+from infimum.base.pytree import Node
+from infimum.search.state import Info
 
 
 class Recorder(Node, abc.ABC):

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from infimum.core.per_run import varies
-from infimum.core.problem import Problem
-from infimum.core.protocol import Stepper
-from infimum.core.search import Search, bind
+from infimum.base.per_run import varies
+from infimum.problem.problem import Problem
+from infimum.search.protocol import Stepper
+from infimum.search.search import Search, bind
 
 
 class Method(Stepper):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from infimum.core.arrays import stored
-from infimum.core.checks import is_traced
+from infimum.base.arrays import stored
+from infimum.base.checks import is_traced
 
 
 def _is_array_literal(node: Any) -> bool:

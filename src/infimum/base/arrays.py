@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.core.checks import is_traced
-from infimum.core.jaxprs import has_open_loop
-from infimum.core.settings import is_straight
+from infimum.base.checks import is_traced
+from infimum.base.jaxprs import has_open_loop
+from infimum.base.settings import is_straight
 
 T = TypeVar("T")
 

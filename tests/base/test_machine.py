@@ -2,7 +2,7 @@
 
 import pytest
 
-from infimum.core.machine import memory_limit, usable_cores
+from infimum.base.machine import memory_limit, usable_cores
 
 NESTED = {
     "proc/self/cgroup": "0::/job/step",

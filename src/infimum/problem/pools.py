@@ -7,7 +7,7 @@ import pickle
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from infimum.core.machine import usable_cores
+from infimum.base.machine import usable_cores
 
 # Idle workers are kept this long, so that a notebook's next search does not wait for new ones.
 _IDLE_SECONDS = 300

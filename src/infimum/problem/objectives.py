@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.core.arrays import real
-from infimum.core.host import HostFunction
+from infimum.base.arrays import real
+from infimum.problem.host import HostFunction
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,1 @@
+"""Arrays, pytrees, draws, checks and settings. Nothing here knows of a search."""

@@ -1,1 +1,0 @@
-"""The problem, the method protocol, states, statuses and random draws."""
