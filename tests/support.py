@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -46,12 +47,30 @@ METHODS = {
     "LevenbergMarquardt": im.LevenbergMarquardt(),
 }
 
+
+class Population(im.Method):
+    """Differential evolution, as a user would write it from the manual. It has no ``start``."""
+
+    block: int = 20
+    weight: float = 0.6
+
+    def start_block(self, problem, trials):
+        return trials.point, trials.value
+
+    def propose(self, problem, run, random):
+        points, (size, dim) = run.memory[0], run.memory[0].shape
+        first, second, third = (points[(random.uniform(size) * size).astype(int)] for _ in range(3))
+        is_crossed = random.uniform(size * dim).reshape(size, dim) < 0.9
+        return run.memory, jnp.where(is_crossed, first + self.weight * (second - third), points)
+
+    def update(self, problem, run, trial):
+        points, values = run.memory
+        wins = trial.value <= values
+        memory = jnp.where(wins[:, None], trial.point, points), jnp.where(wins, trial.value, values)
+        return run.replace(memory=memory, nit=run.nit + 1)
+
+
 study = functools.partial(im.study, key=0, progress=False)
-
-
-def slow(*values):
-    """A case that only ``pytest -m slow`` runs."""
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def thorough(*values):

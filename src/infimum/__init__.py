@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from infimum import inference, plot, problems
 from infimum.base.per_run import PerRun
+from infimum.base.pytree import static
 from infimum.domains.ball import Ball
 from infimum.domains.box import Box
 from infimum.domains.ellipsoid import Ellipsoid
@@ -32,12 +33,12 @@ from infimum.methods.papers.solis_wets import GlobalSolisWets, SolisWets
 from infimum.methods.papers.statistical import StatisticalSearch
 from infimum.methods.papers.surveyed import Baba, FixedStep, Guimier, Matyas, SchrackChoit, SchumerSteiglitz
 from infimum.methods.population.covariance import CovarianceSearch
+from infimum.methods.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
 from infimum.methods.wrappers.alternating import Alternating
 from infimum.methods.wrappers.averaged import Averaged
 from infimum.methods.wrappers.clustered import ClusteredMultistart
 from infimum.methods.wrappers.mixture import MixedWithUniform
 from infimum.methods.wrappers.multistart import Multistart
-from infimum.methods.wrappers.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
 from infimum.problem.host import on_host
 from infimum.problem.objectives import sum_of_squares
 from infimum.problem.problem import Problem
@@ -124,6 +125,7 @@ __all__ = [
     "save_state",
     "scipy_method",
     "standard_errors",
+    "static",
     "study",
     "sum_of_squares",
     "sweep",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from random_objectives import ASIDE, MATRIX, PARTS
-from support import slow, study
+from support import study, thorough
 
 import infimum as im
 from infimum.base.draws import study_key
@@ -14,7 +14,7 @@ from infimum.batching.plan import make_plan
 from infimum.batching.tile import Job
 
 
-@pytest.mark.parametrize("seed", [seed if seed < 9 else slow(seed) for seed in range(60)])
+@pytest.mark.parametrize("seed", [seed if seed < 9 else thorough(seed) for seed in range(60)])
 def test_a_study_of_a_random_objective_agrees_with_plain_evaluation(seed):
     rng = np.random.default_rng(seed)
     # The quick cases between them use every part.

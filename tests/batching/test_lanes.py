@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import slow, study
+from support import study, thorough
 
 import infimum as im
 from infimum.base.draws import Draws, infimum_box_muller, infimum_threefry, key_words
@@ -96,7 +96,7 @@ def test_the_narrowest_tiles_give_the_same_runs(tile):
     np.testing.assert_allclose(values(tile), values(None), atol=1e-6)
 
 
-@pytest.mark.parametrize("name", [slow("QuasiNewton"), "SolisWets", slow("CovarianceSearch")])
+@pytest.mark.parametrize("name", [thorough("QuasiNewton"), "SolisWets", thorough("CovarianceSearch")])
 @pytest.mark.thorough
 def test_a_run_has_the_same_bits_in_every_lane(name):
     # The lane that a run gets depends on timing. This is compiled in full, as a user's study is.

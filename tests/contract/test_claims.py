@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import slow, study
+from support import study, thorough
 
 import infimum as im
 
@@ -49,7 +49,7 @@ def test_values_that_float32_ties_are_no_success(fun):
     assert not result.success and "x64" in result.message
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_largest_float_is_as_good_a_wall_as_infinity():
     problem = im.Problem(lambda x: jnp.where(x[0] + x[1] > 1, jnp.finfo(jnp.float32).max, sphere(x)), CUBE)
     assert max(im.minimize(problem, key=key, max_evals=4000).fun for key in range(3)) == pytest.approx(0.5, abs=0.01)
@@ -107,7 +107,7 @@ def test_every_entry_point_works_under_the_strictest_settings():
     jax.tree.map(np.testing.assert_array_equal, strict, all_of_them())
 
 
-@pytest.mark.parametrize("dim", [2000, slow(50_000)])
+@pytest.mark.parametrize("dim", [2000, thorough(50_000)])
 def test_the_default_needs_memory_linear_in_the_dimension(dim):
     result = im.minimize(im.Problem(sphere, im.Box(np.full(dim, -5), 5)), key=0, max_evals=100, gradient=True)
     assert result.fun < 1e-3 * dim and sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 200 * dim

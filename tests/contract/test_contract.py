@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, assert_same_runs, slow, study, thorough
+from support import METHODS, assert_mean, assert_same_runs, study, thorough
 
 import infimum as im
 from infimum.base.settings import lenient, straight
@@ -17,7 +17,7 @@ STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.
 VARIANTS = ("Baba", "Matyas", "FixedStep", "SchrackChoit", "Guimier", "GlobalSolisWets")
 STUDIED = ("SolisWets", "DefaultSearch")
-NAMES = [slow(name) if name in VARIANTS else name for name in METHODS if name != "LevenbergMarquardt"]
+NAMES = [thorough(name) if name in VARIANTS else name for name in METHODS if name != "LevenbergMarquardt"]
 
 
 class Case(NamedTuple):
@@ -127,7 +127,7 @@ def pairs():
     costly = {"SolisWets": "Region", "ImprovingHitAndRun": "equalities"}
     for name in METHODS:
         quick = "FiniteSet", costly.get(name) or next(turns)
-        yield from ((name, domain) if domain in quick else slow(name, domain) for domain in CASES)
+        yield from ((name, domain) if domain in quick else thorough(name, domain) for domain in CASES)
 
 
 @pytest.mark.parametrize(("name", "domain"), list(pairs()))
@@ -153,7 +153,7 @@ def test_steps_are_feasible_counted_and_true(name, domain):
     assert np.median(gains) < (0.3 if name in ("FixedStep", "SchrackChoit") else 0.02)
 
 
-@pytest.mark.parametrize("name", [name if name in STUDIED else slow(name) for name in METHODS])
+@pytest.mark.parametrize("name", [name if name in STUDIED else thorough(name) for name in METHODS])
 def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     problem, method = problem_on("Box"), METHODS[name]
     options = {"max_evals": 300, "target": 0.01, "keep": 2, "tile": 16}
@@ -174,24 +174,37 @@ def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     assert len(compilations) == compiled
 
 
-# CI has time for the main methods only.
-ON_ACCELERATORS = "PureRandomSearch", "SolisWets", "ImprovingHitAndRun", "LevenbergMarquardt", "DefaultSearch"
-
-
-@pytest.mark.parametrize("name", [(thorough if name in ON_ACCELERATORS else slow)(name) for name in METHODS])
-def test_the_accelerators_form_gives_the_cpus_results(name):
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", METHODS)
+def test_the_accelerators_form_gives_the_cpus_results(name, compilations):
     def solve():
-        options = {"key": 0, "max_evals": 40, "target": 0.01}
-        done = study(problem_on("Box"), METHODS[name], runs=100, **options)
-        return done, im.minimize(problem_on("Box"), METHODS[name], **options, x0={"a": [-1, 5], "b": 3})
+        done = study(problem_on("Box"), METHODS[name], runs=100, max_evals=40, target=0.01)
+        before = len(compilations)
+        return done, im.minimize(problem_on("Box"), METHODS[name], **options), len(compilations) - before
 
-    usual, one = solve()
+    options = {"key": 0, "max_evals": 10**6, "target": 0.01, "x0": {"a": [-1, 5], "b": 3}}
+    options["stop"] = im.Stagnation(40)
+    usual, one, _ = solve()
     with straight():
-        masked, masked_one = solve()
+        masked, masked_one, compiled = solve()
+    assert compiled, "the second search reused the first one's program"
     # The two forms round differently, which now and then turns a comparison.
     assert np.mean((masked.nfev == usual.nfev) & np.isclose(masked.fun, usual.fun, rtol=0.05, atol=1e-3)) > 0.85
     np.testing.assert_allclose(masked.fun, np.sum((rows(masked.x) - CASES["Box"].centre) ** 2, 1), rtol=1e-4, atol=1e-6)
     assert masked_one.nfev == one.nfev and float(masked_one.fun) == pytest.approx(float(one.fun), rel=0.05, abs=1e-3)
+
+
+@pytest.mark.thorough
+def test_the_default_follows_one_law_in_both_forms_through_all_its_parts():
+    def solve():
+        record = {"best": im.BestAt([100, 1000, 6000])}
+        return study(im.problems.rastrigin(5), runs=128, max_evals=6000, record=record, tile=64)
+
+    usual = solve()
+    with straight():
+        masked = solve()
+    assert np.all(masked.nfev == 6000) and np.any(masked.x != usual.x)
+    assert_mean(masked.recorded["best"] - usual.recorded["best"], 0)
 
 
 def line(x, case):
@@ -226,7 +239,7 @@ def test_hard_inputs_in_one_variable(name):
         solve(3, -2, 2, 2.5)
 
 
-@pytest.mark.parametrize("name", [name if name == "SolisWets" else slow(name) for name in METHODS])
+@pytest.mark.parametrize("name", [name if name == "SolisWets" else thorough(name) for name in METHODS])
 def test_it_lowers_for_accelerators_with_no_callback_and_exact_products(name):
     problem = problem_on("Box" if name == "BranchAndProbabilityBound" else "Polytope")
 
@@ -236,8 +249,8 @@ def test_it_lowers_for_accelerators_with_no_callback_and_exact_products(name):
     assert_fit_for_accelerators(runs, problem, jnp.arange(4))
 
 
-@pytest.mark.parametrize("domain", [slow("Ellipsoid"), "Polytope", "Region", slow("Surface")])
-@pytest.mark.slow
+@pytest.mark.parametrize("domain", [thorough("Ellipsoid"), "Polytope", "Region", thorough("Surface")])
+@pytest.mark.thorough
 def test_minimum_interval_lowers_for_accelerators(domain):
     assert_fit_for_accelerators(lambda p: im.minimum_interval(p, key=0, tol=1e-3).lower, problem_on(domain), own=domain)
 

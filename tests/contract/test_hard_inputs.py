@@ -53,7 +53,7 @@ def test_a_domain_of_one_point_gives_that_point(build):
 
 
 @pytest.mark.parametrize("method", [im.SolisWets(), None])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_half_line_is_searched(method):
     problem = im.Problem(lambda x: (x[0] - 3) ** 2, im.Box([0], [np.inf]))
     assert im.minimize(problem, method, key=0, max_evals=500, x0=[0]).x[0] == pytest.approx(3, abs=1e-3)
@@ -112,7 +112,7 @@ def plateau(x, scale):
 
 
 @pytest.mark.parametrize("name", ["PureRandomSearch", "SolisWets", "StatisticalSearch", "Multistart", "DefaultSearch"])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_pure_noise_is_not_reported_as_its_luckiest_draw(name):
     problem = im.Problem(lambda x, key: jax.random.normal(key), im.Box([0], [1]), noisy=True)
     funs = jax.vmap(lambda key: im.minimize(problem, METHODS[name], key=key, max_evals=1000).fun)(jnp.arange(100))
@@ -177,7 +177,7 @@ def test_new_args_and_bounds_never_recompile(compilations):
     assert not compilations
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_mean_record_of_a_maximum_follows_its_exact_law():
     # The least of n values of max(x) in 10 dimensions has mean Gamma(1.1) Gamma(n + 1) / Gamma(n + 1.1).
     done = study(

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
-from support import assert_mean, assert_share, slow
+from support import assert_mean, assert_share, thorough
 
 import infimum as im
 
@@ -47,9 +47,9 @@ def test_samples_are_uniform(name):
     assert_moments(im.sample(build(), 0, N), *moments)
 
 
-@pytest.mark.parametrize("directions", ["sphere", slow("coordinate")])
+@pytest.mark.parametrize("directions", ["sphere", thorough("coordinate")])
 @pytest.mark.parametrize("name", MOMENTS)
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_hit_and_run_forgets_its_start(name, directions):
     build, *moments = MOMENTS[name]
     chain = im.HitAndRun(build(), directions)
@@ -82,7 +82,7 @@ def test_a_finite_set_is_sampled_evenly():
     assert_share(np.asarray(im.sample(im.FiniteSet([2, 3, 5]), 0, N))[:, None] == [2, 3, 5], 1 / 3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_region_too_small_for_rejection_is_sampled_by_walking():
     speck = im.Region(im.Box([-1, -1], [1, 1]), lambda x: x @ x - 1e-6)
     assert_moments(1e3 * np.asarray(im.sample(speck, 0, 1000)), 0, 1 / 4)

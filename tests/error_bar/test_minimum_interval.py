@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_share, slow
+from support import assert_share, thorough
 
 import infimum as im
 
@@ -23,7 +23,9 @@ def interval(case, key=0, tol=1e-3, **options):
     return jax.device_get(im.minimum_interval(im.Problem(shapes, SQUARE, case), key=key, tol=tol, **options))
 
 
-@pytest.mark.parametrize(("case", "index"), [(0, 1), slow(1, 2), slow(2, 0.5), slow(3, 1.5), slow(4, 2), slow(9, 1)])
+@pytest.mark.parametrize(
+    ("case", "index"), [(0, 1), thorough(1, 2), thorough(2, 0.5), thorough(3, 1.5), thorough(4, 2), thorough(9, 1)]
+)
 def test_it_covers_and_measures_the_index(case, index):
     found = jax.tree.map(lambda *leaves: np.array(leaves), *(interval(case, key, level=0.8) for key in range(RUNS)))
     good = found.success
@@ -33,7 +35,7 @@ def test_it_covers_and_measures_the_index(case, index):
     assert np.all(found.lower[good] <= found.estimate[good]) and np.all(found.estimate[good] <= found.fun[good])
 
 
-@pytest.mark.parametrize("level", [slow(0.5), 0.8])
+@pytest.mark.parametrize("level", [thorough(0.5), 0.8])
 def test_without_the_challenge_the_coverage_is_the_level(level):
     # With the factor halved it would be 0.35 or 0.62, six standard errors or more away.
     found = [interval(0, key, level=level, challenge=False) for key in range(500)]
@@ -97,13 +99,13 @@ def test_trouble_gives_a_status_and_no_interval(case, options, status):
     assert found.nfev <= options.get("max_evals", 10**9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_rounding_that_ties_the_least_values_does_not_stop_it():
     found = im.minimum_interval(im.Problem(lambda x: 1 + (x[0] - 0.3) ** 2, im.Box([0], [1])), key=0, tol=1e-4)
     assert found.success and found.lower < 1 <= found.upper
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_noise_is_refused_whether_declared_or_not():
     assert im.minimum_interval(im.problems.noisy_sphere(2), key=0, tol=0.1).status == im.Status.NOISY
     rng = np.random.default_rng(0)
@@ -111,7 +113,7 @@ def test_noise_is_refused_whether_declared_or_not():
     assert im.minimum_interval(hidden, key=0, tol=1e-3, max_evals=1000, order=16).status == im.Status.NOISY
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_it_finds_the_deep_well_of_shekel_under_jit_and_vmap():
     problem = im.problems.shekel(5)
     found = jax.jit(jax.vmap(lambda key: im.minimum_interval(problem, key=key, tol=1e-3)))(jnp.arange(4))
@@ -123,9 +125,9 @@ def test_it_finds_the_deep_well_of_shekel_under_jit_and_vmap():
     ("build", "minimum"),
     [
         (lambda: im.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], lower=[0.5, 0, 0]), 0.5),
-        slow(lambda: im.Box([1e-3, 0], [1e3, 1], log=[True, False], periodic=[False, True]), 1e-3),
-        slow(lambda: im.Region(SQUARE, lambda x: x @ x - 0.25), -0.5),
-        slow(lambda: im.Surface(lambda u: jnp.array([jnp.cos(u[0]), 2 * jnp.sin(u[0])]), im.Box([0], [6])), -1),
+        thorough(lambda: im.Box([1e-3, 0], [1e3, 1], log=[True, False], periodic=[False, True]), 1e-3),
+        thorough(lambda: im.Region(SQUARE, lambda x: x @ x - 0.25), -0.5),
+        thorough(lambda: im.Surface(lambda u: jnp.array([jnp.cos(u[0]), 2 * jnp.sin(u[0])]), im.Box([0], [6])), -1),
     ],
 )
 @pytest.mark.thorough

@@ -31,7 +31,7 @@ def test_it_writes_tables_and_figures_that_follow_the_seed(tmp_path):
     assert misprints == [("1", "1.0"), ("1", "1.0"), ("5", "1778.0")]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_main_job_measures_its_references(tmp_path):
     assert main(["--runs", "500", "--out", str(tmp_path)]) == 0
     for row in (row for name in MAIN_JOB for row in table(tmp_path, name)):

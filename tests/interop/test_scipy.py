@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from support import slow, thorough
+from support import thorough
 
 import infimum as im
 
@@ -17,8 +17,8 @@ def distance(x, centre=2.0):
     [
         (),
         [optimize.LinearConstraint([[1, 2]], -np.inf, 2), optimize.LinearConstraint([[1, -1]], 0.5, 0.5)],
-        slow(optimize.NonlinearConstraint(lambda x: x @ x, 0, 1)),
-        slow({"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1.5,)}),
+        thorough(optimize.NonlinearConstraint(lambda x: x @ x, 0, 1)),
+        thorough({"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1.5,)}),
         thorough({"type": "eq", "fun": lambda x: x @ x - 1}),
     ],
 )

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import integrate, spatial
-from support import assert_mean, assert_share, slow, study
+from support import assert_mean, assert_share, study, thorough
 
 import infimum as im
 from infimum import problems, theory
@@ -106,7 +106,7 @@ def test_improving_hit_and_run(dim):
     assert_share(one_trial.fun <= 0.48, theory.hit_and_run_probability(dim, 0.48, 0.5))
 
 
-@pytest.mark.parametrize("given", [True, slow(False)])
+@pytest.mark.parametrize("given", [True, thorough(False)])
 def test_an_ellipsoid_with_its_own_hessian_has_the_law_of_the_ball(given):
     rotation = spatial.transform.Rotation.from_euler("xyz", [0.3, 0.7, 1.1]).as_matrix()
     hessian = rotation @ np.diag([1.0, 30, 900]) @ rotation.T
@@ -120,7 +120,7 @@ def test_an_ellipsoid_with_its_own_hessian_has_the_law_of_the_ball(given):
     assert_mean(done.nit, theory.hit_and_run_trials(3, 0.1))
 
 
-@pytest.mark.parametrize(("dim", "line_search"), [(2, "exact"), (10, "exact"), slow(2, "shrinking")])
+@pytest.mark.parametrize(("dim", "line_search"), [(2, "exact"), (10, "exact"), thorough(2, "shrinking")])
 def test_adaptive_mixing_on_the_cone(dim, line_search):
     def first_move(ratio, info):
         return ratio + (ratio == 0) * (info.nit == 1) * info.value / 40
@@ -131,7 +131,7 @@ def test_adaptive_mixing_on_the_cone(dim, line_search):
     assert_mean((done.recorded["ratio"] - theory.mixing_ratio(dim)) ** 2, theory.mixing_ratio_deviation(dim) ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_gaviano():
     def after_one_line(distance, info):
         return distance + (distance == 0) * (info.nit == 1) * info.fun**0.5
@@ -150,7 +150,7 @@ def test_pure_adaptive_search_is_poisson(by_rejection):
     assert_share(points[:, None] == counts, theory.adaptive_search_pmf(counts, 0.04))
 
 
-@pytest.mark.parametrize("order", [1, slow(16)])
+@pytest.mark.parametrize("order", [1, thorough(16)])
 def test_pure_adaptive_search_by_walking_has_the_law_of_records(order):
     search = im.PureAdaptiveSearch(order).bind(problems.spherical_program(2))
 
@@ -162,7 +162,7 @@ def test_pure_adaptive_search_by_walking_has_the_law_of_records(order):
     assert_share(shares <= 0.04, theory.record_value_cdf(0.04, 3 * order + 1, order))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_hesitation_and_backtracking_slow_the_search_as_their_chains_say():
     def below(key, level, x):
         return level * jax.random.uniform(key, (1,))
@@ -206,7 +206,7 @@ def test_hide_and_seek_has_boltzmanns_law():
     assert_mean(jax.vmap(end)(np.arange(4000)), 0.25 - 1 / np.expm1(4))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_devroyes_scheme_converges_where_the_best_reading_stalls():
     def samples(count):
         return (count + 1.0) ** 1.5

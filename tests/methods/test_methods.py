@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import assert_mean, assert_share, slow, study
+from support import assert_mean, assert_share, study, thorough
 
 import infimum as im
 from infimum import problems
@@ -38,7 +38,7 @@ def test_solis_wets_follows_the_paper_step_by_step(x64):
 
 
 @pytest.mark.parametrize(
-    "method", [im.SolisWets(), im.ImprovingHitAndRun(), slow(im.AdaptiveMixing("shrinking")), slow(None)]
+    "method", [im.SolisWets(), im.ImprovingHitAndRun(), thorough(im.AdaptiveMixing("shrinking")), thorough(None)]
 )
 def test_results_move_with_the_units(method):
     def f(x, size, height):
@@ -53,7 +53,7 @@ def test_results_move_with_the_units(method):
     np.testing.assert_allclose(scaled.x * 2.0**20, plain.x, atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_learned_hessian_pays_on_a_narrow_valley():
     problem = im.Problem(lambda x: (x[0] + x[1]) ** 2 + 1e3 * (x[0] - x[1]) ** 2, im.Box([-1, -1], [1, 1]))
     options = {"max_evals": 10**5, "target": 1e-2, "x0": [0.9, 0.9]}
@@ -84,7 +84,7 @@ def test_a_distribution_of_ones_own_is_followed():
     assert_mean(done.fun, 3 - np.pi**-0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_median_survives_noise_that_has_no_mean():
     problem = im.Problem(lambda x, key: x[0] ** 2 + jax.random.cauchy(key), im.Box([-1], [1]), noisy=True)
     means, medians = (many(problem, im.StatisticalSearch(reading=r), 40, max_evals=8000).x for r in ("mean", "median"))
@@ -129,7 +129,7 @@ def test_unseen_share_stops_at_its_formula():
     assert result.status == im.Status.STOPPED and result.nit == 36  # The least n with 12 / (n (n - 1)) <= 0.01.
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_stopping_on_the_width_keeps_the_coverage():
     done = study(
         problems.sphere(2), im.PureRandomSearch(), runs=4000, max_evals=10**6, keep=5, stop=im.IntervalWidth(0.02)
@@ -151,15 +151,15 @@ def test_a_rule_that_needs_independence_refuses_a_local_search(rule):
         im.minimize(problems.sphere(2), im.SolisWets(), key=0, max_evals=9, stop=rule)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_branch_and_probability_bound_beats_pure_random_search():
     problem = problems.hartmann(3)
     funs = many(problem, im.BranchAndProbabilityBound(), 20, max_evals=30_000).fun
     assert np.median(funs) - problem.minimum < 1e-4  # Uniform points come within about 1e-2.
 
 
-@pytest.mark.parametrize("is_curved", [False, slow(True)])
-@pytest.mark.slow
+@pytest.mark.parametrize("is_curved", [False, thorough(True)])
+@pytest.mark.thorough
 def test_quasi_newton_converges_along_a_boundary(is_curved, x64):
     rng = np.random.default_rng(0)
     centre, root, A = 2 * rng.normal(size=5), rng.normal(size=(8, 5)), rng.normal(size=(6, 5))

@@ -15,7 +15,7 @@ RETURNED = {
 # The other members of these serve the library itself.
 MEMBERS = {
     im.Method: "bind propose start update prepare minima uses_gradient needs_uniform_law needs_continuum "
-    "draws_independently",
+    "draws_independently uses_residuals block start_block in_blocks has_enough",
     im.Problem: "fun domain args noisy",
 }
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import ROOT, slow, thorough
+from support import ROOT, finish, start_python
 
 import infimum as im
 
@@ -62,10 +62,16 @@ def test_docstring_examples(file):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("page", [thorough(PAGES[0]), *map(slow, PAGES[1:])], ids=lambda page: page.name)
-def test_examples_run(page):
-    text = page.read_text(encoding="utf-8")
-    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), page.name, "exec"), {})
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_examples_print_what_the_page_shows(page, tmp_path):
+    """In a process of their own, with the compiler that a reader has. One that shows no output prints none."""
+    examples = re.findall(r"(?s)```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(encoding="utf-8"))
+    (tmp_path / "page.py").write_text('\nprint(end="\\f")\n'.join(code for code, _ in examples), encoding="utf-8")
+    printed = finish(start_python("-X", "utf8", "-c", "exec(open('page.py').read())")).split("\f")
+    assert [output.split() for output in printed] == [shown.split() for _, shown in examples]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

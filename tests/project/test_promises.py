@@ -12,7 +12,7 @@ from support import ROOT, finish, start_python, study
 import infimum as im
 
 DATA = ROOT / "tests" / "data"
-RELEASED = json.loads((DATA / "interface_5c81aaf.json").read_text())
+RELEASED = json.loads((DATA / "interface_d2b643e.json").read_text())
 SQUARE = im.Box([-1, -1], [1, 1])
 
 
@@ -80,3 +80,32 @@ def test_the_import_loads_no_slow_library():
     loaded = finish(start_python("-c", code)).split()
     slow = ("scipy.stats", "scipy.optimize", "scipy.integrate", "optax", "matplotlib", "pandas", "tqdm", "loky")
     assert "infimum" in loaded and not set(slow) & set(loaded)
+
+
+SAVED = {
+    "rule": (im.SolisWets(), {"stop": im.Stagnation(500)}),
+    "pieces": (im.QuasiNewton(), {}),
+    "chains": (im.SolisWets(), {"batch": 3, "stop": im.Stagnation(500)}),
+    "noise": (im.CovarianceSearch(), {"stop": im.Stagnation(500)}),
+    "default": (None, {}),
+}
+
+
+def saved_search(name, **options):
+    """The call that wrote ``search_1_NAME.npz`` at commit d2b643e, with a budget of 30."""
+    problem = im.problems.noisy_sphere(2) if name == "noise" else im.problems.rosenbrock(2)
+    return im.minimize(problem, SAVED[name][0], key=0, **SAVED[name][1], **options)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_search_that_the_release_saved_goes_on_with_its_whole_memory(name):
+    saved = im.load_state(DATA / f"search_1_{name}.npz")
+    found = saved_search(name, max_evals=90, state=saved)
+    assert saved.nfev == 30 and found.nfev == 90 and (name == "noise" or found.fun <= saved.fun)
+    if name in ("rule", "chains"):
+        np.testing.assert_allclose(found.x, saved_search(name, max_evals=90).x, atol=1e-5)
+
+
+def test_a_checkpoint_with_a_stopping_rule_is_described_as_the_release_did():
+    method = study(im.problems.sphere(2), im.PureRandomSearch(), runs=2, max_evals=9, stop=im.Stagnation(5))
+    assert method.settings["method"] == json.loads((DATA / "stopped_method.json").read_text())

@@ -27,7 +27,7 @@ def test_with_respect_to_args_and_bounds(mode):
     np.testing.assert_allclose(slopes(jnp.array([2.0, 1])), [[0, 1], [1, 2], [5, -2]], atol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["constraints", pytest.param("equalities", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["constraints", pytest.param("equalities", marks=pytest.mark.thorough)])
 @pytest.mark.thorough
 def test_with_respect_to_a_regions_args(kind):
     def on_circle(radius):
@@ -38,7 +38,7 @@ def test_with_respect_to_a_regions_args(kind):
     np.testing.assert_allclose(jax.jit(jax.jacfwd(on_circle))(0.5), [-0.6, -0.8, -5], atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_through_a_closure_and_under_vmap_to_second_order():
     def least(a):
         return solved(lambda x: jnp.sum((x - a) ** 2 + x**2), SQUARE, method=im.SolisWets())[2]

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from random_objectives import MATRIX, PARTS
-from support import slow
+from support import thorough
 
 import infimum as im
-from infimum.solver import fused_loop, one_kernel
+from infimum.base import xla
+from infimum.solver import fused_loop
 
 BOX = im.Box(-np.ones(4), 1)
 ODD = {
@@ -33,23 +34,24 @@ def test_inputs_that_go_unused_and_unusual_types(name):
 
 
 @pytest.mark.parametrize("gradient", [False, True])
-@pytest.mark.parametrize("name", [slow(name) for name in ODD])
+@pytest.mark.parametrize("name", [thorough(name) for name in ODD])
 def test_the_same_with_the_default(name, gradient):
     check(ODD[name], (MATRIX[0], np.zeros(0)), None, max_evals=20_000, gradient=gradient)
 
 
-@pytest.mark.parametrize("seed", [seed if seed < 4 else slow(seed) for seed in range(4 * len(PARTS))])
+@pytest.mark.parametrize("seed", [seed if seed < 4 else thorough(seed) for seed in range(4 * len(PARTS))])
 def test_random_objectives(seed):
     first, second = PARTS[seed % len(PARTS)], PARTS[np.random.default_rng(seed).choice([0, 1, 2, 4, 7])]
     method = None if seed >= 3 * len(PARTS) else im.SolisWets()
     check(lambda x: first(second(x)) @ MATRIX[1], (), method, max_evals=20_000)
 
 
-@pytest.mark.skipif(not one_kernel.OPTIONS, reason="Only one jaxlib is known to take the mark.")
+@pytest.mark.skipif(not xla.HAS_KERNEL_MARK, reason="Only one jaxlib is known to take the mark.")
 def test_the_default_on_a_plain_objective_is_marked_and_one_that_sorts_is_not():
     def is_marked(objective):
         search = im.DefaultSearch().bind(im.Problem(objective, BOX))
         state = jax.eval_shape(lambda: search.init(0))
-        return "xla_cpu_small_call" in fused_loop._kernel.lower(search, np.zeros(2, "u4"), state, 9, "cpu").as_text()
+        program = fused_loop._stretch_for(search, "cpu")
+        return "xla_cpu_small_call" in program.lower(search, np.zeros(2, "u4"), state, 9, "cpu").as_text()
 
     assert is_marked(lambda x: jnp.sum(jnp.cos(x))) and not is_marked(lambda x: jnp.sort(x)[1])

@@ -34,7 +34,7 @@ def test_the_default_solves_shifted_wells(gradient):
     assert (results[0].njev > 0) == gradient
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_default_solves_a_kinked_problem_at_a_vertex():
     cost = np.array([3.0, 1, 4, 2, 5])
     problem = im.Problem(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import assert_mean, assert_share, slow
+from support import assert_mean, assert_share, thorough
 
 import infimum as im
 
@@ -21,7 +21,7 @@ def decay(p, xp=jnp):
     return p[0] * xp.exp(-p[1] * TIMES) + p[2] - SIGNAL
 
 
-@pytest.mark.parametrize("kind", ["probes", slow("gradient"), "host"])
+@pytest.mark.parametrize("kind", ["probes", thorough("gradient"), "host"])
 def test_a_fit_and_its_errors_agree_with_scipy(kind, x64):
     fit = im.sum_of_squares(im.on_host(lambda p: decay(p, np)) if kind == "host" else decay)
     problem = im.Problem(fit, im.Box(np.zeros(3), 10))
@@ -38,7 +38,7 @@ def test_a_fit_copes_with_deficient_rank_and_nan(x64):
     assert im.minimize(problem, im.LevenbergMarquardt(), key=0, max_evals=300, x0=[4, 5]).fun < 1e-8
 
 
-@pytest.mark.parametrize("log", [slow(True), False])
+@pytest.mark.parametrize("log", [thorough(True), False])
 def test_parameters_of_very_different_sizes(log):
     doses = np.geomspace(1e-9, 1e-3, 25)
 
@@ -102,7 +102,7 @@ def g10():
     return im.Problem(lambda x: jnp.sum(x[:3]), im.Region(box, limits)), 7049.248
 
 
-@pytest.mark.parametrize("build", [g05, slow(g10)])
+@pytest.mark.parametrize("build", [g05, thorough(g10)])
 @pytest.mark.thorough
 def test_tiny_regions_need_no_feasible_point(build, x64):
     problem, least = build()

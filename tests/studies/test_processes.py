@@ -43,7 +43,7 @@ def test_four_devices(start, expected, tmp_path):
     assert_same_runs(im.load_study(tmp_path / "four.npz"), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_processes(start, expected, tmp_path):
     for process in start_pair(start, tmp_path / "folder", tmp_path):
         finish(process)

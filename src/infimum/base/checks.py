@@ -1,7 +1,6 @@
 """Checks of a user's arguments. A traced value cannot be read, so it passes."""
 
 import contextvars
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -80,9 +79,3 @@ def one_of(name: str, value: Any, *choices: Any) -> None:
     """Require one of a few spellings."""
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def deadline(time_limit: Any) -> float:
-    """The reading of ``time.monotonic`` at which a time limit, if there is one, will have passed."""
-    require("time_limit", time_limit, lambda v: (v.ndim == 0) & (v > 0), "a positive number of seconds")
-    return time.monotonic() + (np.inf if time_limit is None else float(time_limit))

@@ -8,7 +8,8 @@ import jax
 
 # The turns assumed of a loop whose length is not known.
 _OPEN_TURNS = 16
-_CUBIC = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve"}
+_FACTORISATIONS = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd triangular_solve"
+LAPACK = {*_FACTORISATIONS.split(), "tridiagonal", "tridiagonal_solve"}
 _CALLBACKS = {"pure_callback", "ffi_call"}
 _BATCHED_CALLBACKS = {"broadcast_all", "expand_dims", "legacy_vectorized"}
 _STATEFUL = {"addupdate", "empty_ref", "get", "mutable_array", "new_ref", "ref", "rng_bit_generator", "swap"}
@@ -46,7 +47,7 @@ def work(jaxpr: Any, only_matrices: bool = False) -> int:
             total += turns * sum(work(body, only_matrices) for body in inner)
         elif name == "dot_general":
             total += math.prod(shapes[-1]) * math.prod(shapes[0][a] for a in eqn.params["dimension_numbers"][0][0])
-        elif name in _CUBIC:
+        elif name in LAPACK:
             total += math.prod(shapes[0]) * min(shapes[0][-2:])
         elif shapes and not only_matrices:
             total += math.prod(shapes[0 if name.startswith("reduce") else -1])

@@ -4,13 +4,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from infimum.base.arrays import dot, epsilon, integer, is_first_least, larger, norm, pick, real, repeat, select
+from infimum.base import checks
+from infimum.base.arrays import dot, epsilon, integer, is_first_least, larger, norm, pick, real, repeat, select, stored
 from infimum.base.pytree import Node
 
 # Up to this size the steps of an elimination are written out; above the next, LAPACK is worth its call.
 _UNROLLED, _LAPACK = 6, 48
+
+
+def checked_matrix(name: str, matrix: Any, size: int | None = None) -> Any:
+    """A symmetric, positive definite matrix."""
+    matrix = stored(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or size not in (None, len(matrix)):
+        raise ValueError(f"{name} must be a square matrix with a row for each variable, not shape {matrix.shape}.")
+    if not checks.is_traced(matrix):
+        diagonal = np.diag(matrix)
+        is_sound = np.all(np.isfinite(matrix)) and np.all(diagonal > 0)
+        scaled = matrix / np.sqrt(np.outer(diagonal, diagonal)) if is_sound else None
+        if scaled is None or not np.allclose(scaled, scaled.T, atol=1e-4) or np.linalg.eigvalsh(scaled)[0] <= 0:
+            raise ValueError(f"{name} must be finite, symmetric and positive definite; check its eigenvalues.")
+    return matrix
 
 
 def _each_axis(dim: int, change: Callable[[Array, Any], Any], value: Any) -> Any:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from infimum.base.arrays import repeat, select
 from infimum.base.checks import is_tracing
 from infimum.base.settings import is_straight, straight
+from infimum.base.xla import one_matrix_at_a_time
 
 T = TypeVar("T")
 Form = Literal["cpu", "accelerator", "either"]
@@ -39,7 +40,7 @@ def in_form(form: Form, compute: Callable[[], T]) -> T:
             cpu=lambda: in_form("cpu", compute), default=lambda: in_form("accelerator", compute)
         )
     with straight(form == "accelerator"):
-        return compute()
+        return one_matrix_at_a_time(compute) if form == "cpu" else compute()
 
 
 def steps_while(is_going: Callable[[T], Array], step: Callable[[T], T], value: T, unroll: int = 1) -> T:

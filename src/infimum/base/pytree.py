@@ -9,8 +9,24 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 
 
-def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
-    """Declare a field, such as an array size, whose value is compiled in."""
+def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+    """Declare a method's field whose value is compiled in, as one that sets an array's size must be.
+
+    Other numbers are traced, so that new values do not recompile. A new value of a static field does.
+
+    >>> class Cloud(im.Method):
+    ...     pairs: int = im.static(default=4)
+    ...
+    ...     @property
+    ...     def block(self):
+    ...         return 2 * self.pairs
+    ...
+    ...     def propose(self, problem, run, random):
+    ...         steps = 0.1 * random.normal(self.pairs * len(run.best)).reshape(self.pairs, -1)
+    ...         return run.memory, run.best + jnp.concatenate([steps, -steps])
+    >>> bool(im.minimize(im.problems.sphere(2), Cloud(pairs=3), key=0, max_evals=600).fun < 1e-3)
+    True
+    """
     return dataclasses.field(default=default, metadata={"static": True}, kw_only=kw_only or dataclasses.MISSING)  # type: ignore[call-overload]
 
 

@@ -12,23 +12,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from infimum.base import xla
 from infimum.base.arrays import real_dtype
+from infimum.base.loops import Form, in_form
 from infimum.base.machine import memory_limit
 from infimum.base.settings import is_straight, straight
 from infimum.batching.lanes import Lanes
 from infimum.batching.tile import NO_RUN, Job, Tile, run_tile
 
-_HARMFUL_PASSES = (
-    "cse_barrier_expander",  # Barriers must outlive fusion.
-    "small-while-loop-hoisting",  # It hands loops to an emitter that rejects barriers.
-    "while-loop-invariant-code-motion",  # It would run conditional work at every step.
-)
-# For lanes whose long kernels XLA may split between cores; and for tiles, which have a core each.
-THREADED_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": ",".join(_HARMFUL_PASSES),
-    "xla_cpu_prefer_vector_width": 512,
-}
-CPU_OPTIONS = THREADED_OPTIONS | {"xla_disable_hlo_passes": ",".join([*_HARMFUL_PASSES, "cpu-parallel-task-assigner"])}
+TILE = xla.Tuning.LANES | xla.Tuning.ONE_CORE
 # Operations in one step of a CPU tile: enough to dwarf XLA's dispatch, few enough to stay in cache.
 _CPU_TILE_WORK = 800_000
 # The step of a block has about this many times more kernels to dispatch.
@@ -134,8 +126,9 @@ class Plan:
         batch = batching(self.width, has_lanes)
 
         def on_device(job: Job, tiles: Tile, steps: Any) -> Any:
-            with straight(self.is_straight):
-                tile = run_tile(job, jax.tree.map(lambda a: a[0], tiles), steps, batch, self.fixed_lanes)
+            first = jax.tree.map(lambda a: a[0], tiles)
+            form: Form = "accelerator" if self.is_straight else "cpu"
+            tile = in_form(form, lambda: run_tile(job, first, steps, batch, self.fixed_lanes))
             return jax.tree.map(lambda a: a[None], tile)
 
         loop: Any = on_device
@@ -146,8 +139,10 @@ class Plan:
         on_each, on_all = NamedSharding(self._mesh, each), NamedSharding(self._mesh, shared)
         one_tile = self.new_tile(np.zeros(0, int))
         tiles = jax.tree.map(lambda a: jax.ShapeDtypeStruct((len(self.devices), *a.shape), a.dtype), one_tile)
-        jitted = jax.jit(loop, in_shardings=(on_all, on_each, on_all), out_shardings=on_each, donate_argnums=1)
-        return jitted.lower(self.job, tiles, np.int32(0)).compile(dict(CPU_OPTIONS) if has_lanes else None)
+        jitted = xla.jit(loop, in_shardings=(on_all, on_each, on_all), out_shardings=on_each, donate_argnums=1)
+        traced = jitted.trace(self.job, tiles, np.int32(0))
+        tuning = xla.tuning_for(traced.jaxpr) | (TILE if has_lanes else xla.Tuning.NONE)
+        return traced.lower().compile(xla.options(tuning) if platform == "cpu" else None)
 
 
 def batching(width: int, has_lanes: bool) -> Callable[..., Any]:
@@ -171,7 +166,7 @@ def make_plan(job: Job, devices: Sequence[Any], width: int | None) -> Plan:
     return _cached_plan(structure, shapes, tuple(devices), width, is_accelerated, real_dtype())
 
 
-@functools.lru_cache(maxsize=64)
+@xla.program_cache
 def _cached_plan(
     structure: Any, shapes: Any, devices: tuple[Any, ...], width: int | None, is_accelerated: bool, precision: Any
 ) -> Plan:

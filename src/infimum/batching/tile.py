@@ -16,8 +16,8 @@ from infimum.base.draws import Words, run_words
 from infimum.base.loops import STRETCH
 from infimum.base.pytree import Node, static
 from infimum.base.settings import is_straight
-from infimum.search.protocol import Run, Trial
 from infimum.search.recorder import Recorder
+from infimum.search.run import Run, Trial
 from infimum.search.search import Search
 from infimum.search.state import Info
 from infimum.search.status import Status
@@ -196,7 +196,7 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
         length: Any = straight_steps(size)
         if not is_straight():
             length = jnp.minimum(jnp.minimum(_block_length(tile), (jnp.max(left) - 1) // size + 1), remaining)
-        lanes = repeat(length, lambda _, lanes: batch(advance_lane, lanes, own), tile.lanes, job.search.unroll)
+        lanes = repeat(length, lambda _, lanes: batch(advance_lane, lanes, own), tile.lanes, job.search.unroll(run))
         tile = tile.replace(lanes=lanes, steps=tile.steps + jnp.float32(length))
         ended = is_taken & ~is_running(lanes.run)
         return _if_any(ended, retire_lanes, tile), remaining - jnp.maximum(length, 1)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from infimum.base.xla import one_matrix_at_a_time
 from infimum.batching.known import is_known
 from infimum.batching.lane_rules import HIDDEN_ONE
 from infimum.batching.lanes import Lanes
@@ -32,7 +33,7 @@ def on_lanes_if_batched(compute: Callable[[], T]) -> T:
 
         own, tiles = [a for a, flag in zip(inputs, are_batched, strict=True) if flag], math.ceil(count / _WIDTH)
         if count < _FEWEST:
-            return jax.vmap(one_run)(own), [True] * len(traced.out_avals)
+            return one_matrix_at_a_time(lambda: jax.vmap(one_run)(own)), [True] * len(traced.out_avals)
         width = _FEWEST * math.ceil(count / tiles / _FEWEST)
         rows = jnp.minimum(jnp.arange(tiles * width), count - 1).reshape(tiles, width)
 
@@ -43,10 +44,9 @@ def on_lanes_if_batched(compute: Callable[[], T]) -> T:
             finally:
                 HIDDEN_ONE.reset(token)
 
-        found = lax.map(tile, rows)
-        return [jnp.moveaxis(a, -1, 1).reshape(tiles * width, *a.shape[1:-1])[:count] for a in found], [True] * len(
-            found
-        )
+        found = one_matrix_at_a_time(lambda: lax.map(tile, rows))
+        found = [jnp.moveaxis(a, -1, 1).reshape(tiles * width, *a.shape[1:-1])[:count] for a in found]
+        return found, [True] * len(found)
 
     call: Any = plain
     if is_known(traced):

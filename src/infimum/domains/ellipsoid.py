@@ -9,7 +9,7 @@ from jax import Array
 from infimum.base.arrays import norm, real
 from infimum.base.checks import is_traced
 from infimum.base.draws import Draws
-from infimum.base.matrices import checked_matrix
+from infimum.base.linear_algebra import checked_matrix
 from infimum.base.settings import lenient
 from infimum.domains.affine import AffineDomain
 from infimum.domains.ball import draw_in_unit_ball, flat_center, unit_ball_chord

@@ -17,7 +17,7 @@ from infimum.error_bar.task import Tally, Task, Use
 from infimum.methods.parts.bfgs import Bfgs
 from infimum.methods.parts.gauss_newton import GaussNewton
 from infimum.methods.parts.slopes import scale_at
-from infimum.search.protocol import Trial
+from infimum.search.run import Trial
 from infimum.search.status import Status
 
 _WIDTH = 64

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import threading
-import time
 from typing import Any
 
 import jax
@@ -11,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.base import checks
+from infimum.base import checks, xla
 from infimum.base.arrays import epsilon, integer, real, real_dtype, select, when
 from infimum.base.draws import START_COUNTER, infimum_threefry, key_data, key_words
+from infimum.base.driver import Driver, first_length, progress_bar
 from infimum.base.loops import Form, form_for, in_form
-from infimum.base.progress import progress_bar
 from infimum.base.settings import lenient
-from infimum.batching.plan import CPU_OPTIONS, THREADED_OPTIONS
+from infimum.base.xla import Tuning
 from infimum.error_bar.challenge import unseen_share as bound_on_unseen_share
 from infimum.error_bar.course import Course, advanced, first_course, status_of
 from infimum.error_bar.task import Task
@@ -28,8 +27,8 @@ from infimum.problem.host import host_errors
 from infimum.problem.problem import Problem, require_problem
 from infimum.search.status import Status, describe
 
-# A compiled call cannot be interrupted, so each is kept about this short. The first is sized by its operations.
-_CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 500
+# The operations of bookkeeping in an evaluation.
+_BOOKKEEPING = 500
 # A second reading that differs by more than this many roundings, and half of tol, shows noise.
 _ROUNDINGS = 64
 # jaxlib 0.10.2 can crash if two threads dispatch one function with problems that only Python can compare.
@@ -161,7 +160,7 @@ def _scrambled(task: Task) -> Task:
     return task.replace(key=jnp.stack(infimum_threefry(*key_words(task.key), START_COUNTER, START_COUNTER)))
 
 
-@functools.partial(jax.jit, static_argnames="form")
+@functools.partial(xla.jit, static_argnames="form")
 def _at_once(task: Task, form: Form) -> Interval:
     task = _scrambled(task)
     return _result(task, in_form(form, lambda: advanced(task, first_course(task), integer(checks.MAX_COUNT))))
@@ -172,35 +171,41 @@ def _stretch(task: Task, course: Course, until: Array, form: Form) -> tuple[Cour
     return course, status_of(task, course)
 
 
-_PLAIN_STRETCH, _LANES_STRETCH, _THREADED_STRETCH = (
-    jax.jit(_stretch, static_argnames="form", compiler_options=options)
-    for options in (None, CPU_OPTIONS, THREADED_OPTIONS)
-)
 _first_course = jax.jit(first_course)
+
+
+def _tuning(task: Task, form: Form) -> Tuning:
+    if form != "cpu" or jax.default_backend() != "cpu":
+        return Tuning.NONE
+    tuning = Tuning.NONE if task.problem.host is not None else task.problem.profile().tuning
+    if not task.has_lanes:
+        return tuning
+    return tuning | Tuning.LANES | (Tuning.NONE if task.has_threads else Tuning.ONE_CORE)
 
 
 def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
     """They are all one program, so where they end changes no bit of the answer."""
-    stretch = _PLAIN_STRETCH
-    if form == "cpu" and jax.default_backend() == "cpu" and task.has_lanes:
-        stretch = _THREADED_STRETCH if task.has_threads else _LANES_STRETCH
+    program = xla.tuned(_stretch, _tuning(task, form), "form")
     may_call_back = task.problem.host is not None or task.problem.is_serial
-    evals = 1.0 if may_call_back else _CALL_WORK / (task.problem.profile().work + _BOOKS_WORK)
     # A dispatch returns at once, unless the program calls back to Python.
     turn: Any = contextlib.nullcontext() if may_call_back else _DISPATCH
     with turn:
-        course, status, done = _first_course(task), Status.RUNNING, 0
-    with progress_bar(None, True, "eval") if progress else contextlib.nullcontext() as bar:
-        while status == Status.RUNNING:
-            began = time.monotonic()
-            with turn:
-                course, code = stretch(task, course, np.int32(min(done + max(evals, 1), checks.MAX_COUNT)), form)
-            status, made = Status(int(code)), int(course.tally.nfev) - done
-            evals, done = made * min(_CALL_SECONDS / max(time.monotonic() - began, 1e-6), 16), done + made
-            if bar is not None:
-                spread = float(course.levels.spreads[0])
-                bar.set_postfix_str(f"best {float(course.tally.fun):.8g}, spread {spread:.2g}", refresh=False)
-                bar.update(made)
+        course = _first_course(task)
+
+    def stretch(evals: int) -> int | None:
+        nonlocal course
+        done = int(course.tally.nfev)
+        with turn:
+            course, status = program(task, course, np.int32(min(done + evals, checks.MAX_COUNT)), form)
+        made = int(course.tally.nfev) - done
+        if bar is not None:
+            spread = float(course.levels.spreads[0])
+            bar.set_postfix_str(f"best {float(course.tally.fun):.8g}, spread {spread:.2g}", refresh=False)
+            bar.update(made)
+        return made if int(status) == Status.RUNNING else None
+
+    with progress_bar(None, progress, "eval") as bar:
+        Driver().run(stretch, 1 if may_call_back else first_length(task.problem.profile().work + _BOOKKEEPING))
     with turn:
         return _result(task, course)
 

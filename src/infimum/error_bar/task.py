@@ -15,7 +15,7 @@ from infimum.base.pytree import Node, static
 from infimum.base.settings import is_straight
 from infimum.batching.plan import batching
 from infimum.problem.problem import Problem
-from infimum.search.protocol import Trial
+from infimum.search.run import Trial
 from infimum.search.search import cleaned, measure
 
 # With more operations than this an objective fills the vector units alone; with the next on matrices, libraries do.

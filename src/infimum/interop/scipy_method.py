@@ -50,7 +50,7 @@ def scipy_method(
     """
     if method is not None:
         require_method("method", method)
-        if method.uses_gradient:
+        if method.traits.uses_gradient:
             raise ValueError(
                 "scipy_method uses function values alone. Use QuasiNewton, or infimum.minimize for gradients."
             )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from infimum.base.progress import progress_bar
+from infimum.base.driver import progress_bar
 from infimum.inference.run_lengths import mean
 from infimum.search.status import Status
 from infimum.studies.results import Study
@@ -64,7 +64,8 @@ def sweep(
             done = study(built[0], built[1], progress=False, **options | (built[2] if len(built) > 2 else {}))
             labels = {name: label for name, (label, _) in zip(grid, point, strict=True)}
             rows.append(labels | _columns({**_usual(done), **(summary(done) if summary else {})}, labels))
-            bar.update()
+            if bar is not None:
+                bar.update()
     return pandas.DataFrame(rows)
 
 

@@ -24,9 +24,7 @@ def path(
 
     >>> ax = im.plot.path(im.problems.branin(), im.SolisWets(), key=0, max_evals=100)
     """
-    search = bind(
-        chosen_method(method, False, None), problem, checks.size("max_evals", max_evals), None, 1, is_flat=True
-    )
+    search = bind(chosen_method(method, False), problem, checks.size("max_evals", max_evals), None, 1, is_flat=True)
     domain = problem.domain
     if domain.layout.size != 2 or domain.dim != 2:
         raise ValueError(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.base import jaxprs
+from infimum.base import jaxprs, xla
 from infimum.base.arrays import real, zeros_like_result
 from infimum.base.checks import is_traced
 from infimum.base.per_run import Deferrable, varies
@@ -27,12 +27,15 @@ _UNTRACEABLE = (
 
 
 class Profile(NamedTuple):
-    """Whether an objective must run a point at a time; its operations, all and on matrices; and its largest array."""
+    """Whether an objective must run a point at a time; its operations, all and on matrices; its largest array; and
+    what it asks of a CPU's compiler.
+    """
 
     is_serial: bool
     work: int
     matrix_work: int
     largest: int
+    tuning: xla.Tuning
 
 
 class Problem(Node, Deferrable):
@@ -156,6 +159,7 @@ def _profile(jaxpr: Any) -> Profile:
         work=jaxprs.work(jaxpr),
         matrix_work=jaxprs.work(jaxpr, only_matrices=True),
         largest=jaxprs.largest_array(jaxpr),
+        tuning=xla.tuning_for(jaxpr),
     )
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from infimum.base import checks
 from infimum.base.arrays import dot, norm
 from infimum.base.draws import Draws, key_words
-from infimum.base.matrices import checked_matrix
+from infimum.base.linear_algebra import checked_matrix
 from infimum.domains.ball import Ball, draw_in_unit_ball
 from infimum.domains.ellipsoid import Ellipsoid
 from infimum.problems.classic import cube

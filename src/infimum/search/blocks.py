@@ -1,9 +1,11 @@
-"""Gives any method the number of points a step that is asked for: chains side by side, or a block in pieces."""
+"""Methods around other methods: their one base, and the two that change the number of points in a step."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from infimum.base.arrays import integer, is_first_least, pick, put, select, when
@@ -11,65 +13,77 @@ from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.protocol import Run, Stepper, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
+from infimum.search.stepper import Stepper
+from infimum.search.traits import Traits, joint_needs
+
+# The least block that spreads the cost of a vectorised host function's call.
+_VECTOR = 96
 
 
-class Adapter(Stepper):
-    """Wants of a problem whatever its prepared ``method`` wants."""
+class Wrapper(Stepper):
+    """Needs whatever the methods in the fields named by ``wraps`` need, and starts where the first of them would."""
 
-    method: Stepper
+    wraps: ClassVar[tuple[str, ...]] = ("method",)
 
-    @property
-    def uses_gradient(self) -> bool:
-        return self.method.uses_gradient
+    def _inner(self) -> dict[str, Stepper]:
+        return {name: method for name in self.wraps if (method := getattr(self, name)) is not None}
 
-    @property
-    def uses_residuals(self) -> bool:
-        return self.method.uses_residuals
+    def _usual_traits(self) -> Traits:
+        return joint_needs([method.traits for method in self._inner().values()])
 
-    @property
-    def needs_uniform_law(self) -> bool:
-        return self.method.needs_uniform_law
-
-    @property
-    def draws_independently(self) -> bool:
-        return self.method.draws_independently
-
-    def recommends(self, problem: Problem) -> bool:
-        return self.method.recommends(problem)
+    def prepare(self, problem: Problem) -> Stepper:
+        """With each inner method checked, and taking one point a step."""
+        inner = {name: protocol.checked(method, problem) for name, method in self._inner().items()}
+        return self.replace(**{name: in_steps(method, problem, None) for name, method in inner.items()})
 
     def draw_start(self, problem: Problem, random: Draws) -> Array:
-        return self.method.draw_start(problem, random)
+        return getattr(self, self.wraps[0]).draw_start(problem, random)
 
 
-class Chains(Adapter):
-    """``count`` independent runs of a one-point method, the first from x0. It ends when all have."""
+class Chains(Wrapper):
+    """``count`` independent runs of a method, the first from x0. It ends when all have."""
 
+    method: Stepper
     count: int = static()
 
     @property
     def block(self) -> int:
-        return self.count
+        return self.count * (self.method.block or 1)
+
+    @property
+    def draws_independently(self) -> bool:
+        return self.method.traits.draws_independently
+
+    @property
+    def recommends(self) -> bool:
+        return self.method.traits.recommends
+
+    def _each(self, trials: Trial) -> Trial:
+        if self.method.block is None:
+            return trials.replace(counted=None)
+        return jax.tree.map(lambda leaf: leaf.reshape(self.count, -1, *leaf.shape[1:]), trials)
 
     def start_block(self, problem: Problem, trials: Trial) -> Run:
-        return jax.vmap(lambda trial: protocol.opened_run(self.method, problem, trial))(trials.replace(counted=None))
+        return jax.vmap(lambda trial: protocol.opened_run(self.method, problem, trial))(self._each(trials))
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
         stream = random.stream()
-        return jax.vmap(lambda chain, i: protocol.ask(self.method, problem, chain, stream(i)))(
+        chains, points = jax.vmap(lambda chain, i: protocol.ask(self.method, problem, chain, stream(i)))(
             run.memory, jnp.arange(self.count)
         )
+        return chains, points.reshape(self.block, -1)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        def told(chain: Run, trial: Trial) -> Run:
-            return select(trial.counted, protocol.tell(self.method, problem, chain, trial.replace(counted=None)), chain)
+        def told(chain: Run, trial: Trial, counted: Array) -> Run:
+            return select(jnp.any(counted), protocol.tell(self.method, problem, chain, trial), chain)
 
-        chains = jax.vmap(told)(run.memory, trial)
+        chains = jax.vmap(told)(run.memory, self._each(trial), trial.counted.reshape(self.count, -1))
         is_best = is_first_least(chains.fun)
-        if not self.uses_gradient:
+        if not self.traits.uses_gradient:
             run = run.replace(njev=jnp.sum(chains.njev, dtype=jnp.int32))
-        if self.recommends(problem):
+        if problem.noisy and self.recommends:
             run = run.replace(best=pick(chains.best, is_best), fun=pick(chains.fun, is_best))
         run = run.replace(memory=chains, nit=jnp.sum(chains.nit, dtype=jnp.int32))
         return run.ending(jnp.all(chains.status != Status.RUNNING), pick(chains.status, is_best))
@@ -81,24 +95,64 @@ class _Pieces(Node):
     done: Array
 
 
-class InPieces(Adapter):
-    """A block method whose block is evaluated ``piece`` points a step, or one by one, and only as far as it needs."""
+class InPieces(Wrapper):
+    """A block method whose block is evaluated ``piece`` points a step, or one by one, and only as far as it needs.
 
+    Its first block is as real as any other. Where the last piece is not full, random starts fill it.
+    """
+
+    method: Stepper
     piece: int | None = static()
 
     @property
     def block(self) -> int | None:
         return self.piece
 
-    def _split(self, leaf: Array) -> Array:
-        return leaf if self.piece is None else leaf.reshape(-1, self.piece, *leaf.shape[1:])
+    @property
+    def draws_independently(self) -> bool:
+        return self.method.traits.draws_independently and not self._spare
+
+    @property
+    def recommends(self) -> bool:
+        return self.method.traits.recommends
+
+    @property
+    def _count(self) -> int:
+        return math.ceil(self.method.block / (self.piece or 1))
+
+    @property
+    def _spare(self) -> int:
+        return -self.method.block % (self.piece or 1)
+
+    def _split(self, rows: Array) -> Array:
+        if self._spare:
+            rows = jnp.concatenate([rows, jnp.zeros((self._spare, *rows.shape[1:]), rows.dtype)])
+        return rows if self.piece is None else rows.reshape(-1, self.piece, *rows.shape[1:])
+
+    def in_blocks(self, problem: Problem, batch: int) -> Stepper | None:
+        return self.method.in_blocks(problem, batch)
 
     def remaining_gain(self, run: Run) -> Array:
         return jnp.where(run.memory.done == 0, self.method.remaining_gain(run.memory.inner), jnp.inf)
 
     def start(self, problem: Problem, trial: Trial) -> _Pieces:
-        blank = protocol.blank_trial(self.method, problem, trial.point, self.method.block)
-        return _Pieces(protocol.opened_run(self.method, problem, trial), blank, integer(0))
+        first = trial if self.piece is None else trial.least()
+        blank = protocol.blank_trial(self.method, problem, first.point, self.method.block)
+        if self.method.traits.is_local:
+            return _Pieces(protocol.opened_run(self.method, problem, first), blank, integer(0))
+        trials = self._with_piece(blank, integer(0), trial)
+        if self._count == 1:
+            return _Pieces(protocol.opened_run(self.method, problem, trials), trials, integer(0))
+        return _Pieces(protocol.new_run(self.method, problem, first.point), trials, integer(1))
+
+    start_block = start  # type: ignore[assignment]
+
+    def _with_piece(self, trials: Trial, done: Array, piece: Trial) -> Trial:
+        def written(rows: Array, new: Any) -> Array:
+            return put(self._split(rows), done, new).reshape(-1, *rows.shape[1:])[: len(rows)]
+
+        piece = piece.replace(counted=np.True_ if piece.counted is None else piece.counted)
+        return jax.tree.map(written, trials, piece)
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Pieces, Array]:
         def next_block(memory: _Pieces) -> _Pieces:
@@ -107,39 +161,54 @@ class InPieces(Adapter):
             trials = memory.trials.replace(point=points, value=unread, counted=jnp.zeros_like(memory.trials.counted))
             return memory.replace(inner=inner, trials=trials)
 
-        memory = when(run.memory.done == 0, next_block, run.memory)
-        return memory, self._split(memory.trials.point)[memory.done]
+        def filled(points: Array) -> Array:
+            return jnp.where(is_free, protocol.fresh_starts(self.method, problem, run.best, random, self.piece), points)
+
+        is_opening = self._is_opening(run.memory)
+        memory = when((run.memory.done == 0) & ~is_opening, next_block, run.memory)
+        points, is_free = self._split(memory.trials.point)[memory.done], is_opening
+        if self._spare:
+            is_free |= (memory.done * len(points) + np.arange(len(points)) >= self.method.block)[:, None]
+        return memory, points if is_free is np.False_ else when(jnp.any(is_free), filled, points)
+
+    def _is_opening(self, memory: _Pieces) -> Any:
+        """A local search begins at once, and so compiles nothing for a first block."""
+        return np.False_ if self.method.traits.is_local else memory.inner.is_opening
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        def written(rows: Array, piece: Any) -> Array:
-            return put(self._split(rows), memory.done, piece).reshape(rows.shape)
-
-        memory = run.memory
-        told = trial.replace(counted=True if trial.counted is None else trial.counted)
-        # A wrapper may hold more of a trial than this method asked for, or less.
-        trials = memory.trials.replace(
-            **{
-                name: written(rows, getattr(told, name))
-                for name, rows in vars(memory.trials).items()
-                if rows is not None
-            }
-        )
-        is_over = (memory.done + 1 == len(self._split(trials.value))) | self.method.has_enough(memory.inner, trials)
-        inner = when(is_over, lambda inner: protocol.advance_run(self.method, problem, inner, trials), memory.inner)
+        memory, is_local = run.memory, self.method.traits.is_local
+        trials = self._with_piece(memory.trials, memory.done, trial)
+        is_over = memory.done + 1 == self._count
+        is_over |= self.method.has_enough(memory.inner, trials) & ~self._is_opening(memory)
+        tell = protocol.advance_run if is_local else protocol.tell
+        inner = when(is_over, lambda inner: tell(self.method, problem, inner, trials), memory.inner)
+        run = protocol.with_extra_gradients(self.method, run, memory.inner, inner)
         run = run.replace(memory=_Pieces(inner, trials, jnp.where(is_over, 0, memory.done + 1)), nit=inner.nit)
-        if self.recommends(problem):
-            run = run.replace(best=inner.best, fun=inner.fun)
+        if problem.noisy and self.recommends:
+            run = select(inner.is_opening, run, run.replace(best=inner.best, fun=inner.fun))
         return run.ending(True, inner.status)
+
+
+def usual_batch(method: Stepper, problem: Problem) -> int | None:
+    """What ``batch=None`` stands for: a method's own block, or one that keeps a host objective's workers busy."""
+    if method.block is None or problem.is_serial:
+        return None
+    if problem.host is None or not method.traits.fits_any_batch:
+        return method.block
+    # Under noise a block is a generation, and keeps its size.
+    least = method.block * math.ceil(_VECTOR / method.block if problem.host.vectorized and not problem.noisy else 1)
+    return problem.host.width * math.ceil(least / problem.host.width)
 
 
 def in_steps(method: Stepper, problem: Problem, batch: int | None) -> Stepper:
     """A checked method in the form that evaluates ``batch`` points a step; with None, a single point."""
     if batch is None:
-        return method if method.block is None else InPieces(method.one_by_one(), None)
+        if method.block is None:
+            return method
+        return InPieces((method.traits.fits_any_batch and method.in_blocks(problem, 1)) or method, None)
     own = method.in_blocks(problem, batch)
-    return Chains(in_steps(method, problem, None), batch) if own is None else own
-
-
-def prepared(method: Stepper, problem: Problem) -> Any:
-    """A method checked against a problem, in the one-point form that a wrapper needs."""
-    return in_steps(protocol.checked(method, problem), problem, None)
+    if own is None and (method.block is None or method.traits.is_local):
+        return Chains(in_steps(method, problem, None), batch)
+    if own is None:
+        own = method if batch < 2 * method.block else Chains(method, batch // method.block)
+    return own if own.block in (batch, None) else InPieces(own, batch)

@@ -4,8 +4,9 @@ from typing import Any
 
 from infimum.base.per_run import varies
 from infimum.problem.problem import Problem
-from infimum.search.protocol import Stepper
 from infimum.search.search import Search, bind
+from infimum.search.stepper import Stepper
+from infimum.search.stopping import Stop
 
 
 class Method(Stepper):
@@ -25,13 +26,21 @@ class Method(Stepper):
     True
     """
 
-    def bind(self, problem: Problem, *, max_evals: Any = None, target: Any = None, batch: int | None = None) -> Search:
+    def bind(
+        self,
+        problem: Problem,
+        *,
+        max_evals: Any = None,
+        target: Any = None,
+        batch: int | None = None,
+        stop: Stop = None,
+    ) -> Search:
         """Join the method to a problem, giving ``init``, ``step``, ``ask`` and ``tell``.
 
-        With ``max_evals`` or ``target``, the state's status says when either is reached. With
+        With ``max_evals``, ``target`` or ``stop``, the state's status says when to end. With
         ``batch=n`` a step evaluates n points: ``ask`` returns them along a first axis, and ``tell`` takes n values.
         """
-        return bind(self, problem, max_evals, target, batch)
+        return bind(self, problem, max_evals, target, batch, stop)
 
 
 def require_method(name: str, method: Any) -> None:

@@ -9,9 +9,11 @@ from infimum.base.arrays import integer, real, select
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.problem.problem import Problem
-from infimum.search.blocks import Adapter
-from infimum.search.protocol import Run, Trial, advance_run, next_point, opened_run
+from infimum.search.blocks import Wrapper
+from infimum.search.protocol import advance_run, next_point, opened_run
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
+from infimum.search.stepper import Stepper
 
 _PERIOD = 10
 
@@ -23,20 +25,19 @@ class Readings(Node):
     count: Array
 
 
-class Confirmed(Adapter):
+class Confirmed(Wrapper):
     """Runs ``method``, but reports the mean of readings that played no part in any choice.
 
     With a budget N these are the last min(N/10, 4 sqrt(N)) evaluations; without one, every tenth step.
     """
 
+    method: Stepper
     max_evals: Any
+    recommends = True
 
     @property
     def block(self) -> int | None:
         return self.method.block
-
-    def recommends(self, problem: Problem) -> bool:
-        return True
 
     def start(self, problem: Problem, trial: Trial) -> Readings:
         return Readings(opened_run(self.method, problem, trial), integer(0))

@@ -10,21 +10,24 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.base import checks
-from infimum.base.arrays import dot, epsilon, integer, real, real_dtype, select, smaller
+from infimum.base.arrays import dot, epsilon, integer, real, real_dtype, select, smaller, when
 from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.base.pytree import Node
-from infimum.base.settings import is_straight, lenient
+from infimum.base.settings import lenient
 from infimum.problem.problem import Problem, as_scalar, require_problem
 from infimum.search import protocol
-from infimum.search.blocks import in_steps
+from infimum.search.blocks import in_steps, usual_batch
 from infimum.search.noise import Confirmed
-from infimum.search.protocol import Run, Stepper, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.state import Info, State, digest
 from infimum.search.status import Status, first_status
+from infimum.search.stepper import Stepper
+from infimum.search.stopping import Stop, StoppingRule, as_rules, watched
 
 # Values that all lie within this many roundings of each other say nothing of where the minimum is.
 _BLUR = 16
-_UNROLL = 4
+# A one-point method with no more arrays of memory than this has so few kernels that several steps share a turn.
+_LIGHT, _UNROLL = 8, 4
 
 
 class Search(Node):
@@ -45,6 +48,7 @@ class Search(Node):
     problem: Problem
     max_evals: Any
     target: Any
+    stop: tuple[StoppingRule, ...] = ()
 
     @lenient
     def init(self, key: Any, x0: Any = None) -> State:
@@ -72,25 +76,25 @@ class Search(Node):
                 "This state awaits no value: each tell answers the one ask before it. To have several points "
                 "out at once, bind with batch=n; ask then returns n points, and tell takes n values."
             )
-        return _tell(self, state, *self._told(value, gradient, residuals))
+        return _tell(self, state, *self._checked_values(value, gradient, residuals))
 
-    def _told(self, value: Any, gradient: Any, residuals: Any) -> tuple[Array, Any, Any]:
+    def _checked_values(self, value: Any, gradient: Any, residuals: Any) -> tuple[Array, Any, Any]:
         method, flatten = self.method, self.problem.domain.layout.flatten
-        if method.uses_gradient and method.uses_residuals:
+        if method.traits.uses_gradient and method.traits.uses_residuals:
             raise TypeError("tell cannot take a Jacobian of residuals. Use step, or leave gradient=False.")
-        if method.uses_gradient and gradient is None:
+        if method.traits.uses_gradient and gradient is None:
             raise TypeError("This method uses gradients: call tell(state, value, gradient).")
-        if method.uses_residuals and residuals is None:
+        if method.traits.uses_residuals and residuals is None:
             raise TypeError("This method uses the residuals, as one vector: call tell(state, value, residuals=r).")
-        residuals = real(residuals) if method.uses_residuals else None
+        residuals = real(residuals) if method.traits.uses_residuals else None
         if method.block is None:
-            return as_scalar(value), flatten(gradient, "gradient") if method.uses_gradient else None, residuals
+            return as_scalar(value), flatten(gradient, "gradient") if method.traits.uses_gradient else None, residuals
         if np.shape(value) != (method.block,):
             raise ValueError(
                 f"tell needs {method.block} values, one for each point asked, not shape {np.shape(value)}."
             )
         gradient = jax.tree.map(real, gradient, is_leaf=lambda node: isinstance(node, list))
-        return real(value), jax.vmap(flatten)(gradient) if method.uses_gradient else None, residuals
+        return real(value), jax.vmap(flatten)(gradient) if method.traits.uses_gradient else None, residuals
 
     # The rest serves the engine.
 
@@ -102,19 +106,22 @@ class Search(Node):
         """A run that has evaluated nothing, marked invalid if a traced input is."""
         domain = self.problem.domain
         is_valid = domain.is_valid() & (self.max_evals >= 1) & ~jnp.isnan(self.target)
-        if self.method.needs_uniform_law:
+        if self.method.traits.needs_uniform_law:
             is_valid &= domain.is_bounded()
         if start is None:
             point = self.method.draw_start(self.problem, Draws(words, START_COUNTER))
         else:
             point, is_valid = domain.locate(real(start)), is_valid & ~jnp.any(domain.violations(real(start)))
         point = jnp.where(domain.contains(point), point, domain.retract(point, domain.anchor))
-        return protocol.new_run(self.method, self.problem, point).ending(~is_valid, Status.INVALID_INPUT)
+        run = protocol.new_run(self.method, self.problem, point)
+        return self._with_rules(run, Trial(point, run.fun)).ending(~is_valid, Status.INVALID_INPUT)
 
-    @property
-    def unroll(self) -> int:
+    def _with_rules(self, run: Run, first: Trial) -> Run:
+        return run.replace(rules=tuple(rule.start(first) for rule in self.stop))
+
+    def unroll(self, run: Run) -> int:
         """The steps that share a turn of an accelerator's loop, whose counter costs a launch of its own."""
-        return _UNROLL if is_straight() and self.method.block is None and self.method.is_light else 1
+        return _UNROLL if self.method.block is None and len(jax.tree.leaves(run.memory)) <= _LIGHT else 1
 
     def wanted(self, run: Run) -> Array | None:
         """Which points of the next block the budget pays for."""
@@ -133,7 +140,9 @@ class Search(Node):
 
     def evaluate(self, point: Array, keys: Array | None, wanted: Array | None) -> Trial:
         """Call the objective at a point, or at the wanted points of a block."""
-        one = functools.partial(measure, self.problem, self.method.uses_gradient, self.method.uses_residuals)
+        one = functools.partial(
+            measure, self.problem, self.method.traits.uses_gradient, self.method.traits.uses_residuals
+        )
         if wanted is None:
             trial = one(point, keys)
         elif self.problem.host is not None:
@@ -145,25 +154,47 @@ class Search(Node):
     def _trial(self, run: Run, words: Words, point: Array) -> Trial:
         return self.evaluate(point, self.noise_keys(run, words), self.wanted(run))
 
+    def opened(self, run: Run, trial: Trial) -> Run:
+        """A run that had no finite value, after a trial."""
+        run = protocol.open_run(self.method, self.problem, run, trial)
+        return self._with_rules(run, Trial(run.best, run.fun))
+
+    def _advanced(self, run: Run, trial: Trial) -> Run:
+        after = protocol.advance_run(self.method, self.problem, run, trial)
+        if not self.stop:
+            return after
+        rules, is_met = watched(self.stop, self.problem, run, after, trial)
+        if not self.problem.noisy:
+            return after.replace(rules=rules).ending(is_met, Status.STOPPED)
+        # The rules end the search proper. They do not see the fresh readings, which still follow.
+        inner = after.memory.inner
+        stopped = after.replace(rules=rules, memory=after.memory.replace(inner=inner.ending(is_met, Status.STOPPED)))
+        return select(inner.nfev > run.memory.inner.nfev, stopped, after)
+
+    def asked(self, run: Run, words: Words) -> tuple[Run, Array]:
+        """The first half of any run's step."""
+        return protocol.ask(self.method, self.problem, run, Draws(words, run.nfev))
+
+    def told(self, run: Run, trial: Trial) -> Run:
+        """The second half."""
+        return when(run.is_opening, lambda _: self.opened(run, trial), self._advanced(run, trial))
+
     def open(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has no finite value yet."""
-        random = Draws(words, run.nfev)
-        trial = self._trial(run, words, protocol.opening_point(self.method, self.problem, run, random))
-        return protocol.open_run(self.method, self.problem, run, trial), trial
+        trial = self._trial(run, words, protocol.opening_point(self.method, self.problem, run, Draws(words, run.nfev)))
+        return self.opened(run, trial), trial
 
     def advance(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has opened."""
-        random = Draws(words, run.nfev)
-        run, point = protocol.next_point(self.method, self.problem, run, random)
+        run, point = protocol.next_point(self.method, self.problem, run, Draws(words, run.nfev))
         trial = self._trial(run, words, point)
-        return protocol.advance_run(self.method, self.problem, run, trial), trial
+        return self._advanced(run, trial), trial
 
     def transition(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of any run."""
-        random = Draws(words, run.nfev)
-        run, point = protocol.ask(self.method, self.problem, run, random)
+        run, point = self.asked(run, words)
         trial = self._trial(run, words, point)
-        return protocol.tell(self.method, self.problem, run, trial), trial
+        return self.told(run, trial), trial
 
     def is_running(self, run: Run) -> Array:
         """Whether the run should take another step."""
@@ -203,7 +234,7 @@ class Search(Node):
             # Before the first step, a single value is that of the start.
             awaits_value=jnp.asarray(asked is not None) | ((run.nfev == 0) & (self.method.block is None)),
             digest=digest,
-            residual_count=self.problem.residual_count if self.method.uses_residuals else None,
+            residual_count=self.problem.residual_count if self.method.traits.uses_residuals else None,
         )
 
     def decode(self, point: Array) -> Any:
@@ -233,6 +264,7 @@ def bind(
     max_evals: Any,
     target: Any,
     batch: int | None,
+    stop: Stop = None,
     *,
     stand_in: Any = None,
     is_flat: bool = False,
@@ -242,7 +274,7 @@ def bind(
     The search gets the ``stand_in`` objective, if there is one. With ``is_flat`` a batch of 1 has no axis.
     """
     require_problem(problem)
-    if method.uses_gradient and problem.host is not None:
+    if method.traits.uses_gradient and problem.host is not None:
         raise ValueError(
             f"{type(method).__name__} needs gradients, which on_host cannot give. Use a method such as SolisWets."
         )
@@ -256,12 +288,16 @@ def bind(
     problem.domain.require_precision()
     given, batch = problem.plain(), None if batch is None else checks.size("batch", batch)
     problem = given if stand_in is None else Problem(fun=stand_in, domain=given.domain, noisy=given.noisy)
-    method = _Stay() if problem.domain.is_single_point else protocol.checked(method, problem)
-    batch = method.usual_batch(given) if batch is None else None if is_flat and batch == 1 else batch
+    chosen, rules = method, as_rules(stop)
+    method, rules = (_Stay(), ()) if problem.domain.is_single_point else (protocol.checked(method, problem), rules)
+    batch = usual_batch(method, given) if batch is None else None if is_flat and batch == 1 else batch
     method = in_steps(method, problem, batch)
+    for rule in rules:
+        rule.check(chosen, problem)
+        rule.check(method, problem)  # A batch may break what the method promised.
     if problem.noisy:
         method = Confirmed(method, None if max_evals is None else budget)
-    return Search(method=method, problem=problem, max_evals=budget, target=target)
+    return Search(method=method, problem=problem, max_evals=budget, target=target, stop=rules)
 
 
 def measure(problem: Problem, uses_gradient: bool, uses_residuals: bool, point: Array, key: Array | None) -> Trial:
@@ -304,7 +340,7 @@ def _step(search: Search, state: State, key: Array) -> tuple[State, Info]:
 
 @jax.jit
 def _ask(search: Search, state: State, key: Array) -> tuple[State, Any]:
-    run, point = protocol.ask(search.method, search.problem, state.run, Draws(key_words(key), state.nfev))
+    run, point = search.asked(state.run, key_words(key))
     return search.state(run, state.digest, point), search.decode(point)
 
 
@@ -316,6 +352,6 @@ def _tell(search: Search, state: State, value: Array, gradient: Array | None, re
     if gradient is not None:
         gradient = (pulled if search.method.block is None else jax.vmap(pulled))(state.asked, gradient)
     trial = cleaned(Trial(state.asked, value, gradient=gradient, residuals=residuals), search.wanted(state.run))
-    run = protocol.tell(search.method, search.problem, state.run, trial)
+    run = search.told(state.run, trial)
     refused = state.run.replace(status=integer(Status.INVALID_INPUT))
     return search.state(select(state.awaits_value, run, refused), state.digest)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from infimum.base.pytree import Node, static
 from infimum.problem.arguments import is_static
-from infimum.search.protocol import Run
+from infimum.search.run import Run
 
 
 class State(Node):

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from infimum.base import xla
 from infimum.base.arrays import real_dtype
+from infimum.base.loops import in_form
 from infimum.base.machine import usable_cores
 from infimum.base.settings import in_thread
+from infimum.base.xla import Tuning
 from infimum.problem.arguments import host_arguments
 from infimum.problem.problem import Problem
 from infimum.search.search import Search, measure
-from infimum.solver import one_kernel
 
 # Points that tie only once rounded may lie this far apart, as a share of the way from the start.
 _TIED_SHARE = 0.01
@@ -109,8 +111,11 @@ class CompiledEvaluator:
 
     def __init__(self, search: Search, pool: concurrent.futures.Executor) -> None:
         leaves, structure = jax.tree.flatten(search.problem)
-        is_split = part_size(search) < (search.method.block or 1) and jax.default_backend() == "cpu"
-        program = _program(structure, search.method.uses_gradient, search.method.uses_residuals, is_split)
+        traits, tuning = search.method.traits, search.problem.profile().tuning
+        if part_size(search) < (search.method.block or 1):  # Parts already have a core each.
+            tuning |= Tuning.ONE_CORE | Tuning.SMALL
+        tuning = tuning if jax.default_backend() == "cpu" else Tuning.NONE
+        program = _program(structure, traits.uses_gradient, traits.uses_residuals, tuning)
         self._call, self._size, self._pool = functools.partial(program, jax.device_put(leaves)), part_size(search), pool
 
     @staticmethod
@@ -138,14 +143,14 @@ def threads() -> concurrent.futures.Executor:
     return concurrent.futures.ThreadPoolExecutor(usable_cores())
 
 
-@functools.lru_cache(maxsize=64)
-def _program(structure: Any, uses_gradient: bool, uses_residuals: bool, is_split: bool) -> Callable[..., Any]:
-    # Parts already have a core each, and XLA's own threads would only get in their way.
-    @functools.partial(jax.jit, compiler_options=one_kernel.OPTIONS if is_split else None)
+@xla.program_cache
+def _program(structure: Any, uses_gradient: bool, uses_residuals: bool, tuning: Tuning) -> Callable[..., Any]:
+    @functools.partial(xla.jit, tuning=tuning)
     def evaluate(leaves: list[Any], points: Array, keys: Array | None) -> tuple[Any, ...]:
         problem = structure.unflatten(leaves)
         keys = None if keys is None else jax.random.wrap_key_data(keys, impl="threefry2x32")
-        trials = jax.vmap(functools.partial(measure, problem, uses_gradient, uses_residuals))(jnp.asarray(points), keys)
+        block = jax.vmap(functools.partial(measure, problem, uses_gradient, uses_residuals))
+        trials = in_form("cpu", lambda: block(jnp.asarray(points), keys))
         return trials.value, trials.gradient, trials.residuals, trials.jacobian
 
     return evaluate

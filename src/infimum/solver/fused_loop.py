@@ -1,7 +1,6 @@
 """The solver and the objective as one compiled loop: the fastest way through a long search."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,20 +8,23 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from infimum.base import xla
 from infimum.base.checks import MAX_COUNT
 from infimum.base.draws import key_words
+from infimum.base.driver import first_length
 from infimum.base.loops import Form, form_for, in_form, steps_while
 from infimum.base.settings import is_straight
+from infimum.base.xla import Tuning
 from infimum.batching.under_vmap import on_lanes_if_batched
-from infimum.search.protocol import Run
+from infimum.search.run import Run
 from infimum.search.search import Search
 from infimum.search.state import State, digest
 from infimum.search.status import Status
 from infimum.solver import one_kernel
 from infimum.solver.watch import Watch
 
-# A compiled call cannot be interrupted, so each is kept about this short. The first is sized by its operations.
-_CALL_SECONDS, _CALL_WORK, _BOOKS_WORK = 0.2, 2e8, 2000
+# The operations of bookkeeping in an evaluation, and those more for each variable.
+_BOOKKEEPING, _BOOKKEEPING_A_VARIABLE = 2000, 50
 # A callback sees the search at least whenever its count of evaluations has grown by this share.
 _CALLBACK_SHARE = 1 / 16
 # With fewer operations in a step, waking XLA's threads costs more than they gain.
@@ -38,7 +40,7 @@ def _advanced(search: Search, key: Array, run: Run, until: Any) -> Run:
 
     # Two loops, so that the long one carries no code for starting.
     opened = lax.while_loop(lambda run: is_going(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
-    return steps_while(is_going, lambda run: search.advance(run, words)[0], opened, search.unroll)
+    return steps_while(is_going, lambda run: search.advance(run, words)[0], opened, search.unroll(run))
 
 
 def _possible(search: Search, form: Form) -> Form:
@@ -51,7 +53,7 @@ def solved(search: Search, key: Array, start: Array | None, state: State | None)
     return _solved(search, key, start, state, form_for(search))
 
 
-@functools.partial(jax.jit, static_argnames="form")
+@functools.partial(xla.jit, static_argnames="form")
 def _solved(search: Search, key: Array, start: Array | None, state: State | None, form: Form) -> State:
     def whole() -> State:
         run = search.first_run(key_words(key), start) if state is None else state.run
@@ -60,49 +62,38 @@ def _solved(search: Search, key: Array, start: Array | None, state: State | None
     return in_form(_possible(search, form), lambda: whole() if is_straight() else on_lanes_if_batched(whole))
 
 
-@functools.partial(jax.jit, static_argnames="form")
-def _stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> State:
-    return in_form(
-        _possible(search, form), lambda: search.state(_advanced(search, key, state.run, until), state.digest)
-    )
+def _stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> tuple[State, Any]:
+    run = in_form(_possible(search, form), lambda: _advanced(search, key, state.run, until))
+    return search.state(run, state.digest), None
 
 
-_unthreaded_stretch = jax.jit(_stretch, static_argnames="form", compiler_options=one_kernel.OPTIONS)
+def _kernel(search: Search, key: Array, state: State, until: Array, form: Form) -> tuple[State, Any]:
+    return one_kernel.as_one_kernel(lambda: _stretch(search, key, state, until, form)[0])
 
 
-@functools.partial(jax.jit, static_argnames="form", compiler_options=one_kernel.OPTIONS)
-def _kernel(search: Search, key: Array, state: State, until: Array, form: Form) -> tuple[State, list[Array]]:
-    return one_kernel.as_one_kernel(lambda: _stretch(search, key, state, until, form))
-
-
-def _small_stretch(search: Search, key: Array, state: State, until: Any, form: Form) -> State:
-    return _kernel(search, key, state, until, form)[0]
-
-
-def _stretch_for(search: Search, form: Form) -> Callable[..., State]:
+def _stretch_for(search: Search, form: Form) -> Callable[..., tuple[State, Any]]:
     if form != "cpu" or jax.default_backend() != "cpu":
-        return _stretch
-    if one_kernel.is_worthwhile(search):
-        return _small_stretch
-    work = (search.method.block or 1) * search.problem.profile().work + search.problem.domain.dim**2
-    return _unthreaded_stretch if work < _THREADED_WORK else _stretch
+        return xla.tuned(_stretch, Tuning.NONE, "form")
+    profile = search.problem.profile()
+    is_small = (search.method.block or 1) * profile.work + search.problem.domain.dim**2 < _THREADED_WORK
+    tuning = profile.tuning | (Tuning.ONE_CORE | Tuning.SMALL if is_small else Tuning.NONE)
+    return xla.tuned(_kernel if one_kernel.is_worthwhile(search) else _stretch, tuning, "form")
 
 
 def drive(search: Search, key: Array, state: State, form: Form, watch: Watch) -> State:
     """Run to the end in stretches. They are all one program, so where they end changes no bit of the answer."""
-    size, work = search.method.block or 1, search.problem.profile().work
-    first = evals = max(_CALL_WORK / (work + _BOOKS_WORK + 50 * search.problem.domain.dim), size)
-    evals, done = first if not watch.is_on else size, int(state.nfev)
-    stretch = _stretch_for(search, form)
-    watch.latest = lambda: state
-    while True:
+    program, work = _stretch_for(search, form), search.problem.profile().work
+    first = first_length(work + _BOOKKEEPING + _BOOKKEEPING_A_VARIABLE * search.problem.domain.dim)
+
+    def stretch(evals: int) -> int | None:
+        nonlocal state
+        done = int(state.nfev)
         if watch.callback is not None:  # By the count and not the clock, since a callback may end the search.
-            evals = np.clip(_CALLBACK_SHARE * done, size, first)
-        began = time.monotonic()
-        following = stretch(search, key, state, np.int32(min(done + evals, MAX_COUNT)), form)
+            evals = max(int(min(_CALLBACK_SHARE * done, first)), 1)
+        following = program(search, key, state, np.int32(min(done + evals, MAX_COUNT)), form)[0]
         status, state = int(following.status), following
-        took, done = time.monotonic() - began, int(state.nfev)
-        if status != Status.RUNNING or watch.ends(search, watch.latest):
-            return state
-        seconds = min(_CALL_SECONDS, watch.seconds_left())
-        evals = max(evals * min(seconds / max(took, 1e-6), 16), size)
+        return None if status != Status.RUNNING or watch.ends(search, lambda: state) else int(state.nfev) - done
+
+    watch.latest = lambda: state
+    watch.driver.run(stretch, 1 if watch.is_on else first)
+    return state

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.base.draws import Draws, key_words
+from infimum.base import xla
+from infimum.base.draws import key_words
 from infimum.problem.objectives import Elsewhere
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.protocol import Trial
+from infimum.search.run import Trial
 from infimum.search.search import Search, cleaned
 from infimum.search.state import State
 from infimum.search.status import Status
@@ -41,7 +42,7 @@ class Evaluator(Protocol):
 def without_objective(search: Search) -> Search:
     """The search with a stand-in objective, which is the same for all."""
     problem = search.problem
-    stand_in = Elsewhere(problem.residual_count if search.method.uses_residuals else None)
+    stand_in = Elsewhere(problem.residual_count if search.method.traits.uses_residuals else None)
     return search.replace(problem=Problem(fun=stand_in, domain=problem.domain, noisy=problem.noisy))
 
 
@@ -110,30 +111,19 @@ def _unpack(form: Any, packed: dict[str, Any]) -> Any:
     return form[0].unflatten(leaves)
 
 
-def _quick_options() -> dict[str, Any] | None:
-    """JAX 0.10 still has XLA's older CPU emitters, which compile a step in half the time."""
-    is_known = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
-    return {"xla_cpu_use_fusion_emitters": False} if is_known else None
-
-
-@functools.lru_cache(maxsize=64)
+@xla.program_cache
 def _exchange(fixed_form: Any, form: Any, request: Callable[..., Any]) -> Callable[..., _Turn]:
     """One compiled call that tells the values that were found, if any, and asks for the next points."""
 
-    @functools.partial(jax.jit, compiler_options=_quick_options())
+    @functools.partial(xla.jit, tuning=xla.Tuning.QUICK if jax.default_backend() == "cpu" else xla.Tuning.NONE)
     def exchange(fixed: Any, packed: Any, told: tuple[Any, ...], found: Array) -> _Turn:
         (search, key), state = _unpack(fixed_form, fixed), _unpack(form, packed)
-        method, problem, words, is_block = (
-            search.method,
-            search.problem,
-            key_words(key),
-            search.method.block is not None,
-        )
+        words, is_block = key_words(key), search.method.block is not None
         trial = Trial(None, *told)  # type: ignore[arg-type]
         trial = (trial if is_block else trial.rows(0)).replace(point=state.asked)
         trial = cleaned(trial, found & search.wanted(state.run) if is_block else None)
-        run = lax.cond(jnp.any(found), lambda: protocol.tell(method, problem, state.run, trial), lambda: state.run)
-        asked, points = protocol.ask(method, problem, run, Draws(words, run.nfev))
+        run = lax.cond(jnp.any(found), lambda: search.told(state.run, trial), lambda: state.run)
+        asked, points = search.asked(run, words)
         keys, rested = search.noise_keys(run, words), search.state(run, state.digest)
         count = jnp.sum(search.wanted(run), dtype=jnp.int32) if is_block else jnp.int32(1)
         return _Turn(

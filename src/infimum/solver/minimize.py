@@ -1,6 +1,6 @@
 """One run of a search."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,13 +10,13 @@ from infimum.base.draws import key_data
 from infimum.base.loops import form_for
 from infimum.base.settings import lenient
 from infimum.methods.default.choice import DefaultSearch
-from infimum.methods.wrappers.stopping import StoppingRule, with_stopping
 from infimum.problem.host import host_errors
 from infimum.problem.objectives import Elsewhere, ObjectiveElsewhereError
 from infimum.problem.problem import Problem, require_problem
 from infimum.search.method import Method, require_method
 from infimum.search.search import Search, bind
 from infimum.search.state import State, digest
+from infimum.search.stopping import Stop
 from infimum.solver import fused_loop, host_loop
 from infimum.solver.derivatives import differentiable
 from infimum.solver.evaluators import CompiledEvaluator, HostEvaluator, part_size, threads
@@ -37,7 +37,7 @@ def minimize(
     max_evals: Any,
     x0: Any = None,
     target: Any = None,
-    stop: StoppingRule | Sequence[StoppingRule] | None = None,
+    stop: Stop = None,
     gradient: bool = False,
     state: State | None = None,
     batch: int | None = None,
@@ -60,8 +60,8 @@ def minimize(
         stop: One stopping rule or several.
         gradient: Let the default method differentiate the objective.
         state: Go on from an earlier ``result.state`` of the same problem and method, or from ``load_state``.
-        batch: The points evaluated together in a step. A method with no block of its own runs
-            that many independent chains. By default it is the method's choice, and 1 for a host
+        batch: The points evaluated together in a step. A method with no form for that many runs as
+            many independent chains as fit. By default it is the method's choice, and 1 for a host
             objective that runs serially.
         time_limit: Seconds after which no further step is begun. Like the next two, it is for use outside ``jit``.
         callback: Is given the result so far, and stops the search by returning true. A long compiled
@@ -73,15 +73,15 @@ def minimize(
     0.4
     """
     require_problem(problem)
-    watch, method = Watch(time_limit, callback, progress), chosen_method(method, gradient, stop)
+    watch, method = Watch(time_limit, callback, progress), chosen_method(method, gradient)
     if state is not None and x0 is not None:
         raise ValueError("Pass x0 to start a search or state to go on with one, not both.")
     key, max_evals = key_data(key), checks.count("max_evals", max_evals)
 
     def bound(problem: Problem, stand_in: Any = None) -> Search:
-        return bind(method, problem, max_evals, target, batch, stand_in=stand_in, is_flat=True)
+        return bind(method, problem, max_evals, target, batch, stop, stand_in=stand_in, is_flat=True)
 
-    is_traced = checks.is_tracing(problem, method, key, max_evals, x0, target, state)
+    is_traced = checks.is_tracing(problem, method, key, max_evals, x0, target, stop, state)
     if problem.host is not None and not is_traced:
         with host_errors():  # A region's constraints may be on the host too.
             return _on_host(problem, bound, key, x0, state, watch)
@@ -97,14 +97,14 @@ def minimize(
         return _compiled(search, key, x0, state, watch)
 
 
-def chosen_method(method: Any, gradient: bool, stop: Any) -> Method:
-    """The method that ``method``, ``gradient`` and ``stop`` ask for."""
+def chosen_method(method: Any, gradient: bool) -> Method:
+    """The method that ``method`` and ``gradient`` ask for."""
     if method is None:
         method = DefaultSearch(bool(gradient))
     elif gradient:
         raise ValueError("gradient=True is for the default method. With a method of your choice, use OptaxDescent.")
     require_method("method", method)
-    return with_stopping(method, stop)
+    return method
 
 
 def _first_state(search: Search, problem: Problem, key: Any, x0: Any) -> State:
@@ -121,7 +121,7 @@ def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, 
         evaluator.residual_count = state.residual_count
     else:
         state = _first_state(search, problem, key, x0)
-        if search.method.uses_residuals:
+        if search.method.traits.uses_residuals:
             evaluator.read_first(state.x)
             search = bound(problem, Elsewhere(evaluator.residual_count))
             state = _first_state(search, problem, key, x0)

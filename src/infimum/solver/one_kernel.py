@@ -10,21 +10,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from infimum.base import jaxprs
+from infimum.base import jaxprs, xla
 from infimum.batching.lane_rules import COMBINERS, ELEMENTWISE, SHAPE_RULES
 from infimum.search.search import Search
 
 T = TypeVar("T")
 
-_JAXLIB = "0.10.2"
-# A library's fusion cannot be part of a kernel, and so little work cannot be shared between cores.
-_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-OPTIONS: dict[str, Any] = _OPTIONS if jaxlib.__version__ == _JAXLIB else {}
 # The operations in a step above which XLA's separate, better vectorised kernels win; and ours for each matrix entry.
 _MOST_WORK, _BOOKS_WORK = 50_000, 50
 # Every input is copied at each call, so together they have at most this many numbers.
@@ -40,7 +34,7 @@ _TYPES = {"bool", "complex64", "complex128", "float32", "float64", "int32", "int
 
 def is_worthwhile(search: Search) -> bool:
     """Whether a step is small, and this JAX is one that gains."""
-    if not OPTIONS or jax.default_backend() != "cpu" or search.problem.is_serial:
+    if not xla.HAS_KERNEL_MARK or jax.default_backend() != "cpu" or search.problem.is_serial:
         return False
     evaluating = (search.method.block or 1) * search.problem.profile().work
     return evaluating + _BOOKS_WORK * search.problem.domain.dim**2 <= _MOST_WORK
@@ -56,7 +50,7 @@ def _fits(equation: Any) -> bool:
 def as_one_kernel(compute: Callable[[], T]) -> tuple[T, list[Any]]:
     """``compute()``, in one kernel if all its operations can be, and the kernel's inputs.
 
-    The caller must be compiled with ``OPTIONS``, and return both: XLA aborts if a kernel has an input that it does not
+    The caller must be compiled as ``SMALL``, and return both: XLA aborts if a kernel has an input that it does not
     use, as any may be once the program is simplified. For the same reason, empty arrays are no inputs.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
@@ -68,7 +62,7 @@ def as_one_kernel(compute: Callable[[], T]) -> tuple[T, list[Any]]:
         return jax.core.eval_jaxpr(traced.jaxpr, consts), jax.lax.optimization_barrier(inputs)
 
     if sum(const.size for const in traced.consts) <= _MOST_INPUTS and all(map(_fits, jaxprs.equations(traced))):
-        outputs, inputs = set_xla_metadata(jax.jit(kernel)(inputs), xla_cpu_small_call="true", inlineable="false")
+        outputs, inputs = xla.as_one_kernel(jax.jit(kernel)(inputs))
     else:
         outputs, inputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts), []
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs), inputs

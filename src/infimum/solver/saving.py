@@ -2,7 +2,9 @@
 
 import dataclasses
 import os
+import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,10 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import epsilon, integer, real
+from infimum.base.draws import Draws, key_words
 from infimum.base.settings import lenient
 from infimum.search import protocol
+from infimum.search.run import Run
 from infimum.search.search import Search
 from infimum.search.state import State, digest
 from infimum.search.status import Status
@@ -41,8 +45,9 @@ class SavedState:
         """The state of ``search`` that was saved or, if the method has changed since, a new one at its best point."""
         like = jax.eval_shape(search.init, 0)
         types = {name: (leaf.shape, leaf.dtype) for name, leaf in flatten_results(like).items()}
-        if types == {name: (array.shape, array.dtype) for name, array in self._arrays.items()}:
-            return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(self._arrays[name]) for name in types])
+        for saved in (self._arrays, *_without_wrapper(self._arrays)):
+            if types == {name: (array.shape, array.dtype) for name, array in saved.items()}:
+                return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(saved[name]) for name in types])
         if self._source == identity.versions()["source"]:
             raise ValueError(_FOREIGN)
         warnings.warn(
@@ -51,11 +56,31 @@ class SavedState:
         domain = search.problem.domain
         x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.x)])
         point = domain.locate(real(domain.checked(domain.layout.unflatten(x), "state")))
-        run = protocol.opened_run(search.method, search.problem, protocol.Trial(point, real(self.fun)))
+        run = _opened_at(search, point, real(self.fun))
         run = run.replace(
             highest=real(self._arrays["run/highest"]), **{n: integer(self._arrays[f"run/{n}"]) for n in _COUNTS}
         )
         return search.state(run, jnp.asarray(self._arrays["digest"]))
+
+
+def _without_wrapper(arrays: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Earlier files keep ``stop`` as a wrapper, at any depth. For each depth, the arrays as they are named today."""
+    for depth in range(3):
+        memory = "run/memory" + "/inner/memory" * depth
+        pattern = rf"^{memory}/(?:inner(?=/|$)|(rules))"
+        yield {re.sub(pattern, lambda m, to=memory: "run/rules" if m[1] else to, n): a for n, a in arrays.items()}  # type: ignore[misc]
+
+
+@jax.jit
+def _opened_at(search: Search, point: Array, value: Array) -> Run:
+    """A run that begins at a point of known value. The rest of a first block is random, and has no values."""
+    method, problem, words = search.method, search.problem, key_words(0)
+    run, trial = search.first_run(words, None), protocol.blank_trial(method, problem, point, method.block)
+    if method.block is None:
+        return search.opened(run, trial.replace(point=point, value=value))
+    points = protocol.opening_point(method, problem, run.replace(best=point), Draws(words, 0))
+    is_first = jnp.arange(method.block) == 0
+    return search.opened(run, trial.replace(point=points, value=jnp.where(is_first, value, jnp.inf), counted=is_first))
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
@@ -134,7 +159,7 @@ def _renewed(search: Search, state: State, is_stale: Array) -> State:
 
 
 @jax.jit
-def _is_stale(problem: Any, run: protocol.Run, x: Any, saved_digest: Array) -> Array:
+def _is_stale(problem: Any, run: Run, x: Any, saved_digest: Array) -> Array:
     problem, domain = jax.lax.stop_gradient(problem), problem.domain
     coordinates, room = domain.coordinates(run.best), epsilon() ** 0.5
     is_stale = (digest(problem.args) != saved_digest) | ~(domain.contains(run.best) | _is_near(domain, run.best))

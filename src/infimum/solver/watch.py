@@ -2,14 +2,13 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from infimum.base import checks
-from infimum.base.progress import progress_bar
+from infimum.base.driver import Driver, progress_bar
 from infimum.search.search import Search
 from infimum.search.state import State
 from infimum.search.status import Status
@@ -26,15 +25,11 @@ class Watch:
             raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
         self.is_on = time_limit is not None or callback is not None or bool(progress)
         self.callback, self._progress = callback, progress
-        self._deadline = checks.deadline(time_limit)
+        self.driver = Driver(time_limit)
         self._bar: Any = None
         self._next_shown = 0.0
-        self._ending: Status | None = None
+        self._is_stopped = False
         self.latest: Callable[[], State] | None = None
-
-    def seconds_left(self) -> float:
-        """Until the deadline."""
-        return float(self._deadline - time.monotonic())
 
     def ends(self, search: Search, state: Callable[[], State]) -> bool:
         """Show a running search, and say whether it must stop. ``state`` is called only if it is needed."""
@@ -42,15 +37,12 @@ class Watch:
             seen, self._next_shown = state(), time.monotonic() + _BAR_SECONDS
             self._bar.set_postfix_str(f"best {float(seen.fun):.6g}", refresh=False)
             self._bar.update(int(seen.nfev) - self._bar.n)
-        if self.callback is not None and self.callback(_on_host(search, state())):
-            self._ending = Status.STOPPED
-        elif self.seconds_left() <= 0:
-            self._ending = Status.TIME_LIMIT
-        return self._ending is not None
+        self._is_stopped = self.callback is not None and bool(self.callback(_on_host(search, state())))
+        return self._is_stopped or self.driver.is_over
 
     def run(self, search: Search, loop: Callable[[], State]) -> Result:
         """The result of a loop. Any exception from it goes on unchanged, but for its new attribute ``result``."""
-        with self._shown(search):
+        with progress_bar(int(search.max_evals), self._progress, "eval") as self._bar:
             try:
                 state = loop()
             except BaseException as error:
@@ -58,17 +50,13 @@ class Watch:
                     with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
                         error.result = _result(search, self.latest(), np.int32(Status.INTERRUPTED))  # type: ignore[attr-defined]
                 raise
-        if self._ending is None and self.callback is not None:
+        if self._is_stopped:
+            return _result(search, state, np.int32(Status.STOPPED if state.fun < np.inf else Status.NO_FINITE_VALUE))
+        if state.status == Status.RUNNING:
+            return _result(search, state, np.int32(Status.TIME_LIMIT))
+        if self.callback is not None:
             self.callback(_on_host(search, state))
-        has_value = self._ending != Status.STOPPED or state.fun < np.inf
-        status = None if self._ending is None else np.int32(self._ending if has_value else Status.NO_FINITE_VALUE)
-        return _result(search, state, status)
-
-    @contextlib.contextmanager
-    def _shown(self, search: Search) -> Iterator[None]:
-        with progress_bar(int(search.max_evals), True, "eval") if self._progress else contextlib.nullcontext() as bar:
-            self._bar = bar
-            yield
+        return _result(search, state, None)
 
 
 def _on_host(search: Search, state: State) -> Result:

@@ -84,13 +84,17 @@ def nesting(job: Job, plan: Plan) -> dict[str, Any]:
     }
 
 
-def new_manifest(job: Job, plan: Plan, method: Any, key: Any, target: Any, per_run: dict[str, str]) -> dict[str, Any]:
+def new_manifest(
+    job: Job, plan: Plan, method: Any, rules: Any, key: Any, target: Any, per_run: dict[str, str]
+) -> dict[str, Any]:
     """The description saved with a study."""
     problem = job.search.problem
     settings = {
         "precision": real_dtype().name,
         "key": np.asarray(key).tolist(),
-        "method": describe(method),
+        "method": {"type": "Stopped", "method": describe(method), "rules": describe(rules)}
+        if rules
+        else describe(method),
         "problem": {name: describe(getattr(problem, name)) for name in ("domain", "args", "noisy")},
         "max_evals": int(job.search.max_evals),
         "target": "per run" if varies(target) else None if target is None or not np.isfinite(target) else float(target),

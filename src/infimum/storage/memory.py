@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from infimum.base.machine import memory_limit
+from infimum.base.xla import from_all_processes
 from infimum.batching.plan import Batch
 from infimum.storage import archive
 from infimum.storage.columns import Columns, RunSet, to_ranges
@@ -59,9 +60,7 @@ class InMemory:
 def _join(column: Any) -> None:
     """Fill in the other processes' rows. Each left zero bits in those, so an OR joins them."""
     if jax.process_count() > 1:
-        from jax.experimental.multihost_utils import process_allgather
-
         data = column.reshape(-1).view(np.uint8)
         for first in range(0, len(data), 2**22):
             part = data[first : first + 2**22]
-            part[:] = np.bitwise_or.reduce(process_allgather(part), axis=0)
+            part[:] = np.bitwise_or.reduce(from_all_processes(part), axis=0)

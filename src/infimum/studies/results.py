@@ -151,7 +151,8 @@ class Study(Table):
         archive.save_study(path, self._manifest, self._runs, self._columns)
 
     def _rows(self) -> dict[str, str]:
-        rows = {"method": self.settings["method"]["type"], "runs": f"{len(self):,}"}
+        method = self.settings["method"]
+        rows = {"method": (method["method"] if "rules" in method else method)["type"], "runs": f"{len(self):,}"}
         if self.is_partial:
             return rows | {"runs": f"{len(self):,} that finished within time_limit: no fair sample"}
         if not len(self) or isinstance(self._columns, archive.StoredColumns):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base import checks
+from infimum.base import checks, xla
 from infimum.base.arrays import integer, real, repeat
 from infimum.base.draws import START_COUNTER, Draws, key_data, key_words
 from infimum.base.loops import Form, form_for, in_form
 from infimum.base.machine import usable_cores
 from infimum.base.pytree import Node
 from infimum.base.settings import in_thread, lenient
-from infimum.batching.plan import CPU_OPTIONS, batching
+from infimum.batching.plan import TILE, batching
 from infimum.problem.domain import Domain, require_domain
 
 _TILE, _TILES, _CHAINS = 256, 16, 64
@@ -66,17 +66,15 @@ def _points(domain: Domain, key: Array, n: int, form: Form) -> Array:
     return in_form(form, lambda: jax.vmap(functools.partial(_point, domain, key))(jnp.arange(n)))
 
 
-@functools.partial(jax.jit, compiler_options=CPU_OPTIONS)
+@functools.partial(xla.jit, tuning=TILE)
 def _block(domain: Domain, key: Array, first: Array, count: Array) -> Array:
     def fill(tile: Array, points: Array) -> Array:
         indices = first + tile * _TILE + jnp.arange(_TILE)
         return points.at[tile].set(batching(_TILE, True)(functools.partial(_point, domain, key), indices).T)
 
     like = jax.eval_shape(domain.coordinates, domain.anchor)
-    points = jax.lax.fori_loop(
-        0, (count + _TILE - 1) // _TILE, fill, jnp.zeros((_TILES, _TILE, *like.shape), like.dtype)
-    )
-    return points.reshape(-1, *like.shape)
+    blank, tiles = jnp.zeros((_TILES, _TILE, *like.shape), like.dtype), (count + _TILE - 1) // _TILE
+    return in_form("cpu", lambda: jax.lax.fori_loop(0, tiles, fill, blank)).reshape(-1, *like.shape)
 
 
 class ChainState(Node):
@@ -155,9 +153,9 @@ def _paths(
     return jnp.moveaxis(paths[1], -1, 0)
 
 
-@functools.partial(jax.jit, static_argnames="draws", compiler_options=CPU_OPTIONS)
+@functools.partial(xla.jit, tuning=TILE, static_argnames="draws")
 def _tile_paths(chain: HitAndRun, key: Array, first: Array, sweeps: Array, draws: int) -> Array:
-    return _paths(chain, key, first, sweeps, draws, _CHAINS, batching(_CHAINS, True))
+    return in_form("cpu", lambda: _paths(chain, key, first, sweeps, draws, _CHAINS, batching(_CHAINS, True)))
 
 
 @jax.jit

@@ -10,17 +10,17 @@ import jax
 
 from infimum.base import checks
 from infimum.base.draws import key_data, study_key
+from infimum.base.driver import Driver, progress_bar
 from infimum.base.machine import usable_cores
-from infimum.base.progress import progress_bar
 from infimum.base.settings import lenient
 from infimum.batching.plan import Plan, make_plan
 from infimum.batching.tile import Job
-from infimum.methods.wrappers.stopping import StoppingRule
 from infimum.problem.host import host_errors
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
 from infimum.search.recorder import Recorder
-from infimum.search.search import Search
+from infimum.search.search import Search, bind
+from infimum.search.stopping import Stop, as_rules
 from infimum.solver.minimize import chosen_method
 from infimum.storage import identity
 from infimum.storage.checkpoint import Checkpoint
@@ -42,7 +42,7 @@ def study(
     max_evals: int,
     x0: Any = None,
     target: Any = None,
-    stop: StoppingRule | Sequence[StoppingRule] | None = None,
+    stop: Stop = None,
     keep: int | None = None,
     record: Mapping[str, Recorder] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -52,6 +52,7 @@ def study(
     tile: int | None = None,
     gradient: bool = False,
     time_limit: float | None = None,
+    batch: int | None = None,
 ) -> Study:
     """Run a search many times, on every core or device.
 
@@ -77,24 +78,26 @@ def study(
     >>> float(done.success.mean())
     1.0
     """
-    deadline = checks.deadline(time_limit)
+    driver = Driver(time_limit)
     inputs = {"problem": problem, "method": method, "stop": stop, "x0": x0, "target": target}
     if checks.is_tracing(inputs, key, max_evals):
         raise TypeError("study runs on the host and cannot be traced. Inside jit or vmap, use jax.vmap of minimize.")
     runs, max_evals = run_count(inputs, runs), checks.count("max_evals", max_evals)
 
-    def build(problem: Problem, method: Any, stop: Any, x0: Any, target: Any) -> tuple[Search, Any, Method]:
-        method = chosen_method(method, gradient, stop)
-        search = method.bind(problem, max_evals=max_evals, target=target)
-        return search, search.checked_start(x0), method
+    def build(problem: Problem, method: Any, stop: Any, x0: Any, target: Any) -> tuple[Search, Any, Any]:
+        method = chosen_method(method, gradient)
+        search = bind(method, problem, max_evals, target, batch, stop, is_flat=True)
+        return search, search.checked_start(x0), (method, as_rules(stop))
 
     rows = Rows(build, inputs, runs)
-    search, start, method = rows.first
+    search, start, (method, rules) = rows.first
     places = tuple(int(place) for place in rows.places if place < len(jax.tree.leaves((search, start))))
     job = Job(search=search, key=study_key(key), start=start, recorders=_recorders(keep, record), places=places)
     plan = make_plan(job, _devices(devices), None if tile is None else checks.size("tile", tile))
     threads = _threads(threads, plan, search)
-    manifest = identity.new_manifest(job, plan, method, key_data(key), target, rows.digests())
+    manifest = identity.new_manifest(job, plan, method, rules, key_data(key), target, rows.digests())
+    if batch is not None:
+        manifest["settings"]["batch"] = int(batch)
     sink = InMemory(manifest, runs) if checkpoint is None else Checkpoint(checkpoint, manifest, job, plan, runs)
     process, processes = jax.process_index(), jax.process_count()
     with host_errors(), sink.opened(process):
@@ -104,8 +107,8 @@ def study(
             share = math.ceil((runs - len(finished)) / processes)
             with progress_bar(share, progress and process == 0, "run") as bar:
                 workers = Workers(plan, job, rows.of, work, sink)
-                workers.run(threads, deadline, lambda done: bar.update(min(int(done), share) - bar.n))
-        found, columns = sink.collect(deadline)
+                workers.run(driver, threads, lambda done: bar is None or bar.update(min(int(done), share) - bar.n))
+        found, columns = sink.collect(driver.deadline)
     if len(found) == runs:
         return Study(sink.manifest, found, columns, identity.nesting(job, plan))
     warnings.warn(f"time_limit passed with {len(found):,} of {runs:,} runs finished: no fair sample.", stacklevel=3)

@@ -1,6 +1,5 @@
 """Feeds batches of runs to the compiled loop, from one Python thread a core."""
 
-import concurrent.futures
 import itertools
 import threading
 import time
@@ -10,13 +9,11 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from infimum.base.settings import in_thread
+from infimum.base.driver import Driver
 from infimum.batching.plan import Batch, Plan
 from infimum.batching.tile import NO_RUN, Job, Tile
 from infimum.storage.columns import Columns, flatten_results
 
-# A compiled call cannot be interrupted or report progress, so each is kept about this short.
-_CALL_SECONDS = 0.2
 _SAVE_SECONDS = 2.0
 
 
@@ -36,60 +33,47 @@ class Workers:
         self._plan, self._rows, self._batches, self._sink = plan, rows, batches, sink
         self._loop, self._job = plan.loop, plan.replicate(job)
         self._budget = int(job.search.max_evals)
-        self._lock, self._stop = threading.Lock(), threading.Event()
-        self._steps = 1 if plan.on_host or plan.width == 1 else 64
+        self._lock = threading.Lock()
+        self._steps: float = 1 if plan.on_host or plan.width == 1 else 64
         self._finished = 0
         self._partial: dict[int, float] = {}
 
-    def run(self, threads: int, deadline: float, report: Callable[[float], None]) -> None:
+    def run(self, driver: Driver, threads: int, report: Callable[[float], Any]) -> None:
         """Work on ``threads`` threads, reporting the number of runs done, with fractions."""
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            try:
-                pending = {pool.submit(in_thread(self._work), worker) for worker in range(threads)}
-                while pending:
-                    done, pending = concurrent.futures.wait(pending, 0.1)
-                    for future in done:
-                        future.result()
-                    if time.monotonic() > deadline:
-                        self._stop.set()
-                    report(self._finished + sum(list(self._partial.values())))
-            finally:
-                self._stop.set()
 
-    def _work(self, worker: int) -> None:
-        while not self._stop.is_set():
-            with self._lock:
-                batches = list(itertools.islice(self._batches, len(self._plan.devices)))
-            if not batches:
-                return
-            self._run_batches(worker, batches)
+        def work(worker: int) -> None:
+            while not driver.is_over:
+                with self._lock:
+                    batches = list(itertools.islice(self._batches, len(self._plan.devices)))
+                if not batches:
+                    return
+                self._run_batches(driver, worker, batches)
 
-    def _run_batches(self, worker: int, batches: list[Batch]) -> None:
+        driver.on_threads(work, threads, lambda: report(self._finished + sum(list(self._partial.values()))))
+
+    def _run_batches(self, driver: Driver, worker: int, batches: list[Batch]) -> None:
         plan, total = self._plan, sum(np.count_nonzero(batch.queue != NO_RUN) for batch in batches)
         idle = [Batch(np.zeros(0, int))] * (len(plan.devices) - len(batches))
         tiles = plan.shard([plan.new_tile(batch.queue, batch.lanes, self._rows) for batch in batches + idle])
-        next_save = time.monotonic() + _SAVE_SECONDS
-        while True:
-            began, steps = time.monotonic(), self._steps
+        next_save, retired = time.monotonic() + _SAVE_SECONDS, 0
+
+        def stretch(steps: int) -> int | None:
+            nonlocal tiles, next_save, retired
             tiles = self._loop(self._job, tiles, np.int32(steps))
-            retired = int(np.sum(np.array(tiles.retired)))
-            now = time.monotonic()
-            if retired == total:
-                break
-            self._steps = int(np.clip(steps * _CALL_SECONDS / max(now - began, 1e-6), 1, min(64 * steps, 2**30)))
+            if (retired := int(np.sum(np.array(tiles.retired)))) == total:
+                return None
             going = np.array(tiles.lanes.run.nfev)[~np.array(tiles.is_fresh)]
-            self._partial[worker] = (
-                retired + min(total - retired, going.size) * going.sum() / max(going.size, 1) / self._budget
-            )
-            is_stopping = self._stop.is_set()
-            if is_stopping or (self._sink.keeps_unfinished and now > next_save):
+            share = going.sum() / max(going.size, 1) / self._budget
+            self._partial[worker] = retired + min(total - retired, going.size) * share
+            if self._sink.keeps_unfinished and (now := time.monotonic()) > next_save:
                 self._store(batches, tiles)
                 next_save = time.monotonic() + max(_SAVE_SECONDS, 50 * (time.monotonic() - now))
-            if is_stopping:
-                return
+            return steps
+
+        self._steps = driver.run(stretch, self._steps)
         self._store(batches, tiles)
         with self._lock:
-            self._finished, self._partial[worker] = self._finished + int(total), 0
+            self._finished, self._partial[worker] = self._finished + retired, 0
 
     def _store(self, batches: list[Batch], tiles: Tile) -> None:
         on_host = jax.device_get(tiles.replace(rows=None))

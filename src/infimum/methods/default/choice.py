@@ -12,14 +12,13 @@ from infimum.methods.papers.statistical import StatisticalSearch
 from infimum.methods.population.covariance import usual_population
 from infimum.methods.population.generations import Generations
 from infimum.problem.problem import Problem
-from infimum.search.blocks import InPieces
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Stepper, checked
+from infimum.search.protocol import checked
+from infimum.search.run import Run
+from infimum.search.stepper import Stepper
 
 # The block in many dimensions, with a gradient and without.
 _LINE_POINTS, _WIDE = 4, 32
-# The least block for a vectorised host function. Under noise a block is a generation, and keeps its size.
-_VECTOR = 96
 # The first population, in Hansen's defaults: beside descents, which see to smooth bowls, and under noise.
 _POPULATIONS, _NOISY_POPULATIONS = 1.5, 4
 
@@ -43,6 +42,7 @@ class DefaultSearch(Method):
     """
 
     gradient: bool = False
+    needs_slopes = False
 
     @property
     def uses_gradient(self) -> bool:
@@ -51,10 +51,6 @@ class DefaultSearch(Method):
     @property
     def needs_continuum(self) -> bool:
         return self.gradient
-
-    @property
-    def needs_slopes(self) -> bool:
-        return False
 
     def prepare(self, problem: Problem) -> Stepper:
         dim = problem.domain.dim
@@ -79,33 +75,22 @@ def _population(dim: int) -> int:
     return round(_POPULATIONS * usual_population(dim))
 
 
-def _usual_batch(problem: Problem, block: int, vector: int) -> int | None:
-    """The method's own block, rounded up to keep a host objective's workers busy or to spread the cost of a call."""
-    if problem.is_serial:
-        return None
-    if problem.host is None:
-        return block
-    least = block * math.ceil(vector / block) if problem.host.vectorized else block
-    return problem.host.width * math.ceil(least / problem.host.width)
-
-
 class _Default(Portfolio):
-    def usual_batch(self, problem: Problem) -> int | None:
-        return _usual_batch(problem, self.block, _VECTOR)
+    fits_any_batch = True
+    is_local = True
 
     def in_blocks(self, problem: Problem, batch: int) -> Stepper:
         size = batch * math.ceil(self.block / batch)
-        sized = self.replace(population=Generations.of(size, _population(self.dim)))
-        return sized if size == batch else InPieces(sized, batch)
+        is_serial = batch == 1 and not self.has_gradient
+        return self.replace(population=Generations.of(size, _population(self.dim)), is_serial=is_serial)
 
 
 class _Noisy(Generations):
+    fits_any_batch = True
+
     @classmethod
     def sized(cls, size: int, dim: int) -> Generations:
         return cls.of(size, _NOISY_POPULATIONS * usual_population(dim))
 
-    def usual_batch(self, problem: Problem) -> int | None:
-        return _usual_batch(problem, self.size, self.size)
-
     def in_blocks(self, problem: Problem, batch: int) -> Stepper:
-        return self.sized(batch, problem.domain.dim)
+        return self if batch == 1 else self.sized(batch, problem.domain.dim)

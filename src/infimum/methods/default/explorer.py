@@ -14,7 +14,7 @@ from infimum.base.pytree import Node
 from infimum.methods.default import moves
 from infimum.methods.parts.slopes import scale_at
 from infimum.problem.domain import Domain
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 

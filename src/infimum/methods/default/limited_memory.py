@@ -10,7 +10,7 @@ from infimum.methods.local.optax_descent import free_gradient
 from infimum.methods.parts.bfgs import least_probe
 from infimum.methods.parts.slopes import scale_at
 from infimum.problem.domain import Domain
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 _PAIRS, _FAILURES = 8, 4
 

@@ -11,7 +11,7 @@ from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.methods.parts.slopes import scale_at
 from infimum.problem.domain import Domain
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 # A variable's scale is at most this many times its value: for a start whose magnitudes matter, and for any other.
 OWN_SIZES, ANY_SIZES = 4.0, 50.0

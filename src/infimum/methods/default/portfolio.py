@@ -19,7 +19,7 @@ from infimum.methods.parts.serial_bfgs import SerialBfgs
 from infimum.methods.population.generations import Generations, Strategy
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 # Above this dimension an explorer keeps no matrix.
 DENSE_DIMENSIONS = 256
@@ -63,6 +63,7 @@ class Portfolio(Method):
     has_gradient: bool = static()
     has_residuals: bool = static()
     is_serial: bool = static(default=False, kw_only=True)
+    needs_slopes = False
 
     @property
     def block(self) -> int:
@@ -75,9 +76,6 @@ class Portfolio(Method):
     @property
     def uses_residuals(self) -> bool:
         return self.has_residuals
-
-    def one_by_one(self) -> "Portfolio":
-        return self.replace(is_serial=not self.has_gradient)
 
     @property
     def _kind(self) -> Any:

@@ -10,7 +10,7 @@ from infimum.base.pytree import Node
 from infimum.methods.parts.line_minimum import LineMinimum
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 
@@ -43,6 +43,7 @@ class ConjugateDirections(Method):
 
     tolerance: float = 0.1
     gain_tolerance: float = 0.0
+    needs_slopes = True
 
     def __post_init__(self) -> None:
         checks.fraction("tolerance", self.tolerance)
@@ -64,10 +65,6 @@ class ConjugateDirections(Method):
             extent=extent,
             first_value=trial.value,
         )
-
-    @property
-    def needs_slopes(self) -> bool:
-        return True
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory = run.memory

@@ -11,7 +11,8 @@ from infimum.base.draws import Draws
 from infimum.base.pytree import static
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
+from infimum.search.stepper import Stepper
 
 
 class Descent(Method):
@@ -19,17 +20,15 @@ class Descent(Method):
 
     size: int | None = static(default=None, kw_only=True)
     derived: ClassVar[tuple[str, ...]] = ("size",)
+    needs_slopes = True
+    is_local = True
 
     @property
     def block(self) -> int | None:
         return self.size
 
-    @property
-    def needs_slopes(self) -> bool:
-        return True
-
-    def prepare(self, problem: Problem) -> Method:
-        return self.replace(size=1 if self.uses_gradient else problem.domain.dim + 1)
+    def prepare(self, problem: Problem) -> Stepper:
+        return self.replace(size=1 if self.traits.uses_gradient else problem.domain.dim + 1)
 
     @abc.abstractmethod
     def start(self, problem: Problem, trial: Trial) -> Any:
@@ -42,7 +41,7 @@ class Descent(Method):
         )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
-        return run.memory.propose(problem.domain, self.uses_gradient)
+        return run.memory.propose(problem.domain, self.traits.uses_gradient)
 
     def has_enough(self, run: Run, trials: Trial) -> Array:
         return run.memory.rejects(trials.value[0])

@@ -5,8 +5,9 @@ from infimum.methods.local.descent import Descent
 from infimum.methods.parts.gauss_newton import GaussNewton
 from infimum.methods.parts.slopes import scale_at
 from infimum.problem.problem import Problem
-from infimum.search.method import Method
-from infimum.search.protocol import Trial
+from infimum.search.blocks import InPieces
+from infimum.search.run import Trial
+from infimum.search.stepper import Stepper
 
 
 class LevenbergMarquardt(Descent):
@@ -27,25 +28,20 @@ class LevenbergMarquardt(Descent):
     """
 
     gradient: bool = False
+    uses_residuals = True
 
     @property
     def uses_gradient(self) -> bool:
         return self.gradient
 
-    @property
-    def uses_residuals(self) -> bool:
-        return True
-
-    def prepare(self, problem: Problem) -> Method:
+    def prepare(self, problem: Problem) -> Stepper:
         if problem.residual_count is None:
             raise ValueError(
                 "LevenbergMarquardt needs residuals: write the objective as sum_of_squares(residuals). Those of an "
                 "on_host function reach only minimize, outside jit; elsewhere use QuasiNewton."
             )
-        return super().prepare(problem)
-
-    def usual_batch(self, problem: Problem) -> int | None:
-        return None if self.gradient else super().usual_batch(problem)
+        method = super().prepare(problem)
+        return InPieces(method, None) if self.gradient else method
 
     def start(self, problem: Problem, trial: Trial) -> GaussNewton:
         return GaussNewton.begin(problem.domain, trial.point, scale_at(problem.domain, trial.point), real(1))

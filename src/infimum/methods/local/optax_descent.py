@@ -13,7 +13,7 @@ from infimum.methods.parts.backtracking import Backtracking
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status, first_status
 
 _IDLE_STEPS = 12
@@ -44,14 +44,11 @@ class OptaxDescent(Method):
     """
 
     optimizer: Any = static()
+    uses_gradient = True
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {self.optimizer!r}.")
-
-    @property
-    def uses_gradient(self) -> bool:
-        return True
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         return _Memory(

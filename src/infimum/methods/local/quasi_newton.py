@@ -8,7 +8,9 @@ from infimum.methods.parts.bfgs import Bfgs
 from infimum.methods.parts.serial_bfgs import SerialBfgs
 from infimum.methods.parts.slopes import scale_at
 from infimum.problem.problem import Problem
-from infimum.search.protocol import Trial
+from infimum.search.blocks import InPieces
+from infimum.search.run import Trial
+from infimum.search.stepper import Stepper
 
 
 class QuasiNewton(Descent):
@@ -32,11 +34,11 @@ class QuasiNewton(Descent):
     def __post_init__(self) -> None:
         checks.positive("first_step", self.first_step)
 
-    def usual_batch(self, problem: Problem) -> None:
-        return None
+    def prepare(self, problem: Problem) -> Stepper:
+        return InPieces(super().prepare(problem).replace(is_serial=True), None)
 
-    def one_by_one(self) -> "QuasiNewton":
-        return self.replace(is_serial=True)
+    def in_blocks(self, problem: Problem, batch: int) -> Stepper | None:
+        return self.replace(is_serial=False) if batch == self.size else None
 
     def start(self, problem: Problem, trial: Trial) -> Bfgs:
         kind = SerialBfgs if self.is_serial else Bfgs

@@ -12,7 +12,7 @@ from infimum.base.pytree import Node
 from infimum.methods.parts.directions import random_chord
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 # Trials on one line after which it counts as having no improving point.
@@ -55,15 +55,12 @@ class AdaptiveMixing(Method):
     tries: int = 30
     probe: float | None = None
     patience: int = 100
+    needs_uniform_law = True
 
     def __post_init__(self) -> None:
         checks.one_of("line_search", self.line_search, "exact", "shrinking")
         checks.positive("probe", self.probe)
         self._set(tries=checks.count("tries", self.tries, 0), patience=checks.count("patience", self.patience))
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         zero = real(0)

@@ -9,7 +9,7 @@ from infimum.base.pytree import Node, static
 from infimum.inference.intervals import p_value
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 # A new box has this share of the volume of the box that it is cut from. The book leaves it open.
@@ -62,10 +62,7 @@ class AroundRecords(Method):
     k: int = static()
     significance: float
     tail_index: Array
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
+    needs_uniform_law = True
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         lower, upper = (jnp.tile(side, (self.regions, 1)) for side in problem.domain.cell or ())

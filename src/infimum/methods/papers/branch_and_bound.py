@@ -14,7 +14,7 @@ from infimum.inference.intervals import p_value
 from infimum.methods.papers.around_records import AroundRecords
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 
@@ -61,6 +61,7 @@ class BranchAndProbabilityBound(Method):
     k: int = static(default=5)
     branching: str = "halves"
     newer: ClassVar = {"branching": "halves"}
+    needs_uniform_law = True
 
     def __post_init__(self) -> None:
         self._set(regions=checks.size("regions", self.regions, 2), k=checks.size("k", self.k, 2))
@@ -68,10 +69,6 @@ class BranchAndProbabilityBound(Method):
         checks.one_of("branching", self.branching, "halves", "records")
         checks.fraction("significance", self.significance)
         checks.positive("tail_index", self.tail_index)
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
 
     def prepare(self, problem: Problem) -> Method:
         domain = problem.domain

@@ -14,7 +14,7 @@ from infimum.domains.ball import draw_in_unit_ball
 from infimum.methods.parts.settling import checked_step_size, count_ties, first_step_length, settle
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 _SHAPES: dict[str, Callable[[Draws, int], Array]] = {
     "normal": Draws.normal,
@@ -61,6 +61,7 @@ class ConceptualSearch(Method):
     on_failure: float = 1.0
     min_step_size: float | None = None
     reversal: bool = False
+    shrinks_steps = True
 
     def __post_init__(self) -> None:
         if not callable(self.proposal):
@@ -82,10 +83,6 @@ class ConceptualSearch(Method):
             ties=integer(0),
             start=point,
         )
-
-    @property
-    def shrinks_steps(self) -> bool:
-        return True
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         domain, memory = problem.domain, run.memory

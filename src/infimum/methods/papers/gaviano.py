@@ -11,7 +11,7 @@ from infimum.methods.parts.line_minimum import LineMinimum
 from infimum.methods.parts.settling import count_ties, settle
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 
 class _Memory(Node):
@@ -34,6 +34,7 @@ class Gaviano(Method):
     """
 
     tolerance: float = 0.01
+    shrinks_steps = True
 
     def __post_init__(self) -> None:
         checks.fraction("tolerance", self.tolerance)
@@ -48,10 +49,6 @@ class Gaviano(Method):
             ties=integer(0),
             extent=problem.domain.extent(trial.point),
         )
-
-    @property
-    def shrinks_steps(self) -> bool:
-        return True
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         domain, memory = problem.domain, run.memory

@@ -11,7 +11,7 @@ from infimum.methods.parts.directions import random_chord
 from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 
 class _Memory(Node):
@@ -37,13 +37,10 @@ class HideAndSeek(Method):
     """
 
     temperature: Schedule | None = None
+    needs_uniform_law = True
 
     def __post_init__(self) -> None:
         self._set(temperature=checked_schedule("temperature", self.temperature, checks.nonnegative))
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         return _Memory(point=trial.point, value=trial.value, runner_up=real(jnp.inf), allowance=real(0))

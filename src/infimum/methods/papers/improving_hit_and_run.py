@@ -9,12 +9,12 @@ from jax import Array
 from infimum.base import checks
 from infimum.base.arrays import dot, integer, real, select, unit, when
 from infimum.base.draws import Draws
-from infimum.base.matrices import checked_matrix
+from infimum.base.linear_algebra import checked_matrix
 from infimum.base.pytree import Node
 from infimum.methods.parts.directions import given_root, inverse_root, random_chord
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 # A rate of 1/2 would undo one line's excess log curvature at once; less averages over lines.
 _LEARNING_RATE, _MOST_EXCESS = 0.35, 3
@@ -38,20 +38,13 @@ class ImprovingHitAndRun(Method):
     """
 
     hessian: Any = None
+    needs_uniform_law = True
 
     def __post_init__(self) -> None:
         if isinstance(self.hessian, str):
             checks.one_of("hessian", self.hessian, "exact", "learned")
         elif self.hessian is not None:
             self._set(hessian=checked_matrix("hessian", self.hessian))
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
-
-    @property
-    def is_light(self) -> bool:
-        return True
 
     def prepare(self, problem: Problem) -> Method:
         if self.hessian is None:

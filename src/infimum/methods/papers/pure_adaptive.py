@@ -13,7 +13,7 @@ from infimum.base.pytree import Node, static
 from infimum.methods.parts.level_walk import draw_on_line, walk_line
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 _MOST_SHRINKS, _IDLE_WALKS = 60, 5
@@ -71,6 +71,7 @@ class PureAdaptiveSearch(Method):
     weak: bool = False
     hesitation: float | Callable[[Array], Any] = 0.0
     backtracking: float | Callable[[Array], Any] = 0.0
+    needs_uniform_law = True
 
     def __post_init__(self) -> None:
         self._set(order=checks.size("order", self.order))
@@ -82,10 +83,6 @@ class PureAdaptiveSearch(Method):
         }
         for name, value in {**constants, "hesitation + backtracking": sum(constants.values())}.items():
             checks.probability(name, value)
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
 
     @property
     def needs_continuum(self) -> bool:

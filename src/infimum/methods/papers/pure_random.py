@@ -8,7 +8,7 @@ from jax import Array
 from infimum.base.draws import Draws
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run
+from infimum.search.run import Run
 
 
 class PureRandomSearch(Method):
@@ -26,6 +26,8 @@ class PureRandomSearch(Method):
     """
 
     distribution: Callable[[Array], Any] | None = None
+    needs_continuum = False
+    draws_independently = True
 
     def __post_init__(self) -> None:
         if self.distribution is not None and not callable(self.distribution):
@@ -35,22 +37,10 @@ class PureRandomSearch(Method):
     def needs_uniform_law(self) -> bool:
         return self.distribution is None
 
-    @property
-    def needs_continuum(self) -> bool:
-        return False
-
-    @property
-    def draws_independently(self) -> bool:
-        return True
-
     def draw_start(self, problem: Problem, random: Draws) -> Array:
         if self.distribution is None:
             return problem.domain.draw(random)
         return problem.domain.encode(self.distribution(random.key()))
-
-    @property
-    def is_light(self) -> bool:
-        return True
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
         return (), self.draw_start(problem, random)

@@ -13,7 +13,7 @@ from infimum.methods.parts.settling import checked_step_size, count_ties, first_
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 
 class _Memory(Node):
@@ -60,6 +60,7 @@ class SolisWets(Method):
     bias_memory: float = 0.2
     bias_decay: float = 0.5
     reversal: bool = True
+    shrinks_steps = True
 
     def __post_init__(self) -> None:
         checks.one_of("proposal", self.proposal, "normal", "uniform")
@@ -87,14 +88,6 @@ class SolisWets(Method):
     def _centre(self, problem: Problem, run: Run) -> Array:
         """The mean of the next trial, relative to x."""
         return run.memory.bias
-
-    @property
-    def shrinks_steps(self) -> bool:
-        return True
-
-    @property
-    def is_light(self) -> bool:
-        return True
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory, domain = run.memory, problem.domain

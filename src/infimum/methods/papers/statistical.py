@@ -15,9 +15,9 @@ from infimum.methods.parts.readings import MOST_FOR_MEDIAN, Readings
 from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.blocks import prepared
+from infimum.search.blocks import Wrapper
 from infimum.search.method import Method, require_method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 
@@ -34,7 +34,7 @@ class _Memory(Node):
     log_noise: Array
 
 
-class StatisticalSearch(Method):
+class StatisticalSearch(Wrapper, Method):
     """Random search that converges under noise, because it measures its base point afresh each time.
 
     Iteration j averages lambda_B readings at the base point and lambda_T at a trial, and moves
@@ -63,6 +63,8 @@ class StatisticalSearch(Method):
     trial_samples: Schedule | None = None
     reading: str = "mean"
     distribution: Callable[[Array], Any] | None = None
+    wraps = ("generator",)
+    recommends = True
 
     def __post_init__(self) -> None:
         if self.generator is not None:
@@ -74,27 +76,8 @@ class StatisticalSearch(Method):
             self._set(**{name: checked_schedule(name, getattr(self, name), rules.get(name, checks.positive))})
 
     @property
-    def uses_gradient(self) -> bool:
-        return self.generator is not None and self.generator.uses_gradient
-
-    @property
-    def uses_residuals(self) -> bool:
-        return self.generator is not None and self.generator.uses_residuals
-
-    @property
     def needs_uniform_law(self) -> bool:
         return self.distribution is None
-
-    @property
-    def needs_continuum(self) -> bool:
-        return self.generator is not None and self.generator.needs_continuum
-
-    def prepare(self, problem: Problem) -> Method:
-        generator = None if self.generator is None else prepared(self.generator, problem)
-        return self.replace(generator=generator)
-
-    def recommends(self, problem: Problem) -> bool:
-        return problem.noisy
 
     def draw_start(self, problem: Problem, random: Draws) -> Array:
         return PureRandomSearch(self.distribution).draw_start(problem, random)

@@ -7,7 +7,7 @@ from infimum.base.arrays import dot, epsilon, integer, larger, norm, real, selec
 from infimum.base.pytree import Node
 from infimum.methods.parts.slopes import Site
 from infimum.problem.domain import Domain
-from infimum.search.protocol import Trial
+from infimum.search.run import Trial
 from infimum.search.status import Status, first_status
 
 # A round of steps has failed after this many rejections in a row, and the descent after this many rounds.

@@ -9,7 +9,7 @@ from infimum.base.pytree import Node
 from infimum.methods.parts.bfgs import least_probe
 from infimum.methods.parts.slopes import Site
 from infimum.problem.domain import Domain
-from infimum.search.protocol import Trial
+from infimum.search.run import Trial
 from infimum.search.status import Status, first_status
 
 _FIRST_DAMPING, _REJECTIONS = 1e-2, 8

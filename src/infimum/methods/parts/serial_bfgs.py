@@ -6,7 +6,7 @@ from jax import Array
 from infimum.base.arrays import integer, norm, real, select, smaller
 from infimum.methods.parts.bfgs import Bfgs
 from infimum.problem.domain import Domain
-from infimum.search.protocol import Trial
+from infimum.search.run import Trial
 
 # A step is too short if the line's parabola has its minimum this many times as far. It grows by the next at most.
 _TOO_SHORT, _STRIDE = 2.0, 2.0

@@ -9,7 +9,7 @@ from jax import Array
 from infimum.base import checks
 from infimum.base.arrays import dot, epsilon, real
 from infimum.problem.domain import Domain
-from infimum.search.protocol import Run
+from infimum.search.run import Run
 from infimum.search.status import Status
 
 _TIES = 12

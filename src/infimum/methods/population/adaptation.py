@@ -9,13 +9,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import dot, larger, norm, real
+from infimum.base.arrays import dot, epsilon, larger, norm, real, smaller
 from infimum.base.pytree import Node
 
 # Up to this many values are ranked by comparing all pairs, which lanes do faster than a sort.
 _PAIRWISE = 128
 # The least deviation of a lone integer variable, in its own steps.
 _MARGIN = 0.4
+# Beyond its patience in generations, a search waits this many evaluations a variable for a gain.
+_PATIENCE_EVALS = 100
 
 
 def ranks(keys: Array, is_used: Any = True) -> Array:
@@ -36,6 +38,18 @@ def widened(root: Array, grain: Array) -> Array:
     """``root`` with each integer variable's deviation large enough to change it now and then."""
     least = _MARGIN * grain / jnp.sum(grain > 0) ** 0.2
     return (root.T * larger(least / deviations(root), 1)).T
+
+
+def log_weights(order: Array, count: Any) -> tuple[Array, Array]:
+    """Hansen's weights for these ranks among ``count``, unscaled: those of the better half, and of the worse."""
+    raw = jnp.log(real((count + 1) / 2)) - jnp.log1p(order)
+    return larger(raw, 0), smaller(raw, 0)
+
+
+def has_settled(reach: Array, mean: Array, units: Array, waited: Array, population: Any, patience: int) -> Array:
+    """Whether deviations of ``reach`` are lost in rounding or not finite, or too many generations have not gained."""
+    is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(mean) + epsilon() * units))
+    return is_tiny | ~(jnp.sum(reach) < jnp.inf) | (waited > patience + _PATIENCE_EVALS * len(reach) / population)
 
 
 class Rates(Node):
@@ -60,6 +74,11 @@ class Rates(Node):
             rank_many=rank_many,
             against=jnp.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many)),
         )
+
+    def sums(self, good: Array, bad: Array, z: Array, is_diagonal: bool = False) -> tuple[Array, Array]:
+        """The weighted sums of z and of z z', from the weights of the better half and of the worse."""
+        weights = good + self.against * bad * z.shape[1] / larger(jnp.sum(z * z, axis=1), 1e-9)
+        return dot(good, z), dot(weights, z * z) if is_diagonal else dot(z.T * weights, z)
 
     def adapted(self, root: Array, path: Array, shift: Array, moment: Array) -> tuple[Array, Array]:
         """The new root and path, from the weighted sums of z and of z z'."""

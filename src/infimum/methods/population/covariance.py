@@ -13,18 +13,18 @@ from infimum.base import checks
 from infimum.base.arrays import dot, epsilon, integer, norm, put, real, select, when
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
-from infimum.methods.population.adaptation import Rates, ranks, widened
+from infimum.methods.population.adaptation import Rates, has_settled, log_weights, ranks, widened
 from infimum.methods.population.generations import Generations
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 # Values that range over less than this share of their distance from the best will not overtake it.
 _HOPELESS = 1e-3
 # The range of values is not trusted before this many generations.
 _FIRST_GENERATIONS = 3
-# A search is stuck after so many generations, and so many evaluations a variable, without a gain.
-_PATIENCE, _PATIENCE_EVALS = 30, 100
+# The generations that a search waits for a gain.
+_PATIENCE = 30
 
 
 class _Strategy(Node):
@@ -70,6 +70,7 @@ class CovarianceSearch(Method):
     spread: float = 0.2
     population: int | None = static(default=None)
     doublings: int = static(default=3)
+    recommends = True
 
     def __post_init__(self) -> None:
         checks.positive("spread", self.spread)
@@ -82,9 +83,6 @@ class CovarianceSearch(Method):
 
     def in_blocks(self, problem: Problem, batch: int) -> Method:
         return Generations.of(batch, self.population or 0, self.spread, self.doublings)
-
-    def recommends(self, problem: Problem) -> bool:
-        return problem.noisy
 
     @property
     def _capacity(self) -> int:
@@ -143,7 +141,7 @@ class CovarianceSearch(Method):
                 mean = problem.domain.project(strategy.mean, best)
                 return strategy, problem.domain.retract(best + (mean - best) / (1 + strategy.generations / 8), best)
             restarted = self._fresh(memory.spare, jnp.minimum(2 * strategy.size, self._capacity))
-            return select(_has_settled(strategy, memory.extent, run.fun), restarted, strategy), best
+            return select(_is_spent(strategy, memory.extent, run.fun), restarted, strategy), best
 
         strategy, best = when(is_complete, next_generation, (memory.strategy, run.best))
         memory = memory.replace(strategy=strategy, count=jnp.where(is_complete, 0, memory.count))
@@ -166,16 +164,12 @@ def _adapted(memory: _Memory) -> _Strategy:
     typical = jnp.max(jnp.where(is_used & (ranks(memory.values, is_used) <= old.size // 2), excess, 0))
     scale = jnp.where(typical > 0, typical, jnp.where(jnp.max(excess) > 0, jnp.max(excess), 1))
     penalty = scale * memory.overshoots / jnp.sum(old.root**2) * dim / 2
-    raw = jnp.log((old.size + 1) / 2) - jnp.log1p(
-        ranks(memory.values - jnp.where(lowest < jnp.inf, lowest, 0) + penalty, is_used)
-    )
-    good, bad = jnp.where(is_used, jnp.maximum(raw, 0), 0), jnp.where(is_used, jnp.minimum(raw, 0), 0)
+    order = ranks(memory.values - jnp.where(lowest < jnp.inf, lowest, 0) + penalty, is_used)
+    good, bad = (jnp.where(is_used, weights, 0) for weights in log_weights(order, old.size))
     good, bad = good / jnp.sum(good), bad / -jnp.sum(bad)
-
     rates = Rates.of(1 / jnp.sum(good**2), dim)
-    weights = good + rates.against * bad * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-9)
-    shift = dot(good, z)
-    root, path = rates.adapted(old.root, old.path, shift, dot(z.T * weights, z))
+    shift, moment = rates.sums(good, bad, z)
+    root, path = rates.adapted(old.root, old.path, shift, moment)
     return old.replace(
         mean=old.mean + memory.extent * dot(old.root, shift),
         root=root,
@@ -187,11 +181,9 @@ def _adapted(memory: _Memory) -> _Strategy:
     )
 
 
-def _has_settled(strategy: _Strategy, extent: Array, best_value: Array) -> Array:
+def _is_spent(strategy: _Strategy, extent: Array, best_value: Array) -> Array:
     """Whether precision has run out, the run is stuck, or it has closed in on something worse than the best."""
-    reach, dim = norm(strategy.root) * extent, len(extent)
-    is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(strategy.mean) + epsilon() * extent))
+    reach, waited = norm(strategy.root) * extent, strategy.generations - strategy.last_gain
     floor = jnp.maximum(4 * epsilon() * jnp.abs(strategy.record), _HOPELESS * (strategy.record - best_value))
     is_level = (strategy.generations > _FIRST_GENERATIONS) & (strategy.recent_range <= floor)
-    is_stuck = strategy.generations - strategy.last_gain > _PATIENCE + _PATIENCE_EVALS * dim / strategy.size
-    return is_tiny | is_stuck | is_level | jnp.any(jnp.isnan(reach))
+    return is_level | has_settled(reach, strategy.mean, extent, waited, strategy.size, _PATIENCE)

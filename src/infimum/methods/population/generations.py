@@ -16,18 +16,18 @@ from infimum.base.arrays import dot, epsilon, integer, larger, least, pick, put,
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.methods.parts.slopes import scale_at
-from infimum.methods.population.adaptation import Rates, deviations, ranks, widened
+from infimum.methods.population.adaptation import Rates, deviations, has_settled, log_weights, ranks, widened
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 
 # Above this dimension only each variable's own deviation is learnt.
 DENSE_DIMENSIONS = 100
 # Values that range over less than this share of their distance from the best will not overtake it.
 _HOPELESS = 1e-2
-# A search is stuck after so many generations, and so many evaluations a variable, without a gain.
-_PATIENCE, _PATIENCE_EVALS = 20, 100
+# The generations that a search waits for a gain.
+_PATIENCE = 20
 # Under noise, a fall of the median counts if it is this share of the values' quartile range. Without one for
 # so many generations, and so many more a variable, the population doubles.
 _FALL, _WAIT, _WAIT_A_VARIABLE = 0.5, 15, 5
@@ -84,6 +84,7 @@ class Generations(Method):
     pieces: int = static()
     spread: float
     doublings: Any
+    recommends = True
 
     @classmethod
     def of(cls, size: int, population: int, spread: float = 0.2, doublings: int = 16) -> "Generations":
@@ -94,9 +95,6 @@ class Generations(Method):
     @property
     def block(self) -> int:
         return self.size
-
-    def recommends(self, problem: Problem) -> bool:
-        return problem.noisy
 
     def start(self, problem: Problem, trial: Trial) -> Strategy:
         dim, zero, zeros = len(trial.point), real(0), jnp.zeros_like(trial.point)
@@ -169,15 +167,15 @@ class Generations(Method):
         # A trial that was pulled back into the domain pays for the distance, in ranks.
         order = ranks(order + count / 4 * old.brood.overshoots.reshape(count) * dim / jnp.sum(old.root**2))
         raw = np.log((count + 1) / 2 / np.arange(1, count + 1))
-        weights = math.log((count + 1) / 2) - jnp.log1p(order)
-        good, bad = larger(weights, 0) / float(raw[raw > 0].sum()), smaller(weights, 0) / float(-raw[raw < 0].sum())
+        good, bad = log_weights(order, count)
+        good, bad = good / float(raw[raw > 0].sum()), bad / float(-raw[raw < 0].sum())
         parents = float(raw[raw > 0].sum() ** 2 / np.sum(raw[raw > 0] ** 2))
         rates = Rates.of(parents * old.broods, dim, is_diagonal=old.root.ndim == 1)
-        weights = good + rates.against * bad * dim / larger(jnp.sum(z * z, axis=1), 1e-9)
+        shift, moment = rates.sums(good, bad, z, is_diagonal=old.root.ndim == 1)
         spread = (high - low) if problem.noisy else median - least(values)
         sums = _Sums(
-            shift=old.sums.shift + dot(good, z),
-            moment=old.sums.moment + (dot(weights, z * z) if old.root.ndim == 1 else dot(z.T * weights, z)),
+            shift=old.sums.shift + shift,
+            moment=old.sums.moment + moment,
             median=old.sums.median + median,
             spread=old.sums.spread + smaller(spread, jnp.inf),
             broods=old.sums.broods + 1,
@@ -221,11 +219,10 @@ def _watched(strategy: Strategy, lowest: Array, spread: Array, best_value: Array
         waited=jnp.where(lowest < old.record, 0, old.waited + 1),
         spread=larger(jnp.where(old.spread < jnp.inf, old.spread / 2, 0), spread),
     )
-    is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(strategy.mean) + epsilon() * strategy.units))
     floor = larger(2 * epsilon() * jnp.abs(watch.record), _HOPELESS * (watch.record - best_value))
     is_level = (watch.spread <= floor) & (old.record < jnp.inf)
-    is_stuck = watch.waited > _PATIENCE + _PATIENCE_EVALS * len(reach) / (count * strategy.broods)
-    return strategy.replace(watch=watch, is_spent=is_tiny | is_level | is_stuck | ~(jnp.sum(reach) < jnp.inf))
+    is_spent = has_settled(reach, strategy.mean, strategy.units, watch.waited, count * strategy.broods, _PATIENCE)
+    return strategy.replace(watch=watch, is_spent=is_level | is_spent)
 
 
 def _under_noise(domain: Domain, run: Run, sums: _Sums) -> Run:

@@ -1,1 +1,1 @@
-"""Methods built around other methods, and stopping rules."""
+"""Methods built around other methods."""

@@ -9,9 +9,9 @@ from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.blocks import prepared
+from infimum.search.blocks import Wrapper
 from infimum.search.method import Method, require_method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 
@@ -21,7 +21,7 @@ class _Memory(Node):
     best: Trial
 
 
-class Alternating(Method):
+class Alternating(Wrapper, Method):
     """Run ``first`` for ``first_evals`` evaluations, then ``second`` for ``second_evals``, and repeat.
 
     ``second`` starts from the best point of the first turn. After that each goes on where it
@@ -36,33 +36,12 @@ class Alternating(Method):
     second: Method
     first_evals: int
     second_evals: int
+    wraps = ("first", "second")
 
     def __post_init__(self) -> None:
-        for name in ("first", "second"):
+        for name in self.wraps:
             require_method(name, getattr(self, name))
             self._set(**{f"{name}_evals": checks.count(f"{name}_evals", getattr(self, f"{name}_evals"))})
-
-    @property
-    def uses_gradient(self) -> bool:
-        return self.first.uses_gradient or self.second.uses_gradient
-
-    @property
-    def uses_residuals(self) -> bool:
-        return self.first.uses_residuals or self.second.uses_residuals
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return self.first.needs_uniform_law or self.second.needs_uniform_law
-
-    @property
-    def needs_continuum(self) -> bool:
-        return self.first.needs_continuum or self.second.needs_continuum
-
-    def prepare(self, problem: Problem) -> Method:
-        return self.replace(first=prepared(self.first, problem), second=prepared(self.second, problem))
-
-    def draw_start(self, problem: Problem, random: Draws) -> Array:
-        return self.first.draw_start(problem, random)
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         first = protocol.opened_run(self.first, problem, trial)

@@ -9,10 +9,11 @@ from infimum.base.arrays import integer, real, select, when
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
-from infimum.methods.wrappers.wrapper import Wrapper
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.protocol import Run, Trial
+from infimum.search.blocks import Wrapper
+from infimum.search.method import Method, require_method
+from infimum.search.run import Run, Trial
 
 
 class _Memory(Node):
@@ -21,7 +22,7 @@ class _Memory(Node):
     count: Array
 
 
-class Averaged(Wrapper):
+class Averaged(Wrapper, Method):
     """Show ``method`` the mean of several readings, and of their gradients, at each point it asks for.
 
     Args:
@@ -33,14 +34,13 @@ class Averaged(Wrapper):
     True
     """
 
+    method: Method
     samples: Schedule | None = None
+    recommends = True
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        require_method("method", self.method)
         self._set(samples=checked_schedule("samples", self.samples, checks.positive))
-
-    def recommends(self, problem: Problem) -> bool:
-        return problem.noisy
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         # The start is read again, so that it is not judged on one reading.

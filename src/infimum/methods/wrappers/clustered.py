@@ -12,9 +12,9 @@ from infimum.base.pytree import Node, static
 from infimum.methods.local.quasi_newton import QuasiNewton
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.blocks import prepared
+from infimum.search.blocks import Wrapper
 from infimum.search.method import Method, require_method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 # A descent this near to a better minimum, as a share of the domain's width, is taken to be bound for it.
@@ -55,7 +55,7 @@ class _Memory(Node):
     extent: Array
 
 
-class ClusteredMultistart(Method):
+class ClusteredMultistart(Wrapper, Method):
     """Sample the domain, and descend only from points that have no better one nearby.
 
     "Nearby" shrinks as the sample grows, as in multi-level single linkage (Rinnooy Kan and Timmer
@@ -73,25 +73,13 @@ class ClusteredMultistart(Method):
 
     local: Method = QuasiNewton()
     capacity: int = static(default=48)
+    wraps = ("local",)
+    needs_continuum = True
+    draw_start = Method.draw_start
 
     def __post_init__(self) -> None:
         require_method("local", self.local)
         self._set(capacity=checks.size("capacity", self.capacity, 2))
-
-    @property
-    def uses_gradient(self) -> bool:
-        return self.local.uses_gradient
-
-    @property
-    def uses_residuals(self) -> bool:
-        return self.local.uses_residuals
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return self.local.needs_uniform_law
-
-    def prepare(self, problem: Problem) -> Method:
-        return self.replace(local=prepared(self.local, problem))
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         is_first, points = jnp.arange(self.capacity) == 0, jnp.tile(trial.point, (self.capacity, 1))
@@ -157,7 +145,7 @@ class ClusteredMultistart(Method):
         row = jnp.argmin(jnp.where(is_candidate, pool.trials.value, jnp.inf))
         gradient = None if pool.trials.gradient is None else pool.trials.gradient[row]
         start = Trial(pool.trials.point[row], pool.trials.value[row], gradient)
-        local = protocol.open_run(self.local, problem, memory.local.restarted(start.point), start)
+        local = protocol.open_run(self.local, problem, Run.at(start.point, memory.local.memory), start)
         pool = pool.replace(isolation=put(pool.isolation, row, 0))
         return memory.replace(pool=pool, local=local, is_descending=jnp.asarray(True), first_value=start.value)
 

@@ -8,10 +8,11 @@ from infimum.base.arrays import select
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.methods.parts.schedules import Schedule, checked_schedule, value_at
-from infimum.methods.wrappers.wrapper import Wrapper
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.protocol import Run, Trial
+from infimum.search.blocks import Wrapper
+from infimum.search.method import Method, require_method
+from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 
 
@@ -20,7 +21,7 @@ class _Memory(Node):
     is_uniform: Array
 
 
-class MixedWithUniform(Wrapper):
+class MixedWithUniform(Wrapper, Method):
     """Draw point j uniformly with probability alpha_j, and otherwise as ``method`` would.
 
     If the alphas sum to infinity, any method then converges globally (2.8). A uniform point that
@@ -34,15 +35,13 @@ class MixedWithUniform(Wrapper):
     -1.032
     """
 
+    method: Method
     probability: Schedule = 0.1
+    needs_uniform_law = True
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        require_method("method", self.method)
         self._set(probability=checked_schedule("probability", self.probability, checks.probability))
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         return _Memory(protocol.opened_run(self.method, problem, trial), jnp.asarray(False))

@@ -13,11 +13,12 @@ from infimum.base.pytree import Node, static
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.blocks import prepared
+from infimum.search.blocks import Wrapper
 from infimum.search.method import Method, require_method
-from infimum.search.protocol import Run, Trial
+from infimum.search.run import Run, Trial
 from infimum.search.state import State
 from infimum.search.status import Status
+from infimum.search.stepper import Stepper
 
 
 class MinimaTable(Node):
@@ -84,7 +85,7 @@ class _Memory(Node):
     table: MinimaTable
 
 
-class Multistart(Method):
+class Multistart(Wrapper, Method):
     """Run a local search to its end, and start another from a uniform point at the next step.
 
     Args:
@@ -107,6 +108,10 @@ class Multistart(Method):
     local_evals: int | None = None
     resolution: float = 0.01
     capacity: int = static(default=32)
+    wraps = ("local",)
+    draw_start = Method.draw_start
+    needs_uniform_law = True
+    restarts_independently = True
 
     def __post_init__(self) -> None:
         require_method("local", self.local)
@@ -115,29 +120,9 @@ class Multistart(Method):
         checks.nonnegative("resolution", self.resolution)
         self._set(capacity=checks.size("capacity", self.capacity))
 
-    @property
-    def uses_gradient(self) -> bool:
-        return self.local.uses_gradient
-
-    @property
-    def uses_residuals(self) -> bool:
-        return self.local.uses_residuals
-
-    @property
-    def needs_uniform_law(self) -> bool:
-        return True
-
-    @property
-    def needs_continuum(self) -> bool:
-        return self.local.needs_continuum
-
-    @property
-    def restarts_independently(self) -> bool:
-        return True
-
-    def prepare(self, problem: Problem) -> Method:
+    def prepare(self, problem: Problem) -> Stepper:
         patience = 100 + 50 * problem.domain.dim if self.patience is None else self.patience
-        return self.replace(local=prepared(self.local, problem), patience=patience)
+        return super().prepare(problem).replace(patience=patience)
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         local = protocol.opened_run(self.local, problem, trial)
@@ -162,7 +147,7 @@ class Multistart(Method):
             memory.table,
         )
         run = protocol.with_extra_gradients(self.local, run, memory.local, local)
-        local = select(has_ended, local.restarted(local.best), local)
+        local = select(has_ended, Run.at(local.best, local.memory), local)
         return run.replace(memory=_Memory(local, waited, table), nit=table.starts)
 
     def minima(self, problem: Problem, state: State) -> Minima:

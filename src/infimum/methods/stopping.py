@@ -1,45 +1,23 @@
 """Rules that end a run before its budget, for ``stop=`` in ``minimize`` and ``study``."""
 
-import abc
-import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import integer, larger, real, select, smaller
-from infimum.base.draws import Draws
-from infimum.base.per_run import Deferrable
-from infimum.base.pytree import Node, static
+from infimum.base.pytree import static
 from infimum.inference.intervals import factor
 from infimum.inference.multistart import expected_unseen_share
-from infimum.methods.wrappers.wrapper import Wrapper
 from infimum.problem.problem import Problem
-from infimum.search.blocks import in_steps
-from infimum.search.method import Method
-from infimum.search.protocol import Run, Trial, checked
-from infimum.search.status import Status
+from infimum.search.run import Run, Trial
+from infimum.search.stepper import Stepper
+from infimum.search.stopping import StoppingRule
 
 
-class StoppingRule(Node, Deferrable, abc.ABC):
-    """Watches a run, and says when it has done enough."""
-
-    def check(self, method: Method, problem: Problem) -> None:
-        """Refuse a method or problem on which the rule would mislead."""
-
-    def start(self, trial: Trial) -> Any:
-        """The rule's memory after the first evaluation."""
-        return ()
-
-    @abc.abstractmethod
-    def update(self, problem: Problem, memory: Any, run: Run, trial: Trial) -> tuple[Any, Array]:
-        """The new memory, and whether to stop. ``run`` does not count the trial yet."""
-
-
-def _require_independent(rule: StoppingRule, method: Method, problem: Problem) -> None:
-    if not method.draws_independently or problem.noisy:
+def _require_independent(rule: StoppingRule, method: Stepper, problem: Problem) -> None:
+    if not method.traits.draws_independently or problem.noisy:
         raise ValueError(
             f"{type(rule).__name__} needs independent draws of a noise-free objective, which "
             f"{'a noisy problem' if problem.noisy else type(method).__name__} does not give. "
@@ -89,7 +67,7 @@ class MissProbability(StoppingRule):
         checks.fraction("volume", self.volume)
         checks.fraction("beta", self.beta)
 
-    def check(self, method: Method, problem: Problem) -> None:
+    def check(self, method: Stepper, problem: Problem) -> None:
         _require_independent(self, method, problem)
 
     def update(self, problem: Problem, memory: Any, run: Run, trial: Trial) -> tuple[Any, Array]:
@@ -120,7 +98,7 @@ class IntervalWidth(StoppingRule):
         checks.fraction("level", self.level)
         self._set(k=checks.size("k", self.k, 2))
 
-    def check(self, method: Method, problem: Problem) -> None:
+    def check(self, method: Stepper, problem: Problem) -> None:
         _require_independent(self, method, problem)
 
     def start(self, trial: Trial) -> Array:
@@ -150,92 +128,13 @@ class UnseenShare(StoppingRule):
     def __post_init__(self) -> None:
         checks.fraction("share", self.share)
 
-    def check(self, method: Method, problem: Problem) -> None:
-        if not method.restarts_independently or problem.noisy:
+    def check(self, method: Stepper, problem: Problem) -> None:
+        if not method.traits.restarts_independently or problem.noisy:
             raise ValueError(
                 f"UnseenShare needs the independent starts of Multistart on a noise-free objective, "
-                f"not {type(method).__name__}. Use Multistart(local), or the rule Stagnation."
+                f"not {type(method).__name__}. Use Multistart(local) with no batch, or the rule Stagnation."
             )
 
     def update(self, problem: Problem, memory: Any, run: Run, trial: Trial) -> tuple[Any, Array]:
         table = run.memory.table
         return memory, expected_unseen_share(table.starts, table.found) <= self.share
-
-
-class Watched(Node):
-    """The memories of a method and of its rules."""
-
-    inner: Any
-    rules: tuple[Any, ...]
-
-
-class Stopped(Wrapper):
-    """``method``, ended by the first of ``rules`` to be met."""
-
-    rules: tuple[StoppingRule, ...]
-
-    @property
-    def block(self) -> int | None:
-        return self.method.block
-
-    @property
-    def shrinks_steps(self) -> bool:
-        return self.method.shrinks_steps
-
-    def recommends(self, problem: Problem) -> bool:
-        return self.method.recommends(problem)
-
-    def prepare(self, problem: Problem) -> Method:
-        return self._around(self.method, problem).replace(method=checked(self.method, problem))
-
-    def _around(self, method: Any, problem: Problem) -> "Stopped":
-        for rule in self.rules:
-            rule.check(method, problem)
-        return self.replace(method=method)
-
-    def usual_batch(self, problem: Problem) -> int | None:
-        return self.method.usual_batch(problem)
-
-    def in_blocks(self, problem: Problem, batch: int) -> Method:
-        return self._around(in_steps(self.method, problem, batch), problem)
-
-    def has_enough(self, run: Run, trials: Trial) -> Array:
-        return self.method.has_enough(run.replace(memory=run.memory.inner), trials)
-
-    def start(self, problem: Problem, trial: Trial) -> Watched:
-        return Watched(self.method.start(problem, trial), tuple(rule.start(trial) for rule in self.rules))
-
-    def start_block(self, problem: Problem, trials: Trial) -> Watched:
-        rules = tuple(rule.start(trials.least()) for rule in self.rules)
-        return Watched(self.method.start_block(problem, trials), rules)
-
-    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Watched, Array]:
-        inner, point = self.method.propose(problem, run.replace(memory=run.memory.inner), random)
-        return run.memory.replace(inner=inner), point
-
-    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        watching, run = run.memory.rules, self.method.update(problem, run.replace(memory=run.memory.inner), trial)
-
-        def watch(carry: Any, trial: Trial) -> tuple[Any, None]:
-            nfev, memories, is_met = carry
-            seen = [
-                r.update(problem, m, run.replace(nfev=nfev), trial) for r, m in zip(self.rules, memories, strict=True)
-            ]
-            new = (
-                nfev + 1,
-                tuple(memory for memory, _ in seen),
-                functools.reduce(jnp.logical_or, [m for _, m in seen], is_met),
-            )
-            return (new if trial.counted is None else select(trial.counted, new, carry)), None
-
-        first = run.nfev, watching, jnp.asarray(False)
-        _, memories, is_met = (watch(first, trial) if trial.counted is None else lax.scan(watch, first, trial))[0]
-        return run.ending(is_met, Status.STOPPED).replace(memory=Watched(run.memory, memories))
-
-
-def with_stopping(method: Method, stop: StoppingRule | Sequence[StoppingRule] | None) -> Method:
-    """The method with the user's stopping rules attached."""
-    rules = tuple(stop) if isinstance(stop, list | tuple) else () if stop is None else (stop,)
-    if not all(isinstance(rule, StoppingRule) for rule in rules):
-        raise TypeError(f"stop must be a stopping rule such as Stagnation(1000), or a list of them, not {stop!r}.")
-    return Stopped(method, rules) if rules else method  # type: ignore[arg-type]

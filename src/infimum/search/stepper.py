@@ -1,0 +1,91 @@
+"""All that a search asks of a method. docs/adding-a-method.md explains it to users."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.base.arrays import real
+from infimum.base.draws import Draws
+from infimum.base.per_run import Deferrable
+from infimum.base.pytree import Node, static
+from infimum.problem.problem import Problem
+from infimum.search.run import Run, Trial
+from infimum.search.traits import Traits
+
+
+class _Undeclared:
+    """Reads a trait that a method has not set."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, method: "Stepper | None", cls: type) -> Any:
+        return getattr(Traits() if method is None else method._usual_traits(), self._name)
+
+
+class Stepper(Node, Deferrable, abc.ABC):
+    """The protocol. ``Method`` adds ``bind``, which needs the search in turn."""
+
+    # The number of points in a step, along a first axis; None for a single point.
+    block: ClassVar[Any] = None
+    _declared: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "block" in cls.__annotations__ and isinstance(vars(cls).get("block"), int | None):
+            cls.block = static(default=vars(cls).get("block"))  # It sets shapes, so it could never be traced.
+        cls._declared = tuple(n for n in Traits._fields if n in {*cls._declared, *vars(cls), *cls.__annotations__})
+        super().__init_subclass__()
+
+    @property
+    def traits(self) -> Traits:
+        """What the method needs and promises."""
+        usual = self._usual_traits()
+        own = usual._replace(**{name: bool(getattr(self, name)) for name in self._declared})
+        if "needs_slopes" not in self._declared and own.uses_gradient and not usual.uses_gradient:
+            return own._replace(needs_slopes=True)
+        return own
+
+    def _usual_traits(self) -> Traits:
+        return Traits()
+
+    def prepare(self, problem: Problem) -> "Stepper":
+        """Refuse a problem the method cannot solve, or return the method with defaults filled in."""
+        return self
+
+    def in_blocks(self, problem: Problem, batch: int) -> "Stepper | None":
+        """The prepared method in a form made for ``batch`` points a step, or None if it has none."""
+        return self if self.block == batch else None
+
+    def draw_start(self, problem: Problem, random: Draws) -> Array:
+        """A first point, when the user gives none or the objective is not finite there."""
+        return problem.domain.draw(random) if self.traits.needs_uniform_law else problem.domain.draw_start(random)
+
+    def start(self, problem: Problem, trial: Trial) -> Any:
+        """The method's memory once its start has been evaluated."""
+        return ()
+
+    def start_block(self, problem: Problem, trials: Trial) -> Any:
+        """The memory once a first block has been evaluated: the start, and random ones after it."""
+        return self.start(problem, trials.least())
+
+    @abc.abstractmethod
+    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
+        """The new memory, and the point to evaluate next."""
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        """Learn from the trial. ``run.best`` and ``run.fun`` do not include it yet."""
+        return run.replace(nit=run.nit + 1)
+
+    def has_enough(self, run: Run, trials: Trial) -> Array:
+        """Whether the rest of a block is not worth its cost, when its points are evaluated in turn."""
+        return jnp.asarray(False)
+
+    def remaining_gain(self, run: Run) -> Array:
+        """The decrease that a local search still expects; inf if it cannot say."""
+        return real(jnp.inf)
+
+
+for _name in Traits._fields:
+    setattr(Stepper, _name, _Undeclared(_name))
