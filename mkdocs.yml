@@ -40,6 +40,7 @@ nav:
       - fitting.md
       - constraints.md
       - pipelines.md
+      - steps.md
       - partners.md
       - long-searches.md
       - error-bar.md

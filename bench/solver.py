@@ -1,6 +1,6 @@
 """Wall time per evaluation of the default at each entry point, beside evosax and an earlier commit.
 
-python bench/solver.py [batched] [single] [edit] [cores] [--before FOLDER]
+python bench/solver.py [batched] [many] [single] [edit] [cores] [--before FOLDER]
 
 FOLDER is a checkout of an earlier commit, which is timed in a process of its own.
 """
@@ -68,6 +68,19 @@ def batched(_):
         print_row([name, *times, times[0] / times[1], times[0] / times[2]])
 
 
+def batched_times():
+    found = {}
+    for name, objective in OBJECTIVES.items():
+        data = objective.data(np.random.default_rng(0), RUNS)
+        contenders = {
+            f"{name}, vmap": vmapped(objective, data),
+            f"{name}, study": studied(objective, data),
+            f"{name}, Improving Hit-and-Run": studied(objective, data, im.ImprovingHitAndRun()),
+        }
+        found |= race(contenders, 3)
+    return found
+
+
 def single_times():
     found = {}
     for name, objective in OBJECTIVES.items():
@@ -84,13 +97,7 @@ def edit_times():
         edits = [problem.replace(fun=lambda x, data, f=objective.fun, c=c: f(x, data) + c) for c in range(4)]
         times = [seconds(lambda edit=edit: im.minimize(edit, key=0, max_evals=2000)) for edit in edits]
         found[f"{name}, first call"], found[f"{name}, edited"] = times[0], float(np.median(times[1:]))
-    if hasattr(im, "DefaultSearch"):
-        method = None
-    else:
-        method = sys.modules["infimum.methods.default"].default_method(problem, False)
-    found["a study's first call"] = seconds(
-        lambda: len(im.study(problem, method, key=0, runs=1, max_evals=1, progress=False))
-    )
+    found["a study's first call"] = seconds(lambda: len(im.study(problem, key=0, runs=1, max_evals=1, progress=False)))
     return found
 
 
@@ -128,6 +135,7 @@ def cores(_):
 if __name__ == "__main__":
     parts = {
         "batched": batched,
+        "many": lambda folder: beside_before("many runs, ns an evaluation", batched_times, folder),
         "single": lambda folder: beside_before("one minimize, ns an evaluation", single_times, folder),
         "edit": lambda folder: beside_before("2,000 evaluations, seconds", edit_times, folder),
         "cores": cores,
