@@ -183,6 +183,25 @@ def test_a_block_that_comes_from_a_traced_field_is_refused_with_the_cure():
         im.minimize(im.problems.sphere(2), Sized(), key=0, max_evals=99)
 
 
+def test_independent_draws_stay_so_in_any_batch():
+    class Uniform(im.Method):
+        block, draws_independently = 4, True
+
+        def propose(self, problem, run, random):
+            return (), random.each(problem.domain.draw, 4)
+
+    options = {"key": 0, "max_evals": 999, "stop": im.MissProbability(0.01), "batch": 3}
+    assert im.minimize(im.problems.sphere(2), Uniform(), **options).nfev == 300
+
+
+@pytest.mark.parametrize(
+    ("members", "named"), [({"is_local": True}, "start"), ({"uses_residuals": True}, "sum_of"), ({"block": 0}, "block")]
+)
+def test_a_method_that_cannot_work_is_refused_at_bind(members, named):
+    with pytest.raises(ValueError, match=named):
+        type("Mistaken", (Population,), members)().bind(im.problems.sphere(2))
+
+
 def test_a_wrapper_needs_all_that_its_methods_need_and_promises_nothing():
     class Descending(im.Method):
         @property

@@ -14,6 +14,7 @@ import threading
 import jax
 
 import infimum as im
+from infimum.base import driver
 from infimum.storage import archive
 from infimum.studies import workers
 
@@ -31,9 +32,9 @@ def signal_at_write(name, number):
             os.kill(os.getpid(), signal.Signals[name])
             stopped.wait()
 
-    def run_and_share(self, *arguments):
-        self._stop = stopped
-        return run(self, *arguments)
+    def run_and_share(self, driver, *arguments):
+        driver._halt = stopped
+        return run(self, driver, *arguments)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits it ignored.
     archive.write_archive, workers.Workers.run = write_and_signal, run_and_share
@@ -48,7 +49,7 @@ if __name__ == "__main__":
         jax.distributed.initialize(address, processes, index, coordinator_bind_address=address)
     if "SIGNAL" in os.environ:
         signal_at_write(*os.environ["SIGNAL"].split())
-    workers._SAVE_SECONDS, workers._CALL_SECONDS = 0.0, 1e-9 if "SIGNAL" in os.environ else 0.02
+    workers._SAVE_SECONDS, driver._STRETCH_SECONDS = 0.0, 1e-9 if "SIGNAL" in os.environ else 0.02
     done = im.study(
         im.problems.rastrigin(4),
         im.ImprovingHitAndRun(),

@@ -77,6 +77,8 @@ def _with_real_floats(init: Callable[..., None]) -> Callable[..., None]:
         init(self, *args, **kwargs)
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
+            if field.metadata and isinstance(value, jax.core.Tracer):
+                raise TypeError(f"{field.name} is compiled in, so it cannot be traced or vary by run.")
             if type(value) is int and "float" in str(field.type) and not field.metadata:
                 self._set(**{field.name: float(value)})
 

@@ -110,7 +110,7 @@ class InPieces(Wrapper):
 
     @property
     def draws_independently(self) -> bool:
-        return self.method.traits.draws_independently and not self._spare
+        return self.method.traits.draws_independently
 
     @property
     def recommends(self) -> bool:
@@ -207,7 +207,7 @@ def in_steps(method: Stepper, problem: Problem, batch: int | None) -> Stepper:
             return method
         return InPieces((method.traits.fits_any_batch and method.in_blocks(problem, 1)) or method, None)
     own = method.in_blocks(problem, batch)
-    if own is None and (method.block is None or method.traits.is_local):
+    if own is None and (method.block is None or method.traits.is_local or method.traits.draws_independently):
         return Chains(in_steps(method, problem, None), batch)
     if own is None:
         own = method if batch < 2 * method.block else Chains(method, batch // method.block)

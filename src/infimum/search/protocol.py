@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from infimum.base import checks
 from infimum.base.arrays import larger, put, real, select, when, zeros_like_result
-from infimum.base.checks import is_traced
 from infimum.base.draws import Draws
 from infimum.problem.problem import Problem
 from infimum.search.run import Run, Trial
@@ -24,7 +24,14 @@ def checked(method: Stepper, problem: Problem) -> Any:
         raise ValueError(f"{name} needs slopes, which an integer variable lacks. Use the default method or SolisWets.")
     if method.traits.needs_uniform_law:
         problem.domain.require_bounded(name)
-    return method.prepare(problem)
+    method, kind = method.prepare(problem), type(method)
+    if method.block is not None:
+        checks.size("block", method.block)
+    if method.traits.uses_residuals and problem.residual_count is None:
+        raise ValueError(f"{name} needs residuals: write the objective as sum_of_squares(residuals).")
+    if method.traits.is_local and kind.start is Stepper.start and kind.start_block is not Stepper.start_block:
+        raise ValueError(f"{name} is_local, so it may be given one point to begin with. Define start as well.")
+    return method
 
 
 def blank_trial(method: Stepper, problem: Problem, point: Array, block: int | None) -> Trial:
@@ -60,7 +67,7 @@ def _started(method: Stepper, problem: Problem, trial: Trial) -> Any:
 
 def new_run(method: Stepper, problem: Problem, point: Array) -> Run:
     """A run that has evaluated nothing and will evaluate ``point`` first."""
-    if is_traced(method.block):
+    if checks.is_traced(method.block):
         raise TypeError("block sets an array's size. Declare the field that it comes from as im.static(default).")
     blank = blank_trial(method, problem, point, method.block)
     return Run.at(point, zeros_like_result(lambda: _started(method, problem, blank)))

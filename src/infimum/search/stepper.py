@@ -33,6 +33,8 @@ class Stepper(Node, Deferrable, abc.ABC):
     _declared: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        if isinstance(vars(cls).get("block"), int) and "block" in cls.__dataclass_fields__:
+            cls.__annotations__.setdefault("block", int)  # Or the parent's default would win.
         if "block" in cls.__annotations__ and isinstance(vars(cls).get("block"), int | None):
             cls.block = static(default=vars(cls).get("block"))  # It sets shapes, so it could never be traced.
         cls._declared = tuple(n for n in Traits._fields if n in {*cls._declared, *vars(cls), *cls.__annotations__})
@@ -59,7 +61,7 @@ class Stepper(Node, Deferrable, abc.ABC):
         return self if self.block == batch else None
 
     def draw_start(self, problem: Problem, random: Draws) -> Array:
-        """A first point, when the user gives none or the objective is not finite there."""
+        """A random start: the first, unless the user gives one, and each of the others in a first block."""
         return problem.domain.draw(random) if self.traits.needs_uniform_law else problem.domain.draw_start(random)
 
     def start(self, problem: Problem, trial: Trial) -> Any:
