@@ -34,6 +34,7 @@ METHODS = {
     "ConjugateDirections": im.ConjugateDirections(),
     "QuasiNewton": im.QuasiNewton(),
     "CovarianceSearch": im.CovarianceSearch(),
+    "DifferentialEvolution": im.DifferentialEvolution(),
     "OptaxDescent": im.OptaxDescent(optax.lbfgs()),
     "StatisticalSearch": im.StatisticalSearch(base_samples=1, trial_samples=1),
     "PureAdaptiveSearch": im.PureAdaptiveSearch(),

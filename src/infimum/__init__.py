@@ -33,6 +33,7 @@ from infimum.methods.papers.solis_wets import GlobalSolisWets, SolisWets
 from infimum.methods.papers.statistical import StatisticalSearch
 from infimum.methods.papers.surveyed import Baba, FixedStep, Guimier, Matyas, SchrackChoit, SchumerSteiglitz
 from infimum.methods.population.covariance import CovarianceSearch
+from infimum.methods.population.differential import DifferentialEvolution
 from infimum.methods.stopping import IntervalWidth, MissProbability, Stagnation, UnseenShare
 from infimum.methods.wrappers.alternating import Alternating
 from infimum.methods.wrappers.averaged import Averaged
@@ -73,6 +74,7 @@ __all__ = [
     "ConjugateDirections",
     "CovarianceSearch",
     "DefaultSearch",
+    "DifferentialEvolution",
     "Ellipsoid",
     "Estimate",
     "FiniteSet",

@@ -1,5 +1,6 @@
 """Programs and saved studies of the released commit keep working."""
 
+import contextlib
 import json
 import shutil
 
@@ -98,9 +99,11 @@ def saved_search(name, **options):
 
 
 @pytest.mark.parametrize("name", SAVED)
-def test_a_search_that_the_release_saved_goes_on_with_its_whole_memory(name):
+def test_a_search_that_the_release_saved_goes_on(name):
     saved = im.load_state(DATA / f"search_1_{name}.npz")
-    found = saved_search(name, max_evals=90, state=saved)
+    # The default has other parts than it had, and so goes on from the best point.
+    with pytest.warns(UserWarning, match="best point") if name == "default" else contextlib.nullcontext():
+        found = saved_search(name, max_evals=90, state=saved)
     assert saved.nfev == 30 and found.nfev == 90 and (name == "noise" or found.fun <= saved.fun)
     if name in ("rule", "chains"):
         np.testing.assert_allclose(found.x, saved_search(name, max_evals=90).x, atol=1e-5)

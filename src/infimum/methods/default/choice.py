@@ -1,6 +1,5 @@
 """Chooses the default's form and block for a problem."""
 
-import math
 from typing import Any
 
 from jax import Array
@@ -17,20 +16,18 @@ from infimum.search.protocol import checked
 from infimum.search.run import Run
 from infimum.search.stepper import Stepper
 
-# The block in many dimensions, with a gradient and without.
-_LINE_POINTS, _WIDE = 4, 32
-# The first population, in Hansen's defaults: beside descents, which see to smooth bowls, and under noise.
-_POPULATIONS, _NOISY_POPULATIONS = 1.5, 4
+_LINE_POINTS = 4  # In many dimensions, a block is so many lengths along a gradient.
+_PROBES = 32  # Or without one, so many probes.
+_NOISY_POPULATIONS = 4  # Under noise the first population is so many of Hansen's.
 
 
 class DefaultSearch(Method):
     """The best general method we have, which ``method=None`` stands for. It may improve between releases.
 
-    Explorers descend by BFGS, or by Levenberg-Marquardt where there are residuals, from starts that are uniform,
-    spread across magnitudes, near the best point, or along its axes. They take turns with a covariance search
-    that needs no smoothness, and whatever has gained lately gets more of the effort. Under noise the
-    covariance search runs alone. A step is a block of dim + 1 points; a larger ``batch`` holds several
-    explorers side by side. ``nit`` counts blocks. See docs/choosing-a-method.md.
+    Three parts share the effort by what each gains: descents by BFGS, or by Levenberg-Marquardt where there are
+    residuals; differential evolution; and a covariance search. The descents lead while they converge quickly. Under
+    noise the covariance search runs alone. A step is a block of dim + 1 points; a larger ``batch`` holds several
+    descents side by side. ``nit`` counts blocks. See docs/choosing-a-method.md.
 
     Args:
         gradient: Take slopes from JAX, and not from probes.
@@ -58,31 +55,12 @@ class DefaultSearch(Method):
             return checked(StatisticalSearch() if problem.noisy else PureRandomSearch(), problem)
         if problem.noisy:
             return _Noisy.sized(_NOISY_POPULATIONS * usual_population(dim), dim)
-        with_gradient, without = (_LINE_POINTS, _WIDE) if dim > DENSE_DIMENSIONS else (1, dim + 1)
+        with_gradient, without = (_LINE_POINTS, _PROBES) if dim > DENSE_DIMENSIONS else (1, dim + 1)
         size = with_gradient if self.gradient else without
-        return _Default(
-            population=Generations.of(size, _population(dim)),
-            dim=dim,
-            has_gradient=self.gradient,
-            has_residuals=dim <= DENSE_DIMENSIONS and problem.residual_count is not None,
-        )
+        return Portfolio(size, dim, self.gradient, dim <= DENSE_DIMENSIONS and problem.residual_count is not None)
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
         raise TypeError("DefaultSearch takes its form from the problem: call bind, and step what that returns.")
-
-
-def _population(dim: int) -> int:
-    return round(_POPULATIONS * usual_population(dim))
-
-
-class _Default(Portfolio):
-    fits_any_batch = True
-    is_local = True
-
-    def in_blocks(self, problem: Problem, batch: int) -> Stepper:
-        size = batch * math.ceil(self.block / batch)
-        is_serial = batch == 1 and not self.has_gradient
-        return self.replace(population=Generations.of(size, _population(self.dim)), is_serial=is_serial)
 
 
 class _Noisy(Generations):

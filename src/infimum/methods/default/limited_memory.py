@@ -1,4 +1,4 @@
-"""The default's explorer in many dimensions: L-BFGS in memory that is linear in them."""
+"""The default's descent in many dimensions: L-BFGS in memory that is linear in them."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +12,8 @@ from infimum.methods.parts.slopes import scale_at
 from infimum.problem.domain import Domain
 from infimum.search.run import Run, Trial
 
-_PAIRS, _FAILURES = 8, 4
+_PAIRS = 8  # Of steps and changes of gradient that are kept, as is usual.
+_FAILURES = 4  # Line searches in a row, each shorter, before it starts again.
 
 
 class _History(Node):

@@ -1,199 +1,152 @@
-"""Explorers and a covariance search, which take turns and get more of them by gaining."""
+"""Descents, differential evolution and a covariance search, which share the effort by what each gains."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import epsilon, integer, real, select, smaller, when
+from infimum.base.arrays import is_first_least, least, real, when
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
-from infimum.methods.default.explorer import FAR_TOO_WIDE, Explorer, has_wide_bounds
+from infimum.methods.default.descents import Descents, is_gain
 from infimum.methods.default.limited_memory import LimitedMemory
-from infimum.methods.default.moves import spare_moves
+from infimum.methods.default.restarts import Restarts
 from infimum.methods.parts.bfgs import Bfgs
 from infimum.methods.parts.gauss_newton import GaussNewton
 from infimum.methods.parts.serial_bfgs import SerialBfgs
-from infimum.methods.population.generations import Generations, Strategy
+from infimum.methods.population.covariance import usual_population
+from infimum.methods.population.differential import InBlocks
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
 from infimum.search.run import Run, Trial
 
-# Above this dimension an explorer keeps no matrix.
-DENSE_DIMENSIONS = 256
-# A turn is about this many gradients' worth of blocks. The explorers have the first few to themselves.
-_TURN, _FIRST_TURNS = 24, 6
-# The covariance search's share while neither side gains; the same where f is a sum of squares or a sum over its
-# variables, or its bounds are far too wide, which only explorers can use; and the share of a side that gains.
-_SHARE, _SHARE_WITH_STRUCTURE, _WINNING = 0.7, 0.1, 0.9
-# A side counts as gaining for this many of its own turns.
-_RECENT = 4
-# After this many turns with no gain the covariance search's share falls, as far as the next.
-_GRACE, _LEAST_SHARE = 14, 0.3
-
-
-class _Turns(Node):
-    """Arrays of two hold the explorers' entry and then the covariance search's."""
-
-    is_population: Array
-    blocks_left: Array
-    # The turns that the covariance search is owed.
-    owed: Array
-    bar: Array
-    gains: Array
-    waited: Array
+DENSE_DIMENSIONS = 256  # Above this a descent keeps no matrix, and no population grows in memory.
+_MEMBERS = 8  # Differential evolution begins with about so few, since the budget may be small.
+_POPULATION = 1.5  # The covariance search begins with so many of Hansen's, since descents see to smooth bowls.
+_COVARIANCE_SHARE = 1.5  # Of the effort, beside 1 for each other part: it has large and small searches to pay for.
+_QUICK_SHARE = 20.0  # Added while descents converge quickly, since then nothing is cheaper.
+_TIRING = 20.0  # After so many descents a quarter of that is left, since more are ever less likely to be new.
+_REWARD = 4.0  # A part with all the recent gains has so many times its share more.
+_FADING = 0.25  # A part's gains fade by this share at each of its blocks.
+_HEAD_START = 6.0  # Of the descents, on the clock: about a hundred blocks, if they are quick.
+_WAIT = 40.0  # The covariance search, and descents once they prove slow, wait so long for the first population.
 
 
 class _Memory(Node):
-    explorers: Any
-    strategy: Strategy
-    turns: _Turns
+    """Each has an entry for the descents, differential evolution and the covariance search."""
+
+    parts: tuple[Any, Any, Any]
+    clocks: Array
+    gains: Array
 
 
 class Portfolio(Method):
-    """A block holds as many explorers as fit, or one block of the covariance search.
+    """The part whose clock is earliest takes the next block, which moves its clock by 1 over its share.
 
-    All runs change turns at the same steps, so a batch pays for both sides only once its runs disagree.
+    A block of ``size`` points holds as many descents as fit.
     """
 
-    population: Generations
+    size: int = static()
     dim: int = static()
-    has_gradient: bool = static()
-    has_residuals: bool = static()
-    is_serial: bool = static(default=False, kw_only=True)
+    uses_gradient: bool = static()
+    uses_residuals: bool = static()
+    is_serial: bool = static(default=False)
     needs_slopes = False
+    fits_any_batch = True
 
     @property
     def block(self) -> int:
-        return self.population.size
+        return self.size
+
+    def in_blocks(self, problem: Problem, batch: int) -> "Portfolio":
+        return self.replace(size=batch * -(-self.size // batch), is_serial=batch == 1 and not self.uses_gradient)
 
     @property
-    def uses_gradient(self) -> bool:
-        return self.has_gradient
+    def _evolution(self) -> InBlocks:
+        return InBlocks(_MEMBERS, 0, self.size) if self.dim > DENSE_DIMENSIONS else InBlocks(_MEMBERS, size=self.size)
 
     @property
-    def uses_residuals(self) -> bool:
-        return self.has_residuals
+    def _covariance(self) -> Any:
+        return Restarts.of(self.size, round(_POPULATION * usual_population(self.dim)))
 
     @property
-    def _kind(self) -> Any:
-        """The explorers' descent."""
-        return GaussNewton if self.has_residuals else SerialBfgs if self.is_serial else Bfgs
-
-    @property
-    def _share(self) -> int:
-        """The points of a block that one explorer takes."""
-        return self.block if self.dim > DENSE_DIMENSIONS else 1 if self.has_gradient else self.dim + 1
+    def _width(self) -> int:
+        """The points of a block that one descent takes."""
+        return self.size if self.dim > DENSE_DIMENSIONS else 1 if self.uses_gradient else self.dim + 1
 
     @property
     def _count(self) -> int:
-        return self.block // self._share
-
-    @property
-    def _turn_blocks(self) -> int:
-        """Whole broods, so that batched runs rank at the same steps."""
-        blocks = _TURN * (2 if self.has_gradient else math.ceil((self.dim + 1) / self._share))
-        return self.population.pieces * math.ceil(blocks / self.population.pieces)
+        return self.size // self._width
 
     def _each(self, function: Any, *args: Any) -> Any:
-        """Map over the explorers. A lone one keeps its branches."""
+        """Map over the descents. A lone one keeps its branches."""
         if self._count > 1:
             return jax.vmap(function)(*args)
         return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], args)))
 
     def start_block(self, problem: Problem, trials: Trial) -> _Memory:
-        return self.start(problem, trials.least(), seen=self.block)
-
-    def start(self, problem: Problem, trial: Trial, seen: int = 1) -> _Memory:
-        def begin(is_leader: Array) -> Any:
+        def begin(number: Array) -> Any:
             if self.dim > DENSE_DIMENSIONS:
-                return LimitedMemory.begin(problem.domain, trial)
-            return Explorer.begin(self._kind, problem.domain, trial, is_leader, self._share, seen)
+                return LimitedMemory.begin(problem.domain, first)
+            kind = GaussNewton if self.uses_residuals else SerialBfgs if self.is_serial else Bfgs
+            return Descents.begin(kind, problem.domain, first, number, self._width)
 
-        turns = _Turns(
-            is_population=jnp.asarray(False),
-            blocks_left=integer(_FIRST_TURNS * self._turn_blocks),
-            owed=real(1),
-            bar=real(-jnp.inf),
-            gains=real([0, 0]),
-            waited=integer([_RECENT, _RECENT]),
+        first = trials.least()
+        populations = self._evolution.start_block(problem, trials), self._covariance.postponed(problem, first)
+        clocks = jnp.stack([real(0), real(_HEAD_START), real(_WAIT)])
+        return _Memory((self._each(begin, jnp.arange(self._count)), *populations), clocks, jnp.zeros_like(clocks))
+
+    def _descend(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
+        domain, stream = problem.domain, random.stream()
+        descents, points = self._each(
+            lambda descents, i: descents.propose(domain, run, stream(i), self._width, self.uses_gradient),
+            run.memory,
+            jnp.arange(self._count),
         )
-        strategy = self.population.postponed(self.population.start(problem, trial))
-        return _Memory(self._each(begin, jnp.arange(self._count) == 0), strategy, turns)
+        spare = [random.each(domain.draw_start, self.size % self._width)] if self.size % self._width else []
+        return descents, jnp.concatenate([points.reshape(-1, self.dim), *spare])
+
+    def _descended(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        own = jax.tree.map(lambda a: a[: self._count * self._width].reshape(self._count, -1, *a.shape[1:]), trial)
+        return run.replace(
+            memory=self._each(lambda one, trials: one.told(problem.domain, run, trials), run.memory, own)
+        )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
-        memory, domain, stream = run.memory, problem.domain, random.stream()
-
-        def explore(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            explorers, points = self._each(
-                lambda explorer, i: explorer.propose(domain, run, stream(i), self._share, self.has_gradient),
-                carry[0],
-                jnp.arange(self._count),
+        is_due, parts, points = is_first_least(run.memory.clocks), [], real(jnp.zeros((self.size, self.dim)))
+        for i, ask in enumerate([self._descend, self._evolution.propose, self._covariance.propose]):
+            part, points = when(
+                is_due[i],
+                lambda old, ask=ask: ask(problem, run.replace(memory=old[0]), random),  # type: ignore[misc]
+                (run.memory.parts[i], points),
             )
-            points = points.reshape(-1, self.dim)
-            if spare := self.block - len(points):
-                points = jnp.concatenate([points, spare_moves(domain, run.best, random, spare)])
-            return explorers, points
-
-        def evolve(carry: tuple[Strategy, Array]) -> tuple[Strategy, Array]:
-            return self.population.propose(problem, run.replace(memory=carry[0]), random)
-
-        points = real(jnp.zeros((self.block, self.dim)))
-        explorers, points = when(~memory.turns.is_population, explore, (memory.explorers, points))
-        strategy, points = when(memory.turns.is_population, evolve, (memory.strategy, points))
-        return memory.replace(explorers=explorers, strategy=strategy), points
+            parts.append(part)
+        return run.memory.replace(parts=tuple(parts)), points
 
     def has_enough(self, run: Run, trials: Trial) -> Array:
-        if self._count > 1:
-            return jnp.asarray(False)
-        explorer = jax.tree.map(lambda a: a[0], run.memory.explorers)
-        return ~run.memory.turns.is_population & explorer.has_enough(trials)
+        descents = jax.tree.map(lambda a: a[0], run.memory.parts[0])
+        return is_first_least(run.memory.clocks)[0] & descents.has_enough(trials) & (self._count == 1)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        memory, taken = run.memory, self._count * self._share
-
-        def explore(explorers: Any) -> Any:
-            shares = jax.tree.map(lambda a: a[:taken].reshape(self._count, self._share, *a.shape[1:]), trial)
-            return self._each(lambda explorer, trials: explorer.told(problem.domain, run, trials), explorers, shares)
-
-        def evolve(strategy: Strategy) -> Any:
-            return self.population.update(problem, run.replace(memory=strategy), trial).memory
-
-        turns = self._turned(memory.turns, smaller(jnp.min(trial.value), run.fun), self._has_structure(problem, run))
-        memory = _Memory(
-            explorers=when(~memory.turns.is_population, explore, memory.explorers),
-            strategy=when(memory.turns.is_population, evolve, memory.strategy),
-            turns=select(trial.counted[-1], turns, memory.turns) if self.is_serial else turns,
+        old, is_due, found = run.memory, is_first_least(run.memory.clocks), least(trial.value)
+        parts: Any = tuple(
+            when(is_due[i], lambda part, tell=tell: tell(problem, run.replace(memory=part), trial).memory, old.parts[i])  # type: ignore[misc]
+            for i, tell in enumerate([self._descended, self._evolution.update, self._covariance.update])
         )
-        return run.replace(memory=memory, nit=run.nit + 1)
+        gain = jnp.where(is_gain(found, run.fun), run.fun - found, 0)
+        gains = jnp.where(is_due, (1 - _FADING) * old.gains + gain, old.gains)
+        extra, wait = self._favour(old.parts[0], parts[0])
+        shares = jnp.stack([real(1), real(1), real(_COVARIANCE_SHARE)])
+        shares *= 1 + _REWARD * jnp.where(gains / jnp.sum(gains) > 0, gains / jnp.sum(gains), 0)
+        is_descent = jnp.arange(3) == 0
+        clocks = old.clocks + is_due * (jnp.mean(real(trial.counted)) / (shares + is_descent * extra) + wait)
+        return run.replace(memory=_Memory(parts, clocks - least(clocks), gains), nit=run.nit + 1)
 
-    def _has_structure(self, problem: Problem, run: Run) -> Array:
-        if self.has_residuals or self.dim > DENSE_DIMENSIONS:
-            return jnp.asarray(self.has_residuals)
-        is_additive = jnp.any(run.memory.explorers.sweep.is_additive)
-        return is_additive | has_wide_bounds(problem.domain, run.best, FAR_TOO_WIDE)
-
-    def _turned(self, old: _Turns, fun: Array, has_structure: Array) -> _Turns:
-        is_own = jnp.array([False, True]) == old.is_population
-        gain = old.bar - fun
-        has_gained = is_own & (gain > epsilon() ** 0.75 * jnp.abs(fun))
-        waited = jnp.where(has_gained, 0, old.waited + integer(is_own))
-        gains = jnp.where(has_gained, gain, jnp.where(waited < _RECENT, old.gains, 0))
-        usual = jnp.where(
-            has_structure, _SHARE_WITH_STRUCTURE, jnp.clip(_SHARE * _GRACE / waited[1], _LEAST_SHARE, _SHARE)
-        )
-        share = jnp.where(
-            gains[1] > gains[0], _WINNING, jnp.where(gains[0] > gains[1], jnp.minimum(1 - _WINNING, usual), usual)
-        )
-        owed = old.owed + share - real(old.is_population)
-        new = _Turns(
-            is_population=owed >= 1,
-            blocks_left=integer(self._turn_blocks),
-            owed=owed,
-            bar=fun,
-            gains=gains,
-            waited=waited,
-        )
-        return select(old.blocks_left <= 1, new, old.replace(blocks_left=old.blocks_left - 1))
+    def _favour(self, before: Any, after: Any) -> tuple[Any, Any]:
+        """The descents' extra share, and how long they must wait if they have just proved slow."""
+        if self.uses_residuals or self.dim > DENSE_DIMENSIONS:  # No population can rival them there.
+            return _QUICK_SHARE, 0
+        is_quick, count = jnp.all(after.is_quick), jnp.mean(real(after.count))
+        extra = is_quick * _QUICK_SHARE / (1 + count / _TIRING) ** 2 + jnp.any(after.repeats > 0) * _REWARD
+        return extra, (jnp.all(before.is_quick) & ~is_quick) * _WAIT

@@ -12,12 +12,11 @@ from jax import Array
 from infimum.base.arrays import dot, epsilon, larger, norm, real, smaller
 from infimum.base.pytree import Node
 
-# Up to this many values are ranked by comparing all pairs, which lanes do faster than a sort.
-_PAIRWISE = 128
-# The least deviation of a lone integer variable, in its own steps.
-_MARGIN = 0.4
-# Beyond its patience in generations, a search waits this many evaluations a variable for a gain.
-_PATIENCE_EVALS = 100
+_PAIRWISE = 128  # Up to this many values are ranked by comparing all pairs, which lanes do faster than a sort.
+_MARGIN = 0.4  # The least deviation of a lone integer variable, in its own steps.
+_PATIENCE = 20  # The generations that a population waits for a gain.
+_PATIENCE_EVALS = 100  # And the evaluations more for each variable.
+_HOPELESS = 1e-2  # Values that range over less than this share of their distance from the best will not overtake it.
 
 
 def ranks(keys: Array, is_used: Any = True) -> Array:
@@ -46,10 +45,17 @@ def log_weights(order: Array, count: Any) -> tuple[Array, Array]:
     return larger(raw, 0), smaller(raw, 0)
 
 
-def has_settled(reach: Array, mean: Array, units: Array, waited: Array, population: Any, patience: int) -> Array:
+def has_settled(
+    reach: Array, mean: Array, units: Array, waited: Array, population: Any, patience: int = _PATIENCE
+) -> Array:
     """Whether deviations of ``reach`` are lost in rounding or not finite, or too many generations have not gained."""
     is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(mean) + epsilon() * units))
     return is_tiny | ~(jnp.sum(reach) < jnp.inf) | (waited > patience + _PATIENCE_EVALS * len(reach) / population)
+
+
+def has_collapsed(spread: Array, record: Array, best_value: Array) -> Array:
+    """Whether a population's values range over no more than rounding, or too little to overtake the best."""
+    return spread <= larger(2 * epsilon() * jnp.abs(record), _HOPELESS * (record - best_value))
 
 
 class Rates(Node):

@@ -12,25 +12,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import dot, epsilon, integer, larger, least, pick, put, real, select, smaller, when
+from infimum.base.arrays import dot, integer, larger, least, pick, put, real, select, smaller, when
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.methods.parts.slopes import scale_at
-from infimum.methods.population.adaptation import Rates, deviations, has_settled, log_weights, ranks, widened
+from infimum.methods.population.adaptation import (
+    Rates,
+    deviations,
+    has_collapsed,
+    has_settled,
+    log_weights,
+    ranks,
+    widened,
+)
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
 from infimum.search.run import Run, Trial
 
-# Above this dimension only each variable's own deviation is learnt.
-DENSE_DIMENSIONS = 100
-# Values that range over less than this share of their distance from the best will not overtake it.
-_HOPELESS = 1e-2
-# The generations that a search waits for a gain.
-_PATIENCE = 20
-# Under noise, a fall of the median counts if it is this share of the values' quartile range. Without one for
-# so many generations, and so many more a variable, the population doubles.
-_FALL, _WAIT, _WAIT_A_VARIABLE = 0.5, 15, 5
+_DENSE_DIMENSIONS = 100  # Above this, a matrix takes too long to learn, and only its diagonal is kept.
+_FALL = 0.5  # Under noise, a fall of the median counts if it is this share of the values' quartile range.
+_WAIT = 5  # Without one for so many generations a variable, and thrice that more, the population doubles.
+_NARROWEST = 0.03  # A restart at the best point has down to this share of the first spread.
 
 
 class _Brood(Node):
@@ -98,7 +101,7 @@ class Generations(Method):
 
     def start(self, problem: Problem, trial: Trial) -> Strategy:
         dim, zero, zeros = len(trial.point), real(0), jnp.zeros_like(trial.point)
-        root = real(self.spread * (jnp.eye(dim) if dim <= DENSE_DIMENSIONS else jnp.ones(dim)))
+        root = real(self.spread * (jnp.eye(dim) if dim <= _DENSE_DIMENSIONS else jnp.ones(dim)))
         blank = real(jnp.zeros((self.pieces, self.size)))
         return Strategy(
             mean=trial.point,
@@ -113,19 +116,23 @@ class Generations(Method):
             is_spent=jnp.asarray(False),
         )
 
-    def postponed(self, strategy: Strategy) -> Strategy:
-        """A strategy that will begin at whatever is the best point when its first turn comes."""
-        return strategy.replace(restarts=integer(-1), is_spent=jnp.asarray(True))
+    def _plan(self, restarts: Array, random: Draws) -> tuple[Array, Array, Array]:
+        """For a restart: whether it is from a uniform point, its share of the first spread, and its doublings."""
+        is_global = restarts % 2 == 1
+        narrower = jnp.where(is_global | (restarts == 0), 1, _NARROWEST ** random.uniform())
+        return is_global, narrower, jnp.where(is_global, (restarts + 1) // 2, 0)
 
     def _restarted(self, problem: Problem, old: Strategy, best: Array, random: Draws) -> Strategy:
         domain, restarts = problem.domain, old.restarts + 1
-        is_global, fresh = restarts % 2 == 1, self.start(problem, Trial(best, real(0)))
-        narrower = jnp.where(is_global | (restarts == 0), 1, 0.03 ** random.uniform())
+        (is_global, narrower, doublings), fresh = (
+            self._plan(restarts, random),
+            self.start(problem, Trial(best, real(0))),
+        )
         return fresh.replace(
             mean=jnp.where(is_global, domain.draw_start(random), best),
             units=jnp.where(is_global, _widths(domain, best), fresh.units),
             root=fresh.root * narrower,
-            broods=real(jnp.where(is_global, 2 ** jnp.minimum((restarts + 1) // 2, self.doublings), 1)),
+            broods=real(1 << jnp.minimum(doublings, self.doublings)),
             restarts=restarts,
             brood=old.brood,
         )
@@ -219,9 +226,8 @@ def _watched(strategy: Strategy, lowest: Array, spread: Array, best_value: Array
         waited=jnp.where(lowest < old.record, 0, old.waited + 1),
         spread=larger(jnp.where(old.spread < jnp.inf, old.spread / 2, 0), spread),
     )
-    floor = larger(2 * epsilon() * jnp.abs(watch.record), _HOPELESS * (watch.record - best_value))
-    is_level = (watch.spread <= floor) & (old.record < jnp.inf)
-    is_spent = has_settled(reach, strategy.mean, strategy.units, watch.waited, count * strategy.broods, _PATIENCE)
+    is_level = has_collapsed(watch.spread, watch.record, best_value) & (old.record < jnp.inf)
+    is_spent = has_settled(reach, strategy.mean, strategy.units, watch.waited, count * strategy.broods)
     return strategy.replace(watch=watch, is_spent=is_level | is_spent)
 
 
@@ -230,7 +236,7 @@ def _under_noise(domain: Domain, run: Run, sums: _Sums) -> Run:
     median, spread = sums.median / sums.broods, sums.spread / sums.broods
     has_fallen = ~(median >= old.record - _FALL * spread / jnp.sqrt(sums.broods))
     waited = jnp.where(has_fallen, 0, old.waited + 1)
-    doubles = waited >= _WAIT + _WAIT_A_VARIABLE * len(run.best)
+    doubles = waited >= _WAIT * (3 + len(run.best))
     # Here ``spread`` holds the weight of the means that the recommended point averages.
     weight = jnp.where(has_fallen, 0, old.spread * (1 - 1 / (8 + waited))) + sums.broods
     watch = _Watch(record=jnp.where(has_fallen | doubles, median, old.record), waited=waited * ~doubles, spread=weight)
