@@ -2,15 +2,12 @@
 
 import concurrent.futures
 import functools
-import operator
 import pickle
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from infimum.base.machine import usable_cores
-
-# Idle workers are kept this long, so that a notebook's next search does not wait for new ones.
-_IDLE_SECONDS = 300
+from infimum.problem import processes
 
 
 def width(workers: Any) -> int:
@@ -44,10 +41,61 @@ def run(workers: Any, function: Callable[..., Any], tasks: Iterable[Any], keep: 
 
 
 def _through_map(mapper: Any, function: Callable[..., Any], tasks: list[Any], keep: Callable[[int, Any], None]) -> None:
-    # A partial of a built-in, so that a worker need not import this library, nor JAX.
-    calls = [functools.partial(function, *task) for task in tasks]
-    for number, result in enumerate(mapper(operator.call, calls)):
-        keep(number, result.result() if hasattr(result, "result") else result)  # A Dask client maps to futures.
+    """A ``map`` drops every result after an exception, so none is raised inside it."""
+    executor = getattr(mapper, "__self__", None)
+    if isinstance(executor, concurrent.futures.Executor) and mapper == executor.map:
+        _collect([executor.submit(function, *task) for task in tasks], keep)
+        return
+    errors = []
+    for number, outcome in enumerate(mapper(_Attempt(), [functools.partial(function, *task) for task in tasks])):
+        result, error = outcome.result() if hasattr(outcome, "result") else outcome  # A Dask client maps to futures.
+        if error is None:
+            keep(number, result)
+        else:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+
+
+class _Attempt:
+    """Makes a call, and returns its result and its exception."""
+
+    def __init__(self) -> None:
+        # A local function is sent by value, so that a worker need not import this library, nor JAX.
+        def attempt(call: Any) -> Any:
+            try:
+                return call(), None
+            except Exception as error:
+                return None, error
+
+        self._attempt = attempt
+
+    def __call__(self, call: Callable[[], Any]) -> Any:
+        return self._attempt(call)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel(self._attempt).__reduce__()
+
+
+def _collect(futures: list[Any], keep: Callable[[int, Any], None], abandon: Callable[[], None] | None = None) -> None:
+    """Keep all that finishes, up to Ctrl-C, and raise the first exception."""
+    finished = futures
+    try:
+        concurrent.futures.wait(futures)
+    except BaseException:
+        finished = [future if future.done() else None for future in futures]
+        if abandon is None:
+            for future in futures:
+                future.cancel()
+        else:
+            abandon()
+        raise
+    finally:
+        for number, future in enumerate(finished):
+            if future is not None and future.exception() is None:
+                keep(number, future.result())
+    for future in futures:
+        future.result()
 
 
 class _Parcel:
@@ -69,22 +117,5 @@ class _Parcel:
 
 
 def _on_processes(count: int, function: Callable[..., Any], tasks: Any, keep: Callable[[int, Any], None]) -> None:
-    import loky  # It starts fresh interpreters, never a fork of this one, and can send them a lambda.
-
-    pool = loky.get_reusable_executor(count, timeout=_IDLE_SECONDS)
-    parcel: Any = _Parcel(function)
-    futures = [pool.submit(parcel, *task) for task in tasks]
-    try:
-        concurrent.futures.wait(futures)
-    except BaseException:
-        finished = [future.done() for future in futures]
-        pool.shutdown(wait=False, kill_workers=True)
-        for number, future in enumerate(futures):
-            if finished[number] and future.exception() is None:
-                keep(number, future.result())
-        raise
-    for number, future in enumerate(futures):
-        if future.exception() is None:
-            keep(number, future.result())
-    for future in futures:
-        future.result()
+    pool, futures = processes.submit(count, _Parcel(function), list(tasks))
+    _collect(futures, keep, lambda: processes.kill(pool))
