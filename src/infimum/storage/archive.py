@@ -2,9 +2,12 @@
 
 import contextlib
 import dataclasses
+import glob
 import json
 import math
 import os
+import sys
+import time
 import uuid
 import warnings
 import zipfile
@@ -14,7 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from infimum.storage.columns import RunSet, from_ranges
+from infimum.storage.columns import RunSet, from_ranges, to_ranges
 from infimum.storage.schema import fits, manifest_fault
 
 FORMAT, VERSION = "infimum-study", 1
@@ -23,6 +26,10 @@ MANIFEST, SAVED, PARTIAL = "study.json", "study.npz", "partial"
 EAGER_BYTES = 2**26
 # No zip member unpacks to more than this many times its size.
 _MOST_PACKING = 1100
+# A zip file ends with a record of this many bytes, which counts its members up to 65,535.
+_END_BYTES = 22
+# A writer locks its new file within this many seconds.
+_LOCKING_SECONDS = 60
 
 
 class DamagedFileError(ValueError):
@@ -35,10 +42,14 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with open(temporary, "wb") as file:
+            with contextlib.suppress(OSError):
+                _lock(file)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(temporary, path)
+            if sys.platform == "win32":  # It cannot rename an open file.
+                file.close()
+            os.replace(temporary, path)
     except OSError as error:
         raise OSError(
             error.errno,
@@ -48,6 +59,25 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Show that a file is being written. On Windows its being open does."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete the temporary files of earlier saves to ``path`` whose process was killed."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
+        with contextlib.suppress(OSError):
+            found = leftover.stat()
+            if found.st_size or time.time() - found.st_mtime > _LOCKING_SECONDS:
+                with open(leftover, "r+b") as file:
+                    _lock(file)
+                leftover.unlink()
 
 
 def write_archive(path: Path, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
@@ -65,6 +95,7 @@ def read_archive(path: Path, names: Iterable[str] | None = None) -> tuple[dict[s
         size = os.fstat(file.fileno()).st_size
         try:
             with zipfile.ZipFile(file) as archive:
+                _require_every_member(file, archive)
                 header, arrays = json.loads(archive.read(MANIFEST)), {}
                 stored = [name.removesuffix(".npy") for name in archive.namelist() if name != MANIFEST]
                 for name in stored if names is None else names:
@@ -77,6 +108,14 @@ def read_archive(path: Path, names: Iterable[str] | None = None) -> tuple[dict[s
             raise
         except Exception as error:  # Damaged bytes surface from zipfile and NumPy as a dozen types.
             raise DamagedFileError(f"{path} is damaged, or is not a saved study ({error}).") from error
+
+
+def _require_every_member(file: IO[bytes], archive: zipfile.ZipFile) -> None:
+    """No checksum covers the list of members, where one wrong bit can hide some."""
+    file.seek(-_END_BYTES, os.SEEK_END)
+    end, found = file.read(), len(set(archive.namelist()))
+    if end.startswith(b"PK\x05\x06") and (count := int.from_bytes(end[10:12], "little")) not in (found, 0xFFFF):
+        raise ValueError(f"{found} members of {count}")
 
 
 def _require_fit(member: Any, size: int) -> None:
@@ -212,6 +251,13 @@ class StoredColumns(Mapping[str, Any]):
         return len(self._manifest["columns"])
 
 
+def some_rows(columns: Mapping[str, Any], names: Iterable[str], runs: Any) -> list[Any]:
+    """A few increasing runs of a whole study, without reading the rest from disk."""
+    if isinstance(columns, StoredColumns):
+        return list(columns.restricted(RunSet([to_ranges(runs)], 2**62)).gather(names).values())
+    return [columns[name][runs] for name in names]
+
+
 def open_pieces(manifest: dict[str, Any], pieces: list[Piece], limit: int) -> tuple[RunSet, Mapping[str, Any]]:
     """The runs below ``limit`` that some piece holds, and their columns."""
     runs = RunSet([piece.ranges for piece in pieces], limit)
@@ -228,7 +274,9 @@ def save_study(
         yield "runs", runs.ranges
         yield from columns.items()
 
-    write_archive(Path(path) / SAVED if Path(path).is_dir() else Path(path), manifest, arrays())
+    file = Path(path) / SAVED if Path(path).is_dir() else Path(path)
+    remove_leftovers(file)
+    write_archive(file, manifest, arrays())
 
 
 def read_study(location: str | os.PathLike[str]) -> tuple[dict[str, Any], RunSet, Mapping[str, Any]]:

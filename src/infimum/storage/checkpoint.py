@@ -64,7 +64,8 @@ class Checkpoint:
                 self._adopt()
             if jax.process_count() == 1:
                 for leftover in folder.glob(".*.npz.*.tmp"):
-                    leftover.unlink()
+                    _discard(leftover)
+            archive.remove_leftovers(path)
             self._scan(warn=True)
             self._require_space(self._runs - len(self.finished()))
             yield
@@ -102,7 +103,7 @@ class Checkpoint:
 
     def _set_aside(self, path: Path, error: Exception) -> None:
         warnings.warn(f"{error} Its runs will be computed again.", stacklevel=5)
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(FileNotFoundError, PermissionError):
             path.rename(path.with_suffix(".damaged"))
 
     def _scan(self, warn: bool = False) -> None:
@@ -135,7 +136,7 @@ class Checkpoint:
             queue = arrays["queue"]
             queue = np.where(RunSet(claimed, 2**62).holds(queue), NO_RUN, queue)
             if header != self._state_header() or np.all(queue == NO_RUN):
-                path.unlink(missing_ok=True)
+                _discard(path)
             elif queue.max() < self._runs:
                 lanes = jax.tree.unflatten(
                     jax.tree.structure(plan.lane), [arrays[n] for n in flatten_results(plan.lane)]
@@ -157,13 +158,13 @@ class Checkpoint:
             self._paths[batch], self._pieces[path] = path, archive.Piece(path, ranges)
             if earlier is not None:
                 del self._pieces[earlier]
-                earlier.unlink()
+                _discard(earlier)
         state = self._folder / f"state-{batch.name}.npz"
         if unfinished is not None:
             arrays = {"queue": unfinished.queue, **flatten_results(unfinished.lanes)}
             archive.write_archive(state, self._state_header(), arrays.items())
         else:
-            state.unlink(missing_ok=True)
+            _discard(state)
         if len(indices) == np.count_nonzero(batch.queue != NO_RUN):
             self._paths.pop(batch, None)
 
@@ -180,6 +181,12 @@ class Checkpoint:
         elif len(self.finished()) == len(RunSet([piece.ranges for piece in self._pieces.values()], 2**62)):
             (self._folder / archive.PARTIAL).unlink(missing_ok=True)
         return archive.open_pieces(self.manifest, list(self._pieces.values()), self._runs)
+
+
+def _discard(path: Path) -> None:
+    """Windows cannot delete a file that a reader has open. It may stay, since others hold all that it does."""
+    with contextlib.suppress(FileNotFoundError, PermissionError):
+        path.unlink()
 
 
 @contextlib.contextmanager
