@@ -17,10 +17,19 @@ _FIRST_DAMPING, _REJECTIONS = 1e-2, 8
 _FADING = 0.5
 # No step is longer than this many scales, however little the residuals depend on a variable.
 _LONGEST = 1.0
+# Two columns are parallel, as far as J'J can tell, if their squared cosine is within this many roundings of 1.
+_PARALLEL = 100
+# In a valley the damping is this many roundings for each variable: just enough to invert J'J.
+_VALLEY_DAMPING = 16
 
 
 class GaussNewton(Node):
-    """The descent is at ``site``, where J'J is ``normal`` and J'r is ``gradient``, in units of ``scale``."""
+    """The descent is at ``site``, where J'J is ``normal`` and J'r is ``gradient``, in units of ``scale``.
+
+    J'J rounds away the difference between nearly parallel columns, such as an intercept's and a timestamp's. A descent
+    that would end there goes on along their *valley*, marked by a ``damping`` of 0: its probes are long, so that
+    rounding spares that difference, and J itself gives each step its length.
+    """
 
     site: Site
     ahead: Site
@@ -62,8 +71,9 @@ class GaussNewton(Node):
             # A variable is probed at its own size, or at the length over which it changes r by its norm.
             size = jnp.abs(ahead.point / self.scale)
             reach = jnp.where(self.lengths > 0, jnp.sqrt(self.value) / self.lengths, 0.1)
-            size = epsilon() ** 0.5 * smaller(larger(size * domain.has_users_origin, reach), 1)
-            size = larger(size if self.site.near is None else epsilon() ** 0.5, least_probe(ahead.point / self.scale))
+            size = smaller(larger(size * domain.has_users_origin, reach), 1) if self.site.near is None else real(1)
+            share = jnp.where(self.damping == 0, epsilon() ** 0.25, epsilon() ** 0.5)
+            size = larger(share * size, least_probe(ahead.point / self.scale))
             offsets = jnp.where(ahead.point > domain.anchor, -size, size)
             points = jnp.concatenate([points, ahead.probes(domain, offsets, self.scale)])
         return self.replace(ahead=ahead), points
@@ -75,7 +85,12 @@ class GaussNewton(Node):
 
     def rejects(self, value: Array) -> Array:
         """Whether a trial with this value is of no use, so that its probes can be spared."""
-        return ~(value < self.value)
+        return ~(value < jnp.where(self._rereads, jnp.inf, self.value))
+
+    @property
+    def _rereads(self) -> Array:
+        """Whether this is the first block in a valley, which only reads J again."""
+        return (self.damping == 0) & jnp.all(self.step == 0)
 
     def told(self, domain: Domain, trials: Trial) -> "GaussNewton":
         """Move if the trial is lower, adjust the damping as Nielsen (1999) does, and choose the next step."""
@@ -90,39 +105,59 @@ class GaussNewton(Node):
         predicted = -jnp.sum(s * (2 * self.gradient + dot(self.normal, s)))
         ratio = jnp.clip(jnp.where(predicted > 0, (self.value - value) / predicted, 1), 0, 1)
         normal = dot(columns, columns.T)
+        damping = larger(self.damping * larger(1 - (2 * ratio - 1) ** 3, 0.1), len(s) * epsilon())
         accepted = self.replace(
             site=self.ahead,
             value=value,
             normal=normal,
             gradient=dot(columns, residuals),
             lengths=larger(norm(columns), _FADING * self.lengths),
-            damping=larger(self.damping * larger(1 - (2 * ratio - 1) ** 3, 0.1), len(s) * epsilon()),
-            rejections=jnp.where(self.value - value > 4 * epsilon() * value, 0, self.rejections + 1),
+            damping=jnp.where(self.damping == 0, 0, damping),
+            rejections=jnp.where((self.value - value > 4 * epsilon() * value) | self._rereads, 0, self.rejections + 1),
         )
         rejected = self.replace(damping=self.damping * 4 * 2.0**self.rejections, rejections=self.rejections + 1)
-        return select(value < self.value, accepted, rejected)._with_step(domain)
+        return select(self.rejects(value), rejected, accepted)._with_step(domain, columns)
 
-    def _with_step(self, domain: Domain) -> "GaussNewton":
+    def _has_valley(self, is_free: Array) -> Array:
+        squares = jnp.diag(self.normal)
+        is_parallel = (self.normal / squares) * (self.normal / squares[:, None]) > 1 - _PARALLEL * epsilon()
+        return jnp.any(is_parallel & is_free & is_free[:, None] & ~jnp.eye(len(squares), dtype=bool)) & (self.value > 0)
+
+    def _with_step(self, domain: Domain, columns: Array) -> "GaussNewton":
+        """``columns`` are those of the last trial. In a valley that is the site, or else the descent is over."""
+        is_in_valley = self.damping == 0
+        damping = jnp.where(is_in_valley, _VALLEY_DAMPING * len(self.step) * epsilon(), self.damping)
         is_free = self.site.is_free(domain, self.gradient) & (self.lengths > 0)
         # The last term holds back a variable that r hardly depends on, without slowing the others.
-        held = self.damping * self.lengths**2 + jnp.abs(self.gradient) / _LONGEST
+        held = damping * self.lengths**2 + jnp.abs(self.gradient) / _LONGEST
         sizes = jnp.where(is_free, jnp.sqrt(self.lengths**2 + held), 1)
         unit = jnp.where(is_free[:, None] & is_free, self.normal / sizes / sizes[:, None], 0)
         metric = inverse(unit + jnp.diag(jnp.where(is_free, held / sizes**2, 1))) / sizes / sizes[:, None]
         step = self.site.newton_step(self.gradient, metric, is_free)[0]
+        slope, curvature = jnp.sum(step * self.gradient), jnp.sum(dot(step, columns) ** 2)
+        stretch = jnp.where(is_in_valley, smaller(-slope / curvature, _LONGEST / jnp.max(jnp.abs(step))), 1)
         expected = -jnp.sum(step * (2 * self.gradient + dot(self.normal, step)))
+        step, expected = stretch * step, jnp.where(is_in_valley, -stretch * slope, expected)
         is_sound = (expected >= 0) & (norm(step) < jnp.inf)
         is_lost = jnp.all(jnp.abs(step) <= epsilon() * jnp.abs(self.site.point / self.scale))
         is_over = (self.rejections >= _REJECTIONS) | is_lost | (is_sound & (expected <= epsilon() * self.value))
+        is_over |= is_in_valley & ((self.rejections > 0) | ~is_sound)
+        enters_valley = is_over & ~is_in_valley & self._has_valley(is_free)
         # Damping makes any step look useless, so the claim rests on the gain expected before the rejections.
-        promised = jnp.where(self.rejections == 0, expected, self.expected)
+        promised = jnp.where((self.rejections == 0) & ~is_in_valley, expected, self.expected)
         rounding = epsilon() * jnp.sum(self.lengths * (jnp.abs(self.site.point / self.scale) + epsilon() ** 0.5))
         is_minimum = promised <= epsilon() ** 0.4 * self.value + 100 * rounding * (jnp.sqrt(self.value) + rounding)
         status = first_status(
             (self.value == jnp.inf, Status.NO_PROGRESS),
-            (~is_over, Status.RUNNING),
+            (~is_over | enters_valley, Status.RUNNING),
             (jnp.all(self.lengths == 0) & (self.value > 0), Status.STALLED),
             (is_minimum, Status.CONVERGED),
             otherwise=Status.NO_PROGRESS,
         )
-        return self.replace(step=jnp.where(is_sound, step, 0), expected=promised, status=status)
+        return self.replace(
+            step=jnp.where(is_sound & ~enters_valley, step, 0),
+            damping=jnp.where(enters_valley, 0, self.damping),
+            rejections=jnp.where(enters_valley, 0, self.rejections),
+            expected=promised,
+            status=status,
+        )
