@@ -10,6 +10,7 @@ import numpy as np
 
 from infimum.base.arrays import stored
 from infimum.base.checks import is_traced
+from infimum.base.data import require_unmasked
 
 
 def _is_array_literal(node: Any) -> bool:
@@ -31,6 +32,7 @@ def _is_number(item: Any) -> bool:
 
 def as_arrays(name: str, tree: Any) -> Any:
     """``tree`` with every leaf, and every list of numbers, made an array."""
+    require_unmasked(name, tree)
 
     def convert(leaf: Any) -> Any:
         if leaf is None or _lacks_a_number(leaf):
@@ -71,6 +73,7 @@ class Layout:
 
     def flatten(self, point: Any, name: str = "x", broadcast: bool = False) -> Any:
         """The coordinates of ``point`` as one vector."""
+        require_unmasked(name, point)
         xp: Any = jnp if is_traced(point) else np
         template = self.unflatten(np.zeros(self.size))
         if jax.tree.structure(point) != self.structure:

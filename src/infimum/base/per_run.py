@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from infimum.base.data import require_unmasked
+
 
 class PerRun:
     """In ``study``, an input whose first axis is the run: run i sees ``values[i]``.
@@ -24,6 +26,7 @@ class PerRun:
     def __init__(self, values: Any) -> None:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
             raise TypeError("PerRun is for study, which cannot be traced. Inside jit, use jax.vmap of minimize.")
+        require_unmasked("PerRun", values)
         self.values = jax.tree.map(_column, values, is_leaf=_is_table)
         lengths = {len(leaf) for leaf in jax.tree.leaves(self.values)}
         if len(lengths) != 1 or 0 in lengths:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from scipy import optimize, sparse
 
+from infimum.base.data import as_array
 from infimum.domains.box import Box
 from infimum.domains.polytope import Polytope
 from infimum.domains.region import Region
@@ -67,7 +68,8 @@ class _Between:
         """What must be 0, or what must be at most 0."""
         if not np.any((np.asarray(self.low) == self.high) == is_equal):
             return np.zeros(0)
-        value, low, high = np.broadcast_arrays(np.ravel(self.fun(x, *self.args)), self.low, self.high)
+        value = as_array("The result of a constraint", self.fun(x, *self.args)).ravel()
+        value, low, high = np.broadcast_arrays(value, self.low, self.high)
         if is_equal:
             return (value - low)[low == high]
         return np.append((low - value)[(low < high) & (low > -np.inf)], (value - high)[(low < high) & (high < np.inf)])

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from infimum.base.data import as_array
+
 
 @jax.tree_util.register_static
 class Static:
@@ -40,7 +42,7 @@ def traceable_args(args: Any, is_for_host: bool = False) -> tuple[Any, ...]:
         if isinstance(leaf, Array | int | float | complex):
             return leaf
         if isinstance(leaf, np.ndarray | np.generic) or not (is_for_host or callable(leaf)):
-            array = np.asarray(leaf)
+            array = as_array("args", leaf)
             return array if array.dtype.kind in "biufc" else Static(leaf)
         return Static(leaf)
 

@@ -13,8 +13,11 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import real_dtype
+from infimum.base.data import as_array
 from infimum.problem import pools
 from infimum.problem.arguments import host_arguments, traceable_args
+
+_RESULT = "The result of an on_host function"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,15 +67,15 @@ class HostFunction:
 
     def _row(self, result: Any) -> Any:
         if self.is_vector:
-            return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result)], dtype=np.float64)
+            return np.concatenate([part.ravel() for part in _real_parts(result)], dtype=np.float64)
         if isinstance(result, float):
             return result
-        value = np.asarray(result)
+        value = as_array(_RESULT, result)
         require_one_real(value)
         return float(value.reshape(()))
 
     def _rows(self, result: Any, count: int) -> Any:
-        leaves = [np.asarray(leaf) for leaf in (jax.tree.leaves(result) if self.is_vector else [result])]
+        leaves = _real_parts(result) if self.is_vector else [as_array(_RESULT, result)]
         for leaf in leaves:
             if leaf.shape[:1] != (count,) or not (self.is_vector or leaf.size == count):
                 raise ValueError(
@@ -98,7 +101,8 @@ class HostFunction:
             # XLA's threads do not see a caller's enable_x64, and would round float64.
             each, shared = jax.tree.map(_from_words, arrays, kinds)
             found: dict[int, Any] = {}
-            remembering_errors(self.fill)(found, each, host_arguments(shared), np.flatnonzero(wanted).tolist())
+            with jax.enable_x64(dtype.itemsize == 8):
+                remembering_errors(self.fill)(found, each, host_arguments(shared), np.flatnonzero(wanted).tolist())
             values = np.full(shape, np.inf, dtype)
             with np.errstate(over="ignore"):
                 for row, value in found.items():
@@ -114,6 +118,12 @@ class HostFunction:
     def __call__(self, x: Any, *args: Any) -> Array:
         block = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], x)
         return self.traced((block,), traceable_args(args, is_for_host=True), np.ones(1, bool))[0]  # type: ignore[arg-type]
+
+
+def _real_parts(result: Any) -> list[Any]:
+    """Each array of a result; a complex one as its two parts, as in ``SumOfSquares.vector``."""
+    arrays = (as_array(_RESULT, leaf) for leaf in jax.tree.leaves(result))
+    return [part for array in arrays for part in ([array.real, array.imag] if array.dtype.kind == "c" else [array])]
 
 
 def _copy(leaf: Any) -> Any:
@@ -176,7 +186,8 @@ def on_host(function: Callable[..., Any], *, vectorized: bool = False, workers: 
     """Wrap an objective that JAX cannot trace: NumPy, a simulator, another process.
 
     It receives NumPy arrays (a noisy one gets its key as two uint32, fit to seed NumPy), and
-    is called exactly ``nfev`` times. Gradient methods cannot use it.
+    is called exactly ``nfev`` times, but for the check of a ``state`` that a search goes on from.
+    Gradient methods cannot use it.
 
     Args:
         vectorized: The function takes points along a first axis, and returns a value for each.

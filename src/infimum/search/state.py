@@ -81,5 +81,19 @@ def _words(leaf: Any) -> Array:
         array = jax.random.key_data(array)
     elif jnp.iscomplexobj(array):
         array = jnp.stack([array.real, array.imag])
-    wide = array if array.dtype.itemsize >= 4 else array.astype(np.float32)
-    return lax.bitcast_convert_type(lax.stop_gradient(wide), np.uint32).reshape(-1)
+    array = lax.stop_gradient(array if array.dtype.itemsize >= 4 else array.astype(np.float32))
+    if array.dtype.itemsize == 4:
+        return _bits(array)
+    if array.dtype.kind in "iu":
+        return jnp.stack([array, array >> 32], axis=-1).astype(np.uint32).reshape(-1)
+    return lax.platform_dependent(array, tpu=_bits_of_halves, default=_bits)
+
+
+def _bits(array: Array) -> Array:
+    return lax.bitcast_convert_type(array, np.uint32).reshape(-1)
+
+
+def _bits_of_halves(array: Array) -> Array:
+    """A TPU emulates float64, and has no such bits to read."""
+    high = array.astype(np.float32)
+    return _bits(jnp.stack([high, (array - high.astype(array.dtype)).astype(np.float32)], axis=-1))

@@ -20,6 +20,7 @@ from infimum.search.stopping import Stop
 from infimum.solver import fused_loop, host_loop
 from infimum.solver.derivatives import differentiable
 from infimum.solver.evaluators import CompiledEvaluator, HostEvaluator, part_size, threads
+from infimum.solver.precision import warn_of_lost_precision, warn_of_underflow
 from infimum.solver.result import Result
 from infimum.solver.saving import continued
 from infimum.solver.watch import Watch
@@ -60,6 +61,7 @@ def minimize(
         stop: One stopping rule or several.
         gradient: Let the default method differentiate the objective.
         state: Go on from an earlier ``result.state`` of the same problem and method, or from ``load_state``.
+            To check it, the objective is read again at its best point, which ``nfev`` does not count.
         batch: The points evaluated together in a step. A method with no form for that many runs as
             many independent chains as fit. By default it is the method's choice, and 1 for a host
             objective that runs serially.
@@ -92,9 +94,12 @@ def minimize(
             raise ValueError(
                 "time_limit, callback and progress need Python between steps. Leave them out inside jit and vmap."
             )
+        warn_of_lost_precision(problem)
         return differentiable(fused_loop.solved, search, key, start, state)
     with host_errors():
-        return _compiled(search, key, x0, state, watch)
+        result = _compiled(search, key, x0, state, watch)
+    warn_of_lost_precision(problem, result)
+    return result
 
 
 def chosen_method(method: Any, gradient: bool) -> Method:
@@ -117,7 +122,7 @@ def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, 
     count = getattr(state, "residual_count", None) or 1
     search = bound(problem, Elsewhere(count if has_residuals and not problem.noisy else None))
     if state is not None:
-        state = continued(search, problem.plain(), state)
+        state = continued(search, problem.plain(), state, is_from_python=True)
         evaluator.residual_count = state.residual_count
     else:
         state = _first_state(search, problem, key, x0)
@@ -127,6 +132,7 @@ def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, 
             state = _first_state(search, problem, key, x0)
     result = watch.run(search, lambda: host_loop.drive(search, key, state, evaluator, watch))
     evaluator.warn_of_erased_differences()
+    warn_of_underflow(problem, result.fun, result.state.run.highest)
     return result
 
 

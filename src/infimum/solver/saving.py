@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array
 
 from infimum.base import checks
-from infimum.base.arrays import epsilon, integer, real
+from infimum.base.arrays import epsilon, integer, real, real_dtype
 from infimum.base.draws import Draws, key_words
 from infimum.base.settings import lenient
+from infimum.problem.arguments import host_arguments
+from infimum.problem.host import host_errors
 from infimum.search import protocol
 from infimum.search.run import Run
 from infimum.search.search import Search
@@ -27,6 +29,8 @@ from infimum.storage.columns import flatten_results, outline, restore
 
 FORMAT, VERSION = "infimum-search", 1
 _COUNTS = ("nfev", "njev", "nit")
+# A value has changed if it moved by more than a step of this share of the domain's width would move it.
+_NEARBY = 1e-2
 _FOREIGN = "state must be result.state from a call with the same method, batch, domain and precision."
 
 
@@ -101,6 +105,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
         "x": outline(names),
         "residual_count": state.residual_count,
     }
+    archive.remove_leftovers(Path(path))
     archive.write_archive(Path(path), header, flatten_results(jax.device_get(state)).items())
 
 
@@ -125,6 +130,8 @@ def load_state(path: str | os.PathLike[str], search: Search | None = None) -> An
         )
     try:
         x = jax.tree.map(arrays.__getitem__, restore(header["x"]))
+        for name in {"digest", "run/highest", *(f"run/{count}" for count in _COUNTS)} - arrays.keys():
+            raise KeyError(name)
         saved = SavedState(
             x, arrays["run/fun"], arrays["run/nfev"], header["residual_count"], header["versions"]["source"], arrays
         )
@@ -133,8 +140,11 @@ def load_state(path: str | os.PathLike[str], search: Search | None = None) -> An
     return saved if search is None else saved.as_state(search)
 
 
-def continued(search: Search, problem: Any, state: Any) -> State:
-    """``state`` under the search's budget and target. One whose record is of another problem is refused."""
+def continued(search: Search, problem: Any, state: Any, *, is_from_python: bool = False) -> State:
+    """``state`` under the search's budget and target. One whose record is of another problem is refused.
+
+    With ``is_from_python`` a host objective is called as the host loop calls it, and not through XLA.
+    """
 
     def types(tree: Any) -> Any:
         return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
@@ -143,7 +153,11 @@ def continued(search: Search, problem: Any, state: Any) -> State:
         state = state.as_state(search)
     if not isinstance(state, State) or types(state) != types(jax.eval_shape(search.init, 0)):
         raise ValueError(_FOREIGN)
-    is_stale = _is_stale(problem, state.run.replace(memory=None), state.x, state.digest)
+    run = state.run.replace(memory=None)
+    with host_errors():
+        is_stale = _is_stale(problem.replace(fun=None) if is_from_python else problem, run, state.x, state.digest)
+        if is_from_python and not problem.noisy:
+            is_stale = np.bool_(is_stale or _has_changed_on_host(problem, run, state.x))
     if not checks.is_traced(is_stale) and is_stale:
         raise ValueError(
             "state comes from a search with other args, another objective or another domain, so its record "
@@ -164,10 +178,59 @@ def _is_stale(problem: Any, run: Run, x: Any, saved_digest: Array) -> Array:
     coordinates, room = domain.coordinates(run.best), epsilon() ** 0.5
     is_stale = (digest(problem.args) != saved_digest) | ~(domain.contains(run.best) | _is_near(domain, run.best))
     is_stale |= jnp.any(jnp.abs(domain.layout.flatten(x) - coordinates) > room * jnp.max(jnp.abs(coordinates)))
-    if problem.is_traceable and not problem.noisy and not problem.is_serial:
-        change = jnp.abs(problem.value(run.best) - run.fun)
-        is_stale |= (run.fun < jnp.inf) & (change > room * jnp.abs(run.fun) + epsilon() * jnp.abs(run.highest))
-    return is_stale
+    if problem.fun is None or problem.noisy:
+        return is_stale
+
+    def read(turn: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, first, _ = turn
+        value = problem.value(jnp.where(number == 0, run.best, _nearby(domain, run.best)))
+        first = jnp.where(number == 0, value, first)
+        is_same, is_other = _compared(jnp, first, run.fun, run.highest)
+        is_other |= (number == 1) & (jnp.abs(first - run.fun) > jnp.abs(value - first))
+        return jnp.where(is_same | is_other, 2, number + 1), first, ~is_same & is_other
+
+    # A loop, so that the objective is compiled once, and called only as often as is needed.
+    start = integer(jnp.where(is_stale | (run.fun == jnp.inf), 2, 0)), run.fun, is_stale
+    return jax.lax.while_loop(lambda turn: turn[0] < 2, read, start)[2]
+
+
+def _compared(xp: Any, value: Any, fun: Any, highest: Any) -> tuple[Any, Any]:
+    """Whether a new value is plainly the recorded one, and whether plainly not. Between lies rounding or a penalty."""
+    change, room = xp.abs(value - fun), epsilon() ** 0.5 * xp.abs(fun)
+    is_same = (value == fun) | ((change <= room) & xp.isfinite(fun))
+    return is_same, ~((change <= room + epsilon() * xp.abs(highest)) & xp.isfinite(fun))
+
+
+def _nearby(domain: Any, point: Array) -> Array:
+    if not domain.is_continuous or not domain.dim:
+        return domain.anchor
+    size = jnp.maximum(_NEARBY * domain.extent(point), domain.grain(point))
+    return domain.retract(point + jnp.where(point > domain.anchor, -size, size), domain.anchor)
+
+
+def _has_changed_on_host(problem: Any, run: Run, x: Any) -> bool:
+    """The test of ``_is_stale``, from Python."""
+
+    def read(x: Any) -> Any:
+        found: dict[int, Any] = {}
+        problem.host.fill(found, (jax.tree.map(lambda a: np.asarray(a)[None], x),), host_arguments(problem.args), [0])
+        with np.errstate(over="ignore", under="ignore"):
+            return real_dtype().type(found[0] @ found[0] if problem.host.is_vector else found[0])
+
+    fun, highest = np.asarray(run.fun), np.asarray(run.highest)
+    if fun == np.inf:
+        return False
+    value = read(x)
+    with np.errstate(all="ignore"):
+        is_same, is_other = _compared(np, value, fun, highest)
+    if is_same or is_other:
+        return not is_same
+    beside = read(jax.jit(_decoded_nearby)(problem.domain, run.best))
+    return abs(float(value) - float(fun)) > abs(float(beside) - float(value))
+
+
+def _decoded_nearby(domain: Any, point: Array) -> Any:
+    return domain.decode(_nearby(domain, point))
 
 
 def _is_near(domain: Any, point: Array) -> Array:

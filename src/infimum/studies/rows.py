@@ -104,6 +104,18 @@ class Rows:
         built = zip(*map(self._chunk, numbers), strict=True)
         return [np.stack(parts)[chunk_of, indices % _CHUNK] for parts in built], self._is_valid[indices]
 
+    def run(self, index: int) -> Any:
+        """Like ``first`` for any run, with the user's data at its own precision."""
+        leaves, structure = jax.tree.flatten(self.first)
+        built = self._chunk(index // _CHUNK) if any(column is None for column in self._given) else self._given
+        for place, column, chunk in zip(self.places, self._given, built, strict=True):
+            leaves[place] = chunk[index % _CHUNK] if column is None else column[index]
+        return jax.tree.unflatten(structure, leaves)
+
+    def columns(self, name: str) -> list[Any]:
+        """The arrays of every ``PerRun`` in the ``args`` of one input."""
+        return jax.tree.leaves([found.values for place, found in _each(name, self._inputs[name]) if ".args" in place])
+
     def digests(self) -> dict[str, str]:
         """For a checkpoint to notice changed data."""
         found = {}

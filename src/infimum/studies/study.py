@@ -2,11 +2,13 @@
 
 import math
 import os
+import types
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from infimum.base import checks
 from infimum.base.draws import key_data, study_key
@@ -22,7 +24,8 @@ from infimum.search.recorder import Recorder
 from infimum.search.search import Search, bind
 from infimum.search.stopping import Stop, as_rules
 from infimum.solver.minimize import chosen_method
-from infimum.storage import identity
+from infimum.solver.precision import warn_of_lost_precision
+from infimum.storage import archive, identity
 from infimum.storage.checkpoint import Checkpoint
 from infimum.storage.memory import InMemory
 from infimum.studies.dealing import batches
@@ -30,6 +33,9 @@ from infimum.studies.recording import Smallest
 from infimum.studies.results import Study
 from infimum.studies.rows import Rows, run_count
 from infimum.studies.workers import Workers
+
+# The most runs of a study whose answers are read in 64 bits.
+_CHECKED_RUNS = 8
 
 
 @lenient
@@ -110,9 +116,23 @@ def study(
                 workers.run(driver, threads, lambda done: bar is None or bar.update(min(int(done), share) - bar.n))
         found, columns = sink.collect(driver.deadline)
     if len(found) == runs:
+        _check_precision(rows, columns)
         return Study(sink.manifest, found, columns, identity.nesting(job, plan))
     warnings.warn(f"time_limit passed with {len(found):,} of {runs:,} runs finished: no fair sample.", stacklevel=3)
     return Study(sink.manifest | {"partial": True}, found, columns, identity.nesting(job, plan))
+
+
+def _check_precision(rows: Rows, results: Mapping[str, Any]) -> None:
+    """The first run, and those with the largest and the smallest data, speak for the rest."""
+    data = rows.columns("problem")
+    sizes = [np.fmax.reduce(np.abs(column).reshape(len(column), -1), axis=1) for column in data if column.size]
+    ends = [int(end(np.nan_to_num(size))) for size in sizes for end in (np.argmax, np.argmin)]
+    runs = np.sort(list(dict.fromkeys([0, *ends]))[:_CHECKED_RUNS])
+    for run, x, fun in zip(runs, *archive.some_rows(results, ("x", "fun"), runs), strict=True):
+        problem = rows.run(run)[0].problem
+        answer = types.SimpleNamespace(x=problem.domain.layout.unflatten(x), fun=fun)
+        if warn_of_lost_precision(problem, answer, columns=data if run == 0 else ()):
+            return
 
 
 def _recorders(keep: int | None, record: Mapping[str, Recorder] | None) -> dict[str, Recorder]:

@@ -1,0 +1,208 @@
+"""Warns where 32 bits have changed the user's problem, by reading it in 64 bits beside the answer."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from infimum.base import checks, data, jaxprs, xla
+from infimum.base.arrays import epsilon, real, real_dtype
+from infimum.base.closures import reachable_arrays
+from infimum.domains.region import Region
+from infimum.problem.arguments import as_given
+from infimum.problem.objectives import SumOfSquares
+from infimum.problem.problem import Problem
+
+# The objective is read at the answer, and at these shares of the domain's width from it.
+_OFFSETS = (0.0, 0.01, 0.02, 0.03)
+# Two readings differ if their gap passes this share of f's change over those points,
+_OF_CHANGE = 0.1
+# and this share of f, which the rounding of a long sum does not reach.
+_OF_VALUE = 1e-4
+# If the data is itself suspect, a gap of this share of f at the answer is enough.
+_OF_ANSWER = 1e-2
+# Below this, float32 has flushed terms of a sum to zero that would have counted.
+_UNDERFLOW = float(np.finfo(np.float32).tiny / np.finfo(np.float32).eps)
+
+_INTEGER = "an integer in the data does not fit in 32 bits, and has wrapped around"
+_BLURRED = "float32 blurs the differences between numbers in the data"
+_SQUARES = "the objective's values underflow in float32"
+
+
+def warn_of_lost_precision(problem: Problem, found: Any = None, *, columns: Any = ()) -> bool:
+    """Warn, and return true, if the answer ``found`` is that of another problem than the user's.
+
+    Without an answer, or if the objective may not be called again, only the data is looked at.
+    ``columns`` are further data, of other runs.
+    """
+    if real_dtype() == np.float64:
+        return False
+    return _warn(_fault(problem.plain(), found, columns))
+
+
+def warn_of_underflow(problem: Problem, fun: Any, highest: Any) -> None:
+    """For a host objective that got its own ``args`` whole, and whose values alone were rounded."""
+    if real_dtype() == np.float32:
+        is_lost = 0 < max(abs(float(fun)), abs(float(highest))) < _UNDERFLOW or _is_faint(fun, problem.args)
+        _warn(_SQUARES if is_lost else _of_data(_without_regions(problem)[1]))
+
+
+def _warn(fault: str | None) -> bool:
+    if fault is not None:
+        warnings.warn(
+            f"The answer may be wrong: {fault}. Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the data "
+            "toward 1, as floats, before passing it.",
+            stacklevel=5,
+        )
+    return fault is not None
+
+
+def _of_data(args: Any) -> str | None:
+    return _INTEGER if data.has_large_integer(args) else _BLURRED if data.is_coarse(args) else None
+
+
+def _without_regions(problem: Problem) -> tuple[Problem, list[Any]]:
+    """The problem without nonlinear constraints, which are costly to compile, and their args."""
+    domain, args = problem.domain, []
+    while isinstance(domain, Region):
+        args.append(domain.args)
+        domain = domain.base
+    return problem.replace(domain=domain), args
+
+
+def _fault(problem: Problem, found: Any, columns: Any) -> str | None:
+    problem, constraint_args = _without_regions(problem)
+    if data.has_large_integer((problem.args, columns)):
+        return _INTEGER
+    if fault := _of_data(constraint_args):
+        return fault
+    if found is None or checks.is_traced(found.x):
+        return _of_data(problem.args)
+    leaves, structure = jax.tree.flatten(problem)
+    types = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, leaves))
+    reader = _reader(structure, tuple(types))
+    if reader.fault is not None:
+        return reader.fault
+    own = problem.args, reader.constants
+    if (readings := reader.read(problem, found.x)) is None:
+        return _of_data((problem.args, columns)) or (_SQUARES if _is_faint(found.fun, own) else None)
+    fault = _disagreement(*readings, own)
+    # Wide bounds on one variable hide what another does. Nearer points would also show harmless rounding, at x = 0.
+    if fault is None and data.may_wrap(own) and (readings := reader.read(problem, found.x, is_near=True)):
+        return _disagreement(*readings, own)
+    return fault
+
+
+def _is_faint(value: Any, own: Any) -> bool:
+    return abs(float(value)) < _UNDERFLOW and data.is_faint(own)
+
+
+def _disagreement(narrow: Any, wide: Any, own: Any) -> str | None:
+    """How two readings differ, if they do. ``own`` is the objective's data."""
+    with np.errstate(all="ignore"):
+        gaps, is_finite = np.abs(narrow - wide), np.isfinite(narrow) & np.isfinite(wide)
+        change = np.ptp(wide[is_finite]) if is_finite.any() else 0
+        differs = is_finite & (gaps > _OF_CHANGE * change + _OF_VALUE * np.abs(wide))
+        is_off = gaps[0] > _OF_ANSWER * abs(wide[0]) and (_is_faint(wide[0], own) or data.is_coarse(own))
+    has_overflowed = np.isfinite(wide).all() and not np.isfinite(narrow).any()
+    # One point alone may lie on the edge of a step.
+    if not (is_off or has_overflowed or differs.sum() > 1):
+        return None
+    row = 0 if is_off else int(np.argmax(differs))
+    return f"{'beside' if row else 'at'} it the objective is {narrow[row]:.6g} in 32 bits, but {wide[row]:.6g} in 64"
+
+
+def _narrow_reading(problem: Problem, x: Array, is_near: Array) -> tuple[Array, Array]:
+    """The user's coordinates of the answer and of points further inside, and the values there."""
+    domain = problem.domain
+    point = domain.locate(x)
+    widths = domain.extent(point)
+    widths = jnp.where(is_near & (jnp.abs(point) > epsilon() * widths), jnp.minimum(jnp.abs(point), widths), widths)
+    # Uneven, so that the line is no valley of a symmetric objective.
+    widths *= real(0.5 + 0.618 * np.arange(domain.dim) % 0.5)
+
+    def read(offset: Array) -> tuple[Array, Array]:
+        size = jnp.maximum(offset * widths, domain.grain(point))
+        moved = domain.retract(point + jnp.where(point > domain.anchor, -size, size), domain.anchor)
+        coordinates = jnp.where(offset > 0, domain.coordinates(moved), x)
+        return coordinates, _value(problem, coordinates)
+
+    return lax.map(read, real(_OFFSETS))
+
+
+def _value(problem: Problem, coordinates: Array) -> Array:
+    return real(problem.fun(problem.domain.layout.unflatten(real(coordinates)), *as_given(problem.args))).reshape(())
+
+
+def _constants(traced: Any) -> list[Any]:
+    inner = (getattr(eqn.params.get("jaxpr"), "consts", ()) for eqn in jaxprs.equations(traced))
+    return [array for consts in (traced.consts, *inner) for array in consts]
+
+
+def _is_repeatable(traced: Any) -> bool:
+    """Whether nothing would notice another call, and 64 bits would not change its random numbers."""
+    names = (eqn.primitive.name for eqn in jaxprs.equations(traced))
+    return not (traced.effects or jaxprs.is_serial(traced) or any("random" in n or "callback" in n for n in names))
+
+
+class _Reader:
+    """Reads the problems of one structure in both precisions, with one program."""
+
+    def __init__(self, structure: Any, types: tuple[Any, ...]) -> None:
+        self._structure, self._types, self._program = structure, types, None
+        # The arrays that the objective closes over, as they were before JAX cut them, and what that did.
+        self.constants: list[Any] = []
+        self.fault: str | None = None
+        problem = structure.unflatten(types)
+        if not problem.is_traceable or problem.noisy or not (problem.domain.is_continuous and problem.domain.dim):
+            return
+        x = jax.ShapeDtypeStruct((problem.domain.layout.size,), np.float32)
+        alone = jax.make_jaxpr(_value)(problem, x)
+        cut = _constants(alone)
+        if not (cut or jax.tree.leaves(problem.args) or isinstance(problem.fun, SumOfSquares)):
+            return
+        # JAX keeps its 32-bit copy of such an array, and hands that to the 64-bit reading too.
+        self.constants = _originals(problem.fun, cut)
+        self.fault = _of_data(self.constants)
+        if _is_repeatable(alone):
+            self._narrow = jax.make_jaxpr(_narrow_reading)(problem, x, np.False_)
+            if _is_repeatable(self._narrow):  # A surface's map may not be.
+                self._program = xla.jit(self._both, xla.Tuning.QUICK | xla.tuning_for(alone))
+
+    def _both(self, leaves: list[Any], x: Array, is_near: Array) -> tuple[Array, Array]:
+        cut = [a if a.dtype == t.dtype else a.astype(t.dtype) for a, t in zip(leaves, self._types, strict=True)]
+        points, values = jax.core.eval_jaxpr(self._narrow.jaxpr, self._narrow.consts, *cut, x, is_near)
+        return values, lax.map(lambda point: _value(self._structure.unflatten(leaves), point), points)
+
+    def read(self, problem: Problem, x: Any, is_near: bool = False) -> tuple[Any, Any] | None:
+        """The values at and beside ``x`` in 32 bits and in 64; on the CPU, since an accelerator may lack float64."""
+        if self._program is None:
+            return None
+        flat = problem.domain.layout.flatten(jax.device_get(x)).astype(np.float32)
+        # A view, since JAX knows an array that it has cut by its identity.
+        leaves = [a.view() if isinstance(a, np.ndarray) else a for a in jax.device_get(jax.tree.leaves(problem))]
+        try:
+            with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), jax.default_device("cpu"):
+                narrow, wide = self._program(leaves, flat, np.bool_(is_near))
+            return np.asarray(narrow, np.float64), np.asarray(wide)
+        except Exception:  # An objective may insist on float32, in any way. That must not cost the user the answer.
+            self._program = None
+            return None
+
+
+_reader = xla.program_cache(_Reader)
+
+
+def _originals(function: Any, cut: list[Any]) -> list[Any]:
+    """The arrays within a function's reach of which ``cut`` holds a copy."""
+    copies = [np.asarray(array) for array in cut if not isinstance(array, jax.Array)]
+    with np.errstate(all="ignore"):
+        return [
+            array
+            for array in (reachable_arrays(function) if copies else ())
+            if array.dtype.kind in "iuf"
+            and any(c.shape == array.shape and np.array_equal(c, array.astype(c.dtype), True) for c in copies)
+        ]
