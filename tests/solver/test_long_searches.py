@@ -94,7 +94,8 @@ def test_an_exception_keeps_the_best_of_half_a_block_and_the_search_goes_on(kind
         solve(im.on_host(fragile))
     result = caught.value.result
     assert (result.nfev, result.status, result.success) == (11, im.Status.INTERRUPTED, False)
-    assert result.fun == pytest.approx(values[9]) and solve(im.on_host(bowl), state=result.state).nfev == 50
+    mended = im.on_host(lambda x: bowl(x) - 100 * np.array_equal(x, result.x))
+    assert result.fun == pytest.approx(values[9]) and solve(mended, state=result.state).nfev == 50
 
 
 def compiled_bowl(x):
