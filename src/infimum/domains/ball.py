@@ -12,7 +12,7 @@ from infimum.base.arrays import epsilon, larger, norm, real, real_dtype, stored,
 from infimum.base.draws import Draws
 from infimum.base.layout import Layout, as_arrays
 from infimum.base.settings import lenient
-from infimum.problem.domain import Domain
+from infimum.problem.domain import START_ROUNDINGS, Domain
 
 
 class Ball(Domain):
@@ -73,7 +73,7 @@ class Ball(Domain):
         return epsilon() * (4 + norm(self.anchor / real(self.radius)))
 
     def violations(self, coordinates: Array) -> Array:
-        return ~(norm(self._standard(coordinates)) <= 1 + self.inset())[None]
+        return ~(norm(self._standard(coordinates)) <= 1 + self.inset() + START_ROUNDINGS * epsilon())[None]
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         return f"it is {np.linalg.norm(coordinates - self._center)} from the center, and the radius is {self.radius}"

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import larger, least, real, real_dtype, smaller
+from infimum.base.arrays import epsilon, larger, least, real, real_dtype, smaller
 from infimum.base.checks import is_traced
 from infimum.base.draws import Draws
 from infimum.base.layout import Layout, as_arrays, spread
 from infimum.base.pytree import static
 from infimum.base.settings import lenient
 from infimum.domains.variables import Mask, Variables, checked_mask, require_fit
-from infimum.problem.domain import Domain
+from infimum.problem.domain import START_ROUNDINGS, Domain
 
 # A periodic variable may wander this many periods each way, which costs it three bits.
 _PERIODS = 4
@@ -203,12 +203,22 @@ class Box(Domain):
         move = move * self._free_part(self._step_sizes(step_size))
         return jnp.where(self._free_part(np.array(self._log)), move / jnp.exp(start), move) if self._log else move
 
+    @property
+    def users_bounds(self) -> tuple[Array, Array]:
+        return real(self._lower), real(self._upper)
+
     def inequalities(self, point: Array) -> Array:
         lower, upper = self.bounds
         return jnp.concatenate([lower - point, point - upper])
 
     def violations(self, coordinates: Array) -> Array:
-        is_within = (real(self._lower) <= coordinates) & (coordinates <= real(self._upper)) & jnp.isfinite(coordinates)
+        lower, upper = self.users_bounds
+        # A bound of 0 has no size of its own to round at.
+        width = jnp.where(upper - lower < jnp.inf, upper - lower, 0)
+        share = np.where(self._integer, 0, START_ROUNDINGS * epsilon())
+        size = jnp.where(coordinates < lower, lower, jnp.where(coordinates > upper, upper, 0))
+        room = share * jnp.where(size == 0, width, jnp.abs(size))
+        is_within = (lower - room <= coordinates) & (coordinates <= upper + room) & jnp.isfinite(coordinates)
         return ~is_within | (np.array(self._integer) & (coordinates != jnp.round(coordinates)))
 
     def name_violation(self, index: int, coordinates: Any) -> str:

@@ -11,7 +11,7 @@ from infimum.base.arrays import dot, epsilon, larger, norm, real, smaller
 from infimum.base.linear_algebra import nearest_point
 from infimum.base.pytree import Node
 from infimum.problem.arguments import as_given
-from infimum.problem.domain import Domain, Linearised
+from infimum.problem.domain import START_ROUNDINGS, Domain, Linearised
 
 # A difference spans a share of this many times |x|, if that is less than the width, but of no less than the next.
 _MAGNITUDES, _LEAST_SHARE = 50, 1e-4
@@ -28,13 +28,22 @@ class Constraints(Node):
 
     def at(self, coordinates: Array) -> tuple[Array, Array]:
         """The values of both functions at the user's coordinates. NaN reads as +inf."""
-        x, args = self.base.layout.unflatten(coordinates), as_given(self.args)
+        x, args = self.base.layout.unflatten(self.base.clipped(coordinates)), as_given(self.args)
         return _vector("constraints", self.inequalities, x, args), _vector("equalities", self.equalities, x, args)
 
     def excesses(self, coordinates: Array) -> Array:
         """One number for each constraint, at most 0 if it is met."""
         g, h = self.at(coordinates)
         return jnp.concatenate([g, jnp.abs(h) - real(self.tolerance)]) if len(h) else g
+
+    def violations(self, coordinates: Array) -> Array:
+        """Which constraints are broken by more than the rounding of x accounts for."""
+        nudge = epsilon() ** 0.5
+        moves = jnp.where(self.base.clipped(coordinates * (1 - nudge)) == coordinates * (1 - nudge), -nudge, nudge)
+        moves *= not self.base.has_integers  # The constraints may be called at whole numbers alone.
+        excesses = jax.vmap(self.excesses)(coordinates * (1 + jnp.vstack([0 * moves, jnp.diag(moves)])))
+        changes = jnp.abs(excesses[1:] - excesses[0])
+        return excesses[0] > START_ROUNDINGS * nudge * jnp.sum(jnp.where(changes < jnp.inf, changes, 0), axis=0)
 
     def excess(self, point: Array) -> Array:
         """The greatest of them, at a point in the base's own coordinates."""
@@ -56,8 +65,10 @@ class Constraints(Node):
         size = larger(epsilon() ** 0.5 * self.units(point), 8 * epsilon() * jnp.abs(point))
         size = larger(size, self.base.grain(point))
         moves = jnp.where(point > self.base.anchor, -size, size)
-        values = jax.vmap(rows)(point + jnp.concatenate([jnp.zeros_like(point)[None], jnp.diag(moves)]))
-        normals = (values[1:] - values[0]).T / ((point + moves) - point)
+        centre = self.base.with_room(point, moves)
+        firsts = point[None] if centre is point else jnp.stack([point, centre])
+        values = jax.vmap(rows)(jnp.concatenate([firsts, centre + jnp.diag(moves)]))
+        normals = (values[len(firsts) :] - values[len(firsts) - 1]).T / ((centre + moves) - centre)
         count = jax.eval_shape(lambda: self.at(self.base.coordinates(point))[0]).shape[0]
         own = Linearised(
             excess=values[0],

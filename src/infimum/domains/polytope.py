@@ -84,6 +84,15 @@ class Polytope(AffineDomain):
         """The factor by which the set must grow to reach the point."""
         return -least(-dot(self._rows(), point)) if self.dim else real(0)
 
+    @property
+    def users_bounds(self) -> tuple[Array, Array]:
+        return real(self._given[-2]), real(self._given[-1])
+
+    def with_room(self, point: Array, moves: Array) -> Array:
+        # The gauge of a sum is at most the sum of the gauges.
+        room = larger(1 - jnp.max(self._rows() * moves, initial=0), 0.5)
+        return point * (1 / larger(self._gauge(point) / room, 1))
+
     def contains(self, point: Array) -> Array:
         return (self._gauge(point) <= 1) & (norm(point) < jnp.inf)
 

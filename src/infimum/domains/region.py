@@ -129,6 +129,13 @@ class Region(NestedDomain):
     def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
         return self.base.displacement(move, step_size, start)
 
+    @property
+    def users_bounds(self) -> tuple[Array, Array] | None:
+        return self.base.users_bounds
+
+    def with_room(self, point: Array, moves: Array) -> Array:
+        return self.base.with_room(point, moves)
+
     def inequalities(self, point: Array) -> Array:
         return jnp.concatenate([self._own.at(self.coordinates(point))[0], self.base.inequalities(point)])
 
@@ -139,7 +146,7 @@ class Region(NestedDomain):
         return self._own.linearised(point)
 
     def violations(self, coordinates: Array) -> Array:
-        return jnp.concatenate([self._own.excesses(coordinates) > 0, self.base.violations(coordinates)])
+        return jnp.concatenate([self._own.violations(coordinates), self.base.violations(coordinates)])
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         g, h = self._own.at(real(coordinates))

@@ -18,6 +18,8 @@ from infimum.base.settings import lenient
 
 # The share of a shrinking method's trials that also step an integer variable.
 _JOGGED = 0.2
+# A start that is outside by at most this many roundings is pulled in.
+START_ROUNDINGS = 32
 
 
 class Linearised(Node):
@@ -145,6 +147,23 @@ class Boundary(Coordinates):
     def cell(self) -> tuple[Array, Array] | None:
         """Like ``bounds``, but of one period where a variable is periodic."""
         return self.bounds
+
+    @property
+    def users_bounds(self) -> tuple[Array, Array] | None:
+        """The bounds that the user gave, outside which no function of theirs may be called."""
+        return None
+
+    def clipped(self, coordinates: Array) -> Array:
+        """The user's coordinates within those. Unlike ``jnp.clip``, it keeps the whole derivative on a bound."""
+        if (bounds := self.users_bounds) is None:
+            return coordinates
+        return jnp.where(
+            coordinates >= bounds[0], jnp.where(coordinates <= bounds[1], coordinates, bounds[1]), bounds[0]
+        )
+
+    def with_room(self, point: Array, moves: Array) -> Array:
+        """The point, or one near it, from which each axis' small move toward the anchor keeps within those bounds."""
+        return point
 
     def inequalities(self, point: Array) -> Array:
         """Smooth functions that are at most 0 in the domain."""
