@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from infimum.base.machine import memory_limit
 from infimum.base.per_run import varies
 
 MAX_COUNT = 2**31 - 1
+# So many numbers fit in any memory, which spares a small call the reading of its limit.
+FEW_NUMBERS = 2**22
 # While a study builds its runs, a traced number is a row of a PerRun, whose whole column can be checked.
 ROW_CHECK: contextvars.ContextVar[Callable[..., None]] = contextvars.ContextVar("row_check", default=lambda *_: None)
 
@@ -73,6 +76,16 @@ def size(name: str, value: Any, least: int = 1) -> int:
     if is_traced(value):
         raise TypeError(f"{name} sets an array's size, so it cannot be traced or vary by run: pass a Python int.")
     return int(count(name, value, least))
+
+
+def fits_memory(what: str, numbers: int, cure: str) -> None:
+    """Require that so many numbers of the working precision can be held at once."""
+    needed = numbers * jax.dtypes.canonicalize_dtype(float).itemsize
+    if numbers > FEW_NUMBERS and needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} would need at least {needed / 2**30:,.1f} GiB, and the limit of memory is "
+            f"{limit / 2**30:,.1f} GiB. {cure}"
+        )
 
 
 def one_of(name: str, value: Any, *choices: Any) -> None:

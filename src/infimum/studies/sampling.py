@@ -36,11 +36,18 @@ def sample(domain: Domain, key: Any, n: int) -> Any:
     require_domain("domain", domain)
     domain.require_bounded("sample")
     key, n = key_data(key), checks.size("n", n, 0)
+    _require_room(f"n={n:,} points", n, domain)
     if not (n and _is_on_cores(domain, key)):
         return domain.layout.unflatten(_points(domain, key, n, form_for(domain, key)))
 
     blocks = _on_every_core(lambda first: _block(domain, key, first, min(n - first, _TILE * _TILES)), n, _TILE * _TILES)
     return jax.device_put(domain.layout.unflatten(blocks))
+
+
+def _require_room(what: str, points: int, domain: Domain) -> None:
+    """The points are held twice while their blocks are joined."""
+    size = domain.layout.size
+    checks.fits_memory(f"{what} in dimension {size:,}", 2 * points * size, "Draw fewer at a time, with a new key each.")
 
 
 def _is_on_cores(*inputs: Any) -> bool:
@@ -126,6 +133,7 @@ class HitAndRun(Node):
         """
         key, chains, draws = key_data(key), checks.size("chains", chains), checks.size("draws", draws)
         sweeps = checks.count("sweeps", sweeps)
+        _require_room(f"{chains:,} chains of {draws:,} draws", chains * draws, self.domain)
         if not _is_on_cores(self, key, sweeps):
             paths = functools.partial(_paths, self, key, 0, sweeps, draws, chains, batching(chains, False))
             return self.domain.layout.unflatten(in_form(form_for(self, key, sweeps), paths))

@@ -1,0 +1,36 @@
+"""Refuses a search that cannot fit in memory, before any is taken."""
+
+from typing import Any
+
+import jax
+
+from infimum.base import checks, jaxprs
+from infimum.base.draws import key_words
+
+# A step holds its state twice: before and after.
+_COPIES = 2
+# Beside its coordinates, each point of a block has about this many numbers: its value, its draws and its counts.
+_PER_POINT = 8
+_CURE = "Lower batch or the population, or in many dimensions use a method with no matrix, such as SolisWets."
+
+
+def require_room_for_points(name: str, count: int | None, dim: int) -> None:
+    """Raise if ``count`` points cannot be held at once."""
+    numbers = _COPIES * (count or 1) * (dim + _PER_POINT)
+    checks.fits_memory(f"{name}={count or 1:,} in dimension {dim:,}", numbers, f"Lower {name}.")
+
+
+def with_room(search: Any) -> Any:
+    """``search``, unless its state is too large. Only one that might be is traced to find out."""
+    dim, block = search.problem.domain.dim, search.method.block or 1
+    require_room_for_points("batch", block, dim)
+    if block * dim**2 > checks.FEW_NUMBERS:
+        traced = _first_ask.trace(search).jaxpr
+        numbers = _COPIES * max(sum(array.size for array in traced.out_avals), jaxprs.largest_array(traced))
+        checks.fits_memory(f"This method, with {block:,} points a step in dimension {dim:,},", numbers, _CURE)
+    return search
+
+
+@jax.jit
+def _first_ask(search: Any) -> Any:
+    return search.asked(search.first_run(key_words(0), None), key_words(0))
