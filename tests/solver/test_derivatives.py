@@ -112,6 +112,7 @@ def test_wide_bounds_spoil_no_smooth_minimum_and_hide_no_kink(tolerance):
     )
     for width in (2, 10, 100):
         np.testing.assert_allclose(slopes(0, 1, -width, width), [1, 2, 0], atol=tolerance)
+    np.testing.assert_allclose(slopes(0, 5, -100, 100, (4, 16)), [1, 10, 0], rtol=5 * tolerance, atol=tolerance)
     np.testing.assert_allclose(slopes(1, 0.1, 1e-3, 1000), [1, 0, np.log(10)], atol=tolerance)
     np.testing.assert_allclose(slopes(3, 0.03, -100, 100), [1, 1, 0.02], atol=tolerance)
     for evals in (10, 20, 50, 100):
@@ -130,7 +131,7 @@ def test_a_switch_that_is_no_kink_spoils_nothing():
         [
             lambda x, y, t: jax.nn.softplus(x) - (t + 0.5) * x + y**2,
             lambda x, y, t: jax.nn.logsumexp(jnp.array([x, -x])) - t * x + y**2,
-            lambda x, y, t: jnp.abs(x - t - 1) ** 2 + jnp.abs(y - 1) ** 2,
+            lambda x, y, t: jnp.abs(x - t - 1) ** 2 + 100 * jnp.abs(y - (x - t) ** 2) ** 2,
             lambda x, y, t: (x - jnp.maximum(t + 1, 0) - jnp.floor(t + 0.5)) ** 2 + y**2 + jnp.abs(0 * t),
         ]
     )

@@ -177,7 +177,8 @@ class Program(Node):
         Differences serve where a custom rule allows only one reverse pass.
         """
         try:
-            return *jax.jacfwd(function, has_aux=True)(point), jnp.zeros_like(point)
+            slopes, second = jax.jacfwd(function, has_aux=True)(point)
+            return slopes, second, jnp.zeros_like(point)
         except (TypeError, ValueError, RuntimeError):
             span, dim = stretch * epsilon() ** (1 / 3) * self.units(point) / 10, len(point)
             ahead, behind = (lax.stop_gradient(self.clipped(point + side * span) - point) for side in (1, -1))

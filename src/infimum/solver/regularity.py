@@ -41,7 +41,7 @@ def polished(program: Program, found: Array) -> tuple[Array, Array]:
     room = jnp.where(is_equality | is_moot, jnp.inf, jnp.maximum(-rows, 0))
     is_active = is_equality | (nearest_point(downhill, normals * units, room)[1] if len(rows) else False)
 
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def turn(state: Any) -> Any:
         point, is_active, steps, turns = state
         model = program.model(point, is_active)
         step, (slack, least) = model.step, _tolerances(model, 0 * point)
@@ -100,7 +100,7 @@ def _smoothness(program: Program, model: Model, found: Array, radius: Array) -> 
     A switch need not be a kink: a branch may be unused, and softplus is written with abs. The second result
     says that there is a switch, and not one of the domain's coordinates.
     """
-    centre, dim = model.point, len(found)
+    centre = model.point
 
     def functions(point: Array) -> Any:
         return program.value(point, program.theta), program.rows(point, program.theta)
@@ -115,9 +115,8 @@ def _smoothness(program: Program, model: Model, found: Array, radius: Array) -> 
         for function in (functions, program.domain.coordinates)
     )
     has_switch = jnp.any(is_near[1:])
-    # Irrational turns give a direction that no problem's symmetry singles out.
-    slant = 2 * (model.step + dot(jnp.sin(1 + 2 * jnp.arange(dim, dtype=radius.dtype)), doubts))
-    moves = jnp.concatenate([jnp.stack([slant, -slant]), 2 * REACH * axes])
+    beyond = 2 * (model.step + jnp.where(model.step < 0, -model.spacing, model.spacing))
+    moves = jnp.concatenate([jnp.stack([beyond, -beyond]), 2 * REACH * axes])
     probes = jnp.concatenate([found[None], program.clipped(centre + moves)])
 
     def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:

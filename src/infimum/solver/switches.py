@@ -70,12 +70,24 @@ def _run(program: Any, inputs: Sequence[Pair]) -> tuple[list[Pair], Array]:
     def read(var: Any) -> Pair:
         return (var.val, var.val) if isinstance(var, Literal) else values[var]
 
-    is_near = jnp.asarray(False)
+    is_near, signed = jnp.asarray(False), _signed(jaxpr)
     for eqn in jaxpr.eqns:
         outputs, found = _apply(eqn, [read(var) for var in eqn.invars])
         values.update(zip(eqn.outvars, outputs, strict=True))
-        is_near = is_near if found is False else is_near | found
+        is_squared_abs = eqn.primitive.name == "abs" and eqn.outvars[0] not in signed
+        if found is not False and not (is_squared_abs and eqn.invars[0].aval.dtype.kind != "c"):
+            is_near |= found
     return [read(var) for var in jaxpr.outvars], is_near
+
+
+def _signed(jaxpr: Any) -> set[Any]:
+    """The variables that are used other than in an even power."""
+
+    def is_even(eqn: Any) -> bool:
+        return eqn.primitive.name == "square" or (eqn.primitive.name == "integer_pow" and eqn.params["y"] % 2 == 0)
+
+    used = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns if not is_even(eqn) for var in eqn.invars)]
+    return {var for var in used if not isinstance(var, Literal)}
 
 
 def _apply(eqn: Any, inputs: list[Pair]) -> tuple[list[Pair], Any]:
