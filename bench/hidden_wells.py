@@ -1,6 +1,6 @@
 """minimum_interval where a second well may hide, in float64.
 
-python bench/hidden_wells.py [hard] [landscapes] [wide] [bbob] [--nist FOLDER]
+python bench/hidden_wells.py [hard] [rough] [landscapes] [wide] [bbob] [--nist FOLDER]
 
 An interval that succeeds either holds the minimum or misses it; the rest are refusals, shown by status.
 """
@@ -43,6 +43,19 @@ def hard():
         report(f"two bowls, {dim}", repeated(im.Problem(bowls, im.Box(np.full(dim, -5), 5), steepness), -1, 16))
     atoms = im.Problem(lennard_jones, im.Box(np.full(18, -1.5), 1.5))
     report("6 Lennard-Jones atoms", repeated(atoms, -12.712062, 2, 1e-6))
+
+
+def rough():
+    def square(v):
+        return jnp.sum(v**2)
+
+    def shapes(x, case):
+        rippled = 1.5 * square(x - 0.5) + 0.01 * jnp.sum(1 - jnp.cos(300 * (x - 0.5))) - 0.01
+        edged = jnp.where(jnp.sum(x) > 4, jnp.nan, jnp.minimum(square(x + 0.3), square(x - 0.7) - 0.33))
+        return jnp.array([jnp.minimum(square(x + 0.3), rippled), edged, jnp.minimum(square(x), 1)])[case]
+
+    for case, (name, least) in enumerate([("ripples", -0.01), ("an edge of NaN", -0.01), ("a plateau on top", 0)]):
+        report(name, repeated(im.Problem(shapes, im.Box(-np.ones(8), 1), case), least, 8, 1e-12))
 
 
 def wells(x, centres, steepness, floors):
@@ -99,7 +112,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_machine()
     print_row(["problem", "runs", "held", "missed", "refused", "median evaluations"], header=True)
-    parts = {part.__name__: part for part in (hard, landscapes, wide, bbob)}
+    parts = {part.__name__: part for part in (hard, rough, landscapes, wide, bbob)}
     for name in options.parts or ([] if options.nist else parts):
         parts[name]()
     if options.nist:

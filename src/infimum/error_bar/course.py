@@ -3,20 +3,17 @@
 It can pause after any block of evaluations, so that Python may show progress and answer Ctrl-C.
 """
 
-import enum
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.base.arrays import integer, real, when, zeros_like_result
+from infimum.base.arrays import integer, real, select, when
 from infimum.base.loops import steps_while
 from infimum.base.pytree import Node
 from infimum.error_bar import level_sets
-from infimum.error_bar.challenge import Challenge, challenge_block, new_challenge
-from infimum.error_bar.level_sets import LevelSet
+from infimum.error_bar.challenge import Challenge, blank_challenge, challenge_block, renewed
+from infimum.error_bar.level_sets import LevelSet, Seeding
 from infimum.error_bar.task import Tally, Task
-from infimum.error_bar.verdict import ends, obstacle
+from infimum.error_bar.verdict import Ends, ends, obstacle
 from infimum.search.status import Status, first_status
 
 # A refuted interval is tried again this often, each time after rounds enough to renew the least values.
@@ -27,20 +24,14 @@ _SAME_WELL = 3.0
 _NEW_REACH = 0.25
 
 
-class Phase(enum.IntEnum):
-    SEEDING = 0
-    SHRINKING = 1
-    CHALLENGING = 2
-
-
 class Course(Node):
-    """``shrink`` is for the next seeding, and ``earliest`` is the first round that may be challenged."""
+    """``ends`` are those of the latest round, and ``earliest`` is the first round that may be challenged."""
 
     tally: Tally
     levels: LevelSet
+    ends: Ends
     challenge: Challenge | None
-    phase: Array
-    shrink: Array
+    is_challenged: Array
     earliest: Array
     attempts: Array
     status: Array
@@ -48,16 +39,13 @@ class Course(Node):
 
 def first_course(task: Task) -> Course:
     """Nothing evaluated."""
-    zero, anchor = integer(0), task.problem.domain.anchor
-    tally = Tally(best=anchor, fun=real(jnp.inf), nfev=zero)
+    zero = integer(0)
     return Course(
-        tally=tally,
-        levels=zeros_like_result(lambda: level_sets.seeded(task, tally, zero, real(1))[1]),
-        challenge=zeros_like_result(lambda: new_challenge(task, anchor, real(0), zero, True))
-        if task.challenge
-        else None,
-        phase=integer(Phase.SEEDING),
-        shrink=real(1),
+        tally=Tally(best=task.problem.domain.anchor, fun=real(jnp.inf), nfev=zero),
+        levels=level_sets.blank_levels(task),
+        ends=Ends(real(-jnp.inf), real(0), real(jnp.nan if task.tail_index is None else task.tail_index)),
+        challenge=blank_challenge(task) if task.challenge else None,
+        is_challenged=jnp.asarray(False),
         earliest=zero,
         attempts=zero,
         status=integer(jnp.where(task.is_valid, Status.RUNNING, Status.INVALID_INPUT)),
@@ -80,84 +68,61 @@ def advanced(task: Task, course: Course, until: Array) -> Course:
     def is_going(tally: Tally) -> Array:
         return (tally.nfev < until) & (task.evals_left(tally) > 0) & (tally.fun > -jnp.inf)
 
-    def refilled(course: Course, is_wanted: Callable[[LevelSet], Array], block: Callable[..., tuple]) -> Course:  # type: ignore[type-arg]
-        levels, is_due = course.levels, course.phase == Phase.SHRINKING
-        tally, refill = steps_while(
-            lambda carry: is_due & is_going(carry[0]) & is_wanted(levels.replace(refill=carry[1])),
-            lambda carry: block(task, carry[0], levels.replace(refill=carry[1])),
-            (course.tally, levels.refill),
-        )
-        return course.replace(tally=tally, levels=levels.replace(refill=refill))
+    def is_running(course: Course) -> Array:
+        return (course.status == Status.RUNNING) & is_going(course.tally)
 
     def one_round(course: Course) -> Course:
-        course = refilled(course, lambda levels: level_sets.wants_draws(task, levels), level_sets.draw_block)
-        course = refilled(course, level_sets.wants_walks, level_sets.walk_block)
-        is_full = ~level_sets.wants_walks(course.levels) & (task.evals_left(course.tally) > 0)
+        levels = course.levels
+        points = when(levels.is_seeding, lambda _: level_sets.seeds(task, levels), levels.refill.points)
+        tally, refill = steps_while(
+            lambda carry: is_going(carry[0]) & level_sets.has_places(levels.replace(refill=carry[1])),
+            lambda carry: level_sets.refill_block(task, carry[0], levels.replace(refill=carry[1])),
+            (course.tally, levels.refill.replace(points=points)),
+        )
+        course = course.replace(tally=tally, levels=levels.replace(refill=refill))
+        is_full = ~level_sets.has_places(course.levels) & (task.evals_left(tally) > 0)
         return when(is_full, lambda course: _after_round(task, course), course)
 
-    def is_at(course: Course, phase: Phase) -> Array:
-        return (course.phase == phase) & (course.status == Status.RUNNING) & is_going(course.tally)
-
     def attempt(course: Course) -> Course:
-        challenge, course = course.challenge, course.replace(challenge=None)
-        was_challenging = course.phase == Phase.CHALLENGING
-        course = when(course.phase == Phase.SEEDING, lambda course: _seeded(task, course), course)
-        course = lax.while_loop(lambda course: is_at(course, Phase.SHRINKING), one_round, course)
-        if challenge is None:
-            return course
-        is_due, tally, levels = (
-            (course.phase == Phase.CHALLENGING) & (course.status == Status.RUNNING),
-            course.tally,
-            course.levels,
-        )
-        challenge = when(
-            is_due & ~was_challenging,
-            lambda _: new_challenge(
-                task, tally.best, ends(task, tally, levels).lower, levels.rounds, course.attempts == 0
-            ),
-            challenge,
-        )
+        challenge, was_challenged = course.challenge, course.is_challenged
+        assert challenge is not None
+        course = lax.while_loop(lambda c: is_running(c) & ~c.is_challenged, one_round, course.replace(challenge=None))
+        is_due, levels = course.is_challenged, course.levels
+        fresh = renewed(task, challenge, course.tally, course.ends.lower, levels.rounds)
         tally, challenge = steps_while(
             lambda carry: is_due & is_going(carry[0]) & carry[1].is_going,
             lambda carry: challenge_block(task, carry[0], levels, carry[1]),
-            (tally, challenge),
+            (course.tally, select(is_due & ~was_challenged, fresh, challenge)),
         )
+        course = course.replace(tally=tally, challenge=challenge)
         is_over = is_due & ~challenge.is_going & (task.evals_left(tally) > 0)
-        course = when(
-            is_over, lambda course: _after_challenge(task, course, challenge.bar), course.replace(tally=tally)
-        )
-        return course.replace(challenge=challenge)
+        return select(is_over, _after_challenge(task, course), course)
 
-    return lax.while_loop(lambda course: (course.status == Status.RUNNING) & is_going(course.tally), attempt, course)
-
-
-def _seeded(task: Task, course: Course) -> Course:
-    tally, levels = level_sets.seeded(task, course.tally, course.levels.rounds, course.shrink)
-    return course.replace(tally=tally, levels=levels, phase=integer(Phase.SHRINKING))
+    return lax.while_loop(is_running, attempt if task.challenge else one_round, course)
 
 
 def _after_round(task: Task, course: Course) -> Course:
     levels = level_sets.next_round(task, course.levels)
-    is_ready = ends(task, course.tally, levels).is_ready
+    found, is_ready = ends(task, course.tally, levels)
     status = obstacle(task, course.tally, levels, is_ready)
     is_ready &= (levels.rounds >= course.earliest) & (status == Status.RUNNING)
-    if not task.challenge:
-        return course.replace(levels=levels, status=integer(jnp.where(is_ready, Status.ESTIMATED, status)))
-    phase = integer(jnp.where(is_ready, Phase.CHALLENGING, Phase.SHRINKING))
-    return course.replace(levels=levels, status=status, phase=phase)
+    if task.challenge:
+        return course.replace(levels=levels, ends=found, status=status, is_challenged=is_ready)
+    return course.replace(levels=levels, ends=found, status=integer(jnp.where(is_ready, Status.ESTIMATED, status)))
 
 
-def _after_challenge(task: Task, course: Course, lower: Array) -> Course:
+def _after_challenge(task: Task, course: Course) -> Course:
     points, best = course.levels.points, course.tally.best
     offsets = jnp.abs(best - points[0])
     is_elsewhere = jnp.any(offsets > _SAME_WELL * jnp.ptp(points, axis=0))
+    shrink = _NEW_REACH * jnp.minimum(jnp.max(offsets / task.problem.domain.extent(best)), 1)
     return course.replace(
-        phase=integer(jnp.where(is_elsewhere, Phase.SEEDING, Phase.SHRINKING)),
-        shrink=_NEW_REACH * jnp.minimum(jnp.max(offsets / task.problem.domain.extent(best)), 1),
+        levels=course.levels.replace(seeding=Seeding.toward(best, shrink, is_elsewhere)),
+        is_challenged=jnp.asarray(False),
         earliest=course.levels.rounds + _RETRY_ROUNDS,
         attempts=course.attempts + 1,
         status=first_status(
-            (course.tally.fun >= lower, Status.ESTIMATED),
+            (course.tally.fun >= course.ends.lower, Status.ESTIMATED),
             (course.attempts >= _RETRIES, Status.REFUTED),
             otherwise=Status.RUNNING,
         ),

@@ -20,7 +20,6 @@ from infimum.base.xla import Tuning
 from infimum.error_bar.challenge import unseen_share as bound_on_unseen_share
 from infimum.error_bar.course import Course, advanced, first_course, status_of
 from infimum.error_bar.task import Task
-from infimum.error_bar.verdict import ends
 from infimum.inference.estimate import Estimate
 from infimum.inference.linear import weights
 from infimum.problem.host import host_errors
@@ -38,7 +37,8 @@ _DISPATCH = threading.RLock()
 class Interval(Estimate):
     """What ``minimum_interval`` returns: an ``Estimate``, the best point ``x``, its value ``fun``, and ``nfev``.
 
-    At ``level``, at most ``unseen_share`` of all uniform starts lead a descent below ``lower``; 1 if none was tried.
+    At ``level``, at most ``unseen_share`` of all uniform starts lead our own descents below ``lower``; 1 if none was
+    tried. A well that stops descents early, as a rough one does, may hold more of the domain than that.
     """
 
     x: Any
@@ -55,7 +55,10 @@ class Interval(Estimate):
             if not success:
                 return plain
             found = f"With {100 * level:.4g}% confidence, the lowest well found has its minimum"
-            missed = f"If a lower well exists, with the same confidence at most {100 * share:.2g}% of starts lead to it"
+            missed = (
+                "If a lower well exists, with the same confidence our own searches "
+                f"descend into it from at most {100 * share:.2g}% of starts"
+            )
             return f"{found} in [{lower:.9g}, {upper:.9g}]. {missed if share < 1 else 'No lower well was looked for'}."
 
         fields = self.success, self.lower, self.upper, self.unseen_share, self.level
@@ -83,10 +86,10 @@ def minimum_interval(
 
     Pure adaptive search (Zhigljavsky and Zilinskas, Algorithm 2.3) keeps ``order`` points uniform
     in a shrinking level set, so their least k have the law that the interval (2.86) needs. The
-    tail index is measured from the shrinking. Then many local descents challenge the result, and the
-    search goes on in any lower well that they find. No method can see a well that is too narrow to be hit,
-    but the result's ``unseen_share`` bounds its basin. Without ``success``, ``lower`` is -inf and ``status``
-    says why. See docs/error-bar.md.
+    tail index is measured from the shrinking. Then many local searches, with and without slopes, challenge the
+    result, and the work goes on in any lower well that they find. No method can see a well that is too narrow to be
+    hit, but the result's ``unseen_share`` bounds the share of starts from which our descents would reach it. Without
+    ``success``, ``lower`` is -inf and ``status`` says why. See docs/error-bar.md.
 
     Args:
         tol: The greatest width, in the units of f.
@@ -94,7 +97,7 @@ def minimum_interval(
         order: The number of live points; by default max(256, 20 dim). More see narrower wells.
         steps: The trials in each point's walk; by default as many as are measured to be needed.
             Giving it also switches off the cheaper draws from an ellipsoid.
-        unseen_share: The greatest share of uniform starts that may lead to a lower well. It takes
+        unseen_share: The greatest share of uniform starts that may lead our descents lower. It takes
             ln(1 - level) / ln(1 - unseen_share) descents.
         challenge: If false, nothing refutes the interval, and it holds as often as ``level`` says.
         gradient: Let the descents take slopes from JAX, and not from probes. They use any residuals unasked.
@@ -171,26 +174,25 @@ def _stretch(task: Task, course: Course, until: Array, form: Form) -> tuple[Cour
     return course, status_of(task, course)
 
 
-_first_course = jax.jit(first_course)
-
-
 def _tuning(task: Task, form: Form) -> Tuning:
     if form != "cpu" or jax.default_backend() != "cpu":
         return Tuning.NONE
     tuning = Tuning.NONE if task.problem.host is not None else task.problem.profile().tuning
     if not task.has_lanes:
         return tuning
-    return tuning | Tuning.LANES | (Tuning.NONE if task.has_threads else Tuning.ONE_CORE)
+    # With a small objective, compiling takes a hundred times as long as the search.
+    return tuning | Tuning.LANES | (Tuning.NONE if task.has_threads else Tuning.ONE_CORE | Tuning.QUICK)
 
 
 def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
     """They are all one program, so where they end changes no bit of the answer."""
-    program = xla.tuned(_stretch, _tuning(task, form), "form")
+    tuning = _tuning(task, form)
+    program = xla.tuned(_stretch, tuning, "form")
     may_call_back = task.problem.host is not None or task.problem.is_serial
     # A dispatch returns at once, unless the program calls back to Python.
     turn: Any = contextlib.nullcontext() if may_call_back else _DISPATCH
     with turn:
-        course = _first_course(task)
+        course = xla.tuned(first_course, tuning)(task)
 
     def stretch(evals: int) -> int | None:
         nonlocal course
@@ -207,10 +209,9 @@ def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
     with progress_bar(None, progress, "eval") as bar:
         Driver().run(stretch, 1 if may_call_back else first_length(task.problem.profile().work + _BOOKKEEPING))
     with turn:
-        return _result(task, course)
+        return xla.tuned(_result, tuning)(task, course)
 
 
-@jax.jit
 def _result(task: Task, course: Course) -> Interval:
     problem, tally, status = task.problem, course.tally, status_of(task, course)
     # Noise that was not declared shows when the best point is read again.
@@ -219,7 +220,7 @@ def _result(task: Task, course: Course) -> Interval:
     is_noisy = jnp.abs(again - tally.fun) > task.tol / 2 + _ROUNDINGS * epsilon() * jnp.abs(tally.fun)
     status = integer(jnp.where(is_noisy, Status.NOISY, status))
     success, y = status == Status.ESTIMATED, course.levels.values[: task.k]
-    lower, upper, alpha, _ = ends(task, tally, course.levels)
+    lower, upper, alpha = course.ends.lower, course.ends.upper(task, tally, course.levels), course.ends.tail_index
     estimate = y[0] + jnp.sum(weights(task.k, alpha, "optimal") * (y - y[0]))
     estimate = jnp.clip(estimate, lower, tally.fun if task.challenge else y[0])
     estimate, lower, upper = select(success, (estimate, lower, upper), (real(jnp.nan), real(-jnp.inf), tally.fun))

@@ -2,6 +2,7 @@
 
 Each round drops the worse half of the live points and fills their places: by rejection from an envelope while that
 is cheaper, and otherwise by walks from the survivors. The level set's volume halves, and the points stay uniform in it.
+The first points come the same way, in two rounds that fill all places from the domain.
 """
 
 import math
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.base.arrays import dot, epsilon, integer, put, real, select, when
+from infimum.base.arrays import dot, epsilon, integer, put, real, select, when, zeros_like_result
 from infimum.base.pytree import Node
 from infimum.error_bar.envelope import Envelope
 from infimum.error_bar.task import Tally, Task, Use
@@ -28,6 +29,8 @@ _OUTSIDE_COST = 0.2
 DROPPED = 64
 # A canonical point this share of the width away lies in another period.
 _OTHER_PERIOD = 0.01
+# Each gives half of the live points.
+_SEEDING_ROUNDS = 2
 
 
 class Mixing(Node):
@@ -51,6 +54,18 @@ class Refill(Node):
     walked: Array
 
 
+class Seeding(Node):
+    """The rounds still to draw from the domain; or if ``shrink`` is below 1, from a copy shrunk to ``centre``."""
+
+    left: Array
+    centre: Array
+    shrink: Array
+
+    @classmethod
+    def toward(cls, centre: Array, shrink: Array, is_due: Array | bool = True) -> "Seeding":
+        return cls(left=integer(jnp.where(is_due, _SEEDING_ROUNDS, 0)), centre=centre, shrink=shrink)
+
+
 class LevelSet(Node):
     """The live points in order of value, and what is known of the way down."""
 
@@ -59,16 +74,22 @@ class LevelSet(Node):
     rounds: Array
     # The spread of the live values in recent rounds, the latest first; NaN before the first.
     spreads: Array
-    first_spread: Array
+    greatest_spread: Array
+    # Rounds in a row in which the better half of the values were all the same.
     idle_rounds: Array
     dropped: Array
     envelope: Envelope
     mixing: Mixing
     refill: Refill
+    seeding: Seeding
 
     @property
     def half(self) -> int:
         return len(self.values) // 2
+
+    @property
+    def is_seeding(self) -> Array:
+        return self.seeding.left > 0
 
 
 def usual_steps(dim: int) -> int:
@@ -76,31 +97,35 @@ def usual_steps(dim: int) -> int:
     return 12 + 8 * dim
 
 
-def seeded(task: Task, tally: Tally, rounds: Array, shrink: Array) -> tuple[Tally, LevelSet]:
-    """``order`` uniform points of the domain; or if ``shrink`` is below 1, of a copy shrunk toward the best point."""
+def blank_levels(task: Task) -> LevelSet:
+    """No points yet."""
     domain, zero = task.problem.domain, real(0)
-
-    def draw(index: Array) -> Array:
-        point = domain.draw(task.draws(Use.SEED, rounds, index))
-        return domain.retract(jnp.where(shrink < 1, tally.best + shrink * (point - tally.best), point), tally.best)
-
-    points = task.batch(draw, jnp.arange(task.order))
-    tally, trials = task.evaluate(tally, points[None], jnp.ones(task.order, bool))
-    ranking = jnp.argsort(trials.value[0])
-    points, values = points.T[ranking], trials.value[0, ranking]
-    steps = real(usual_steps(domain.dim) if task.steps is None else task.steps)
-    return tally, LevelSet(
+    points, values = real(jnp.zeros((task.order, domain.dim))), real(jnp.zeros(task.order))
+    return LevelSet(
         points=points,
         values=values,
-        rounds=rounds,
+        rounds=integer(0),
         spreads=real(jnp.full(64 + 16 * domain.dim, jnp.nan)),
-        first_spread=real(jnp.nan),
+        greatest_spread=zero,
         idle_rounds=integer(0),
-        dropped=jnp.tile(points[0], (DROPPED, 1)),
-        envelope=Envelope.around(points).refitted(points[: task.order // 2]),
-        mixing=Mixing(steps=steps, stickiness=zero, worst=zero, futile_rounds=integer(0)),
-        refill=_copies(points, values),
+        dropped=real(jnp.zeros((DROPPED, domain.dim))),
+        envelope=zeros_like_result(Envelope.around, points),
+        mixing=_first_mixing(task),
+        refill=zeros_like_result(_copies, points, values),
+        seeding=Seeding.toward(domain.anchor, real(1)),
     )
+
+
+def seeds(task: Task, levels: LevelSet) -> Array:
+    """The new points of a round of seeding, which ``refill_block`` evaluates as they are."""
+    domain, seeding, count = task.problem.domain, levels.seeding, len(levels.refill.values)
+
+    def draw(index: Array) -> Array:
+        point = domain.draw(task.draws(Use.SEED, levels.rounds, seeding.left * count + index))
+        shrunk = seeding.centre + seeding.shrink * (point - seeding.centre)
+        return domain.retract(jnp.where(seeding.shrink < 1, shrunk, point), seeding.centre)
+
+    return task.batch(draw, jnp.arange(count, dtype=jnp.int32))
 
 
 def _copies(points: Array, values: Array) -> Refill:
@@ -108,48 +133,70 @@ def _copies(points: Array, values: Array) -> Refill:
     return Refill(points=points[parents].T, values=values[parents], drawn=zero, draws=zero, cost=real(0), walked=zero)
 
 
-def wants_draws(task: Task, levels: LevelSet) -> Array:
+def has_places(levels: LevelSet) -> Array:
+    """Whether places are left, whose walks have not ended."""
+    refill, steps = levels.refill, jnp.where(levels.is_seeding, 1, integer(levels.mixing.steps))
+    return (refill.drawn < len(refill.values)) & (refill.walked < steps)
+
+
+def refill_block(task: Task, tally: Tally, levels: LevelSet) -> tuple[Tally, Refill]:
+    """The seeds, or draws from the envelope, or one trial of each walk. They share one copy of the objective."""
+    old, draws = levels.refill, _wants_draws(task, levels)
+    offered = old.points, jnp.ones(len(old.values), bool)
+    offered = when(draws, lambda _: _drawn(task, levels), offered)
+    points, wanted = when(~draws & ~levels.is_seeding, lambda _: _walked(task, levels), offered)
+    tally, trials = task.evaluate(tally, points[None], wanted)
+    passes = trials.counted[0] & _is_inside(levels, trials.value[0], draws)
+
+    def placed(found: tuple[Array, Array, Array, Refill]) -> tuple[Array, Array, Array, Refill]:
+        """The draws that passed, moved to the first free places."""
+        points, values, passes, refill = found
+        count, passed = len(passes), jnp.cumsum(passes, dtype=jnp.int32)
+        places = jnp.where(passes, refill.drawn + passed - 1, count)
+        source = jnp.full(count, -1, jnp.int32).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        cost = refill.cost + jnp.sum(jnp.where(wanted, real(1), _OUTSIDE_COST))
+        refill = refill.replace(drawn=jnp.minimum(refill.drawn + passed[-1], count), draws=refill.draws + 1, cost=cost)
+        return points[:, source], values[source], source >= 0, refill
+
+    points, values, passes, refill = when(draws, placed, (points, trials.value[0], passes, old))
+    points, values = select(passes, (points, values), (old.points, old.values))
+    return tally, refill.replace(points=points, values=values, walked=old.walked + integer(~draws))
+
+
+def _wants_draws(task: Task, levels: LevelSet) -> Array:
     """Whether the envelope, once tried, has been filling places faster than walks would."""
-    refill, count = levels.refill, len(levels.refill.values)
     if task.steps is not None or not task.problem.domain.is_flat:
         return jnp.asarray(False)
-    is_faster = (refill.drawn + _BAD_LUCK) * levels.mixing.steps >= refill.cost
-    return (refill.drawn < count) & (refill.walked == 0) & is_faster
+    is_faster = (levels.refill.drawn + _BAD_LUCK) * levels.mixing.steps >= levels.refill.cost
+    return ~levels.is_seeding & (levels.refill.walked == 0) & is_faster
 
 
-def wants_walks(levels: LevelSet) -> Array:
-    """Whether places are left, whose walks have not ended."""
-    refill = levels.refill
-    return (refill.drawn < len(refill.values)) & (refill.walked < integer(levels.mixing.steps))
+def _is_inside(levels: LevelSet, values: Array, are_draws: Array) -> Array:
+    """Ties with the level pass, so that a walk can cross a plateau or a stretch of NaN.
+
+    But a plateau that holds the worse half is to be left. A walk that is below it stays below. A draw must be below
+    it too, unless the search came down onto it and knows nothing lower, which makes it likely to be the bottom.
+    """
+    y, level = levels.values, levels.values[levels.half]
+    is_strict = jnp.where(are_draws, (y[0] < level) | (levels.greatest_spread == 0), levels.refill.values < level)
+    return levels.is_seeding | jnp.where(is_strict & (level == y[-1]), values < level, values <= level)
 
 
-def draw_block(task: Task, tally: Tally, levels: LevelSet) -> tuple[Tally, Refill]:
-    """Uniform points of the envelope. Those outside the domain are not evaluated."""
-    domain, old, count = task.problem.domain, levels.refill, len(levels.refill.values)
+def _drawn(task: Task, levels: LevelSet) -> tuple[Array, Array]:
+    """Uniform points of the envelope, and which are in the domain."""
+    domain, count = task.problem.domain, len(levels.refill.values)
 
     def draw(index: Array) -> tuple[Array, Array]:
-        point = levels.envelope.draw(task.draws(Use.DRAW, levels.rounds, old.draws * count + index))
+        point = levels.envelope.draw(task.draws(Use.DRAW, levels.rounds, levels.refill.draws * count + index))
         is_inside = domain.contains(point)
         is_inside &= jnp.all(jnp.abs(domain.canonical(point) - point) <= _OTHER_PERIOD * domain.extent(point))
         return jnp.where(is_inside, point, levels.points[0]), is_inside
 
-    points, is_inside = task.batch(draw, jnp.arange(count, dtype=jnp.int32))
-    tally, trials = task.evaluate(tally, points[None], is_inside)
-    passes = trials.counted[0] & (trials.value[0] <= levels.values[levels.half])
-    passed = jnp.cumsum(passes, dtype=jnp.int32)
-    places = jnp.where(passes, old.drawn + passed - 1, count)
-    source = jnp.full(count, -1, jnp.int32).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-    return tally, old.replace(
-        points=jnp.where(source < 0, old.points, points[:, source]),
-        values=jnp.where(source < 0, old.values, trials.value[0, source]),
-        drawn=jnp.minimum(old.drawn + passed[-1], count),
-        draws=old.draws + 1,
-        cost=old.cost + jnp.sum(jnp.where(is_inside, real(1), _OUTSIDE_COST)),
-    )
+    return task.batch(draw, jnp.arange(count, dtype=jnp.int32))
 
 
-def walk_block(task: Task, tally: Tally, levels: LevelSet) -> tuple[Tally, Refill]:
-    """One trial of each walk."""
+def _walked(task: Task, levels: LevelSet) -> tuple[Array, Array]:
+    """A trial point for each walk, and which are worth evaluating."""
     domain, old, half = task.problem.domain, levels.refill, levels.half
     indices = jnp.arange(len(old.values), dtype=jnp.int32)
 
@@ -158,40 +205,46 @@ def walk_block(task: Task, tally: Tally, levels: LevelSet) -> tuple[Tally, Refil
         _, trial = draw_on_line(
             domain, point, walk_line(domain, point, levels.points[:half], index % half, random), random
         )
-        return trial, domain.keeps_uniform(point, trial, random) & jnp.any(trial != point)
+        return trial, domain.keeps_uniform(point, trial, random) & jnp.any(trial != point) & (index >= old.drawn)
 
-    points, may_move = task.batch(propose, old.points, indices)
-    tally, trials = task.evaluate(tally, points[None], may_move & (indices >= old.drawn))
-    # Ties pass, so that a walk can cross a plateau or a stretch of NaN.
-    moves = trials.counted[0] & (trials.value[0] <= levels.values[half])
-    points, values = select(moves, (points, trials.value[0]), (old.points, old.values))
-    return tally, old.replace(points=points, values=values, walked=old.walked + 1)
+    return task.batch(propose, old.points, indices)
 
 
 def next_round(task: Task, old: LevelSet) -> LevelSet:
     """Rank the new points with the survivors, and prepare to halve the level set again."""
-    half, refill = old.half, old.refill
-    values = jnp.concatenate([old.values[:half], refill.values])
+    half, refill, is_seeding = old.half, old.refill, old.is_seeding
+    # The first seeds have no survivors to join. NaN is ranked last, so those places go to the second.
+    survivors = jnp.where(old.seeding.left == _SEEDING_ROUNDS, jnp.nan, old.values[:half])
+    values = jnp.concatenate([survivors, refill.values])
     ranking = jnp.argsort(values)
     points, values = jnp.concatenate([old.points[:half], refill.points.T])[ranking], values[ranking]
     # The mean depth below the worst value, which is (level - m) / (alpha + 1) under a power law.
     spread = jnp.mean(values[-1] - values)
-    recognisable = when(refill.walked > 0, lambda _: _recognisable(old.points[:half], refill.points.T[:half]), real(0))
+    greatest = jnp.where(spread < jnp.inf, jnp.maximum(old.greatest_spread, spread), old.greatest_spread)
+    recognisable = when(
+        (refill.walked > 0) & ~is_seeding, lambda _: _recognisable(old.points[:half], refill.points.T[:half]), real(0)
+    )
     # A reservoir, in which every round has the same chance.
     place = jnp.where(old.rounds < DROPPED, old.rounds, task.draws(Use.DROP, old.rounds).integer(old.rounds + 1))
-    envelope = select(old.envelope.radius < jnp.inf, old.envelope, Envelope.around(points))
+    envelope = select((old.envelope.radius < jnp.inf) & ~is_seeding, old.envelope, Envelope.around(points))
     return LevelSet(
         points=points,
         values=values,
-        rounds=old.rounds + 1,
-        spreads=jnp.concatenate([spread[None], old.spreads[:-1]]),
-        first_spread=jnp.where(old.first_spread > 0, old.first_spread, jnp.where(spread < jnp.inf, spread, jnp.nan)),
-        idle_rounds=jnp.where(values[half] < old.values[half], 0, old.idle_rounds + 1),
+        rounds=old.rounds + integer(~is_seeding),
+        spreads=jnp.where(is_seeding, jnp.nan, jnp.concatenate([spread[None], old.spreads[:-1]])),
+        greatest_spread=jnp.where(is_seeding, 0, greatest),
+        idle_rounds=jnp.where(is_seeding | (values[0] < values[half]), 0, old.idle_rounds + 1),
         dropped=put(old.dropped, place, old.points[half]),
         envelope=envelope.refitted(points[:half]),
-        mixing=_adapted(task, old.mixing, recognisable),
+        mixing=select(is_seeding, _first_mixing(task), _adapted(task, old.mixing, recognisable)),
         refill=_copies(points, values),
+        seeding=old.seeding.replace(left=old.seeding.left - integer(is_seeding)),
     )
+
+
+def _first_mixing(task: Task) -> Mixing:
+    steps = real(usual_steps(task.problem.domain.dim) if task.steps is None else task.steps)
+    return Mixing(steps=steps, stickiness=real(0), worst=real(0), futile_rounds=integer(0))
 
 
 def _adapted(task: Task, old: Mixing, recognisable: Array) -> Mixing:

@@ -32,6 +32,7 @@ class Use(enum.IntEnum):
     WALK = 2
     DROP = 3
     CHALLENGE = 4
+    ANNEAL = 5
 
 
 class Tally(Node):

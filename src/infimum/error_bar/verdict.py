@@ -12,11 +12,11 @@ from infimum.error_bar.task import Tally, Task
 from infimum.inference.intervals import factor
 from infimum.search.status import Status, first_status
 
-# Rounds in which the level does not fall before it counts as a plateau.
+# Rounds in which nothing below a plateau is found before it counts as the bottom.
 _IDLE_ROUNDS = 25
 # Rounds in which the longest walks do not mix before the search gives up.
 _FUTILE_ROUNDS = 12
-# The values' spread must have fallen to this share of the first before they are taken to follow a power law.
+# The values' spread must have fallen to this share of its greatest before they are taken to follow a power law.
 _DEPTH = 1e-3
 # The least of n uniform numbers is nearly always above this many n-ths.
 _LEAST_SHARE = 0.2
@@ -28,35 +28,39 @@ _MOST_ROUNDS, _FEWEST_POINTS = 2000, 4
 
 class Ends(NamedTuple):
     lower: Array
-    upper: Array
+    rounding: Array
     tail_index: Array
-    is_ready: Array
+
+    def upper(self, task: Task, tally: Tally, levels: LevelSet) -> Array:
+        """It falls with any better point that the challenge finds."""
+        return (tally.fun if task.challenge else levels.values[0]) + self.rounding
 
 
-def ends(task: Task, tally: Tally, levels: LevelSet) -> Ends:
-    """The interval (2.86), widened for rounding and for the error of the index."""
+def ends(task: Task, tally: Tally, levels: LevelSet) -> tuple[Ends, Array]:
+    """The interval (2.86), widened for rounding and for the error of the index; and whether it is ready."""
     (alpha, error, is_steady), y, k = measured_index(levels), levels.values, task.k
     if task.tail_index is not None:
         alpha, error = task.tail_index, real(0)
     r, rounding = factor(k, alpha * jnp.exp(_CAUTION * ndtri(task.level) * error), 1 - task.level), _rounding(y)
     beyond = _beyond_reach(task, levels)
     lower = y[0] - r * jnp.maximum(y[k - 1] - y[0], rounding / 2) - rounding - beyond
-    upper = (tally.fun if task.challenge else y[0]) + rounding
+    found = Ends(lower, rounding, real(alpha))
     # Stopping at the first narrow interval would favour the wrong ones. So wait until the
     # bulk of the values makes nearly any interval narrow enough.
     reach = ((k + 2 * k**0.5) / task.order) ** (1 / alpha) - (_LEAST_SHARE / task.order) ** (1 / alpha)
     is_small = r * reach * (alpha + 1) * levels.spreads[0] + 2 * rounding + beyond <= task.tol
-    is_deep = (levels.spreads[0] < _DEPTH * levels.first_spread) & is_steady
+    is_deep = (levels.spreads[0] < _DEPTH * levels.greatest_spread) & is_steady
     # Rounding may tie the least few values; only a plateau ties a quarter of them.
     is_untied = (y[max(k - 1, task.order // 4)] > y[0]) & (lower < y[0])
-    return Ends(lower, upper, alpha, is_small & is_deep & is_untied & (upper - lower <= task.tol))
+    return found, is_small & is_deep & is_untied & (found.upper(task, tally, levels) - lower <= task.tol)
 
 
 def obstacle(task: Task, tally: Tally, levels: LevelSet, is_ready: Array) -> Array:
     """``RUNNING``, or why no further round can help."""
     y, mixing, dim = levels.values, levels.mixing, task.problem.domain.dim
     is_blurred = jnp.all(jnp.ptp(levels.points, axis=0) <= 4 * epsilon() * jnp.abs(levels.points[0]))
-    is_blurred |= (levels.spreads[0] < _rounding(y)) & (levels.spreads[0] > 0) & (y[0] < y[levels.half])
+    # While the points leave a plateau at the top, their spread may be tiny, but it grows.
+    is_blurred |= (levels.spreads[0] < jnp.minimum(_rounding(y), levels.spreads[1])) & (y[0] < y[levels.half])
     is_idle = levels.idle_rounds >= _IDLE_ROUNDS
     is_unmixed = (mixing.futile_rounds >= _FUTILE_ROUNDS) | (is_ready & (mixing.stickiness > TOO_STICKY))
     is_unmixed |= (mixing.worst > TOO_STICKY) & (task.steps is not None) | (task.order < _FEWEST_POINTS * (dim + 1))
@@ -84,5 +88,6 @@ def _rounding(values: Array) -> Array:
     """The objective's rounding error. Cancellation inside it shows as values that tie on a coarse grid."""
     gaps = jnp.diff(values)
     grid = jnp.min(jnp.where(gaps > 0, gaps, jnp.inf))
-    is_coarse = (jnp.sum(gaps == 0) > 2) & (jnp.sum(gaps > 0) > 2)
+    # Ties of the greatest value alone are a plateau.
+    is_coarse = (jnp.sum((gaps == 0) & (values[1:] < values[-1])) > 2) & (jnp.sum(gaps > 0) > 2)
     return 2 * jnp.maximum(epsilon() * jnp.abs(values[0]), jnp.where(is_coarse, grid, 0))
