@@ -49,6 +49,11 @@ def sine_envelope(x):
     return 0.5 + (jnp.sin(jnp.linalg.norm(x)) ** 2 - 0.5) / (1 + 0.001 * x @ x) ** 2
 
 
+def rippled(x):
+    ripples = 1.5 * jnp.sum((x - 0.5) ** 2) + 0.01 * jnp.sum(1 - jnp.cos(300 * (x - 0.5)))
+    return jnp.minimum(jnp.sum((x + 0.3) ** 2), ripples - 0.01)
+
+
 CASES = {
     **{f"Rosenbrock, ±{b:g}": Case(rosenbrock, 2, b, 3000, 1e-6, [-1.2, 1]) for b in (1e6, 1e10, 1e20)},
     "Schwefel 10": Case(lambda x: -jnp.sum(x * jnp.sin(jnp.sqrt(jnp.abs(x)))), 10, 500, 100_000, -4189.8288),
@@ -57,6 +62,7 @@ CASES = {
     "Salomon, shifted": Case(lambda x: salomon(x - np.array([31, -47])), 2, 100, 4000, 1e-3),
     "sine envelope": Case(sine_envelope, 2, 100, 4000, 1e-4),
     "sine envelope, shifted": Case(lambda x: sine_envelope(x - np.array([31, -47])), 2, 100, 4000, 1e-4),
+    "a rippled well beside a smooth one": Case(rippled, 8, 1, 300_000, -0.0099),
     "13 Lennard-Jones atoms": Case(lennard_jones, 39, 2, 100_000, -44.3267),
 }
 

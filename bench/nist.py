@@ -2,9 +2,9 @@
 
 python bench/nist.py FOLDER [--ours] [--keys 5]
 
-FOLDER holds .dat files of NIST's Statistical Reference Datasets. Each parameter may lie within ten times the
-larger of NIST's two starts, on either side of 0. A run has 2,000 evaluations a parameter, and is solved
-within 1e-4 of the certified sum, relatively.
+FOLDER holds .dat files of NIST's Statistical Reference Datasets. Each parameter runs from 0 to ten times the
+larger of NIST's two starts, on that start's side of 0, or on both sides if the starts differ in sign. A run has
+2,000 evaluations a parameter, and is solved within 1e-6 of the certified sum, relatively.
 """
 
 import argparse
@@ -52,15 +52,19 @@ MODELS = {
 class Regression(NamedTuple):
     name: str
     residuals: Any
-    reach: Any
     starts: Any
     certified: Any
     errors: Any
     least: float
 
+    @property
+    def bounds(self):
+        reach = 10 * np.abs(self.starts).max(axis=0)
+        return -reach * np.any(self.starts < 0, axis=0), reach * np.any(self.starts > 0, axis=0)
+
     def problem(self, has_residuals):
         fit = im.sum_of_squares(self.residuals)
-        return im.Problem(fit if has_residuals else lambda b: fit(b), im.Box(-self.reach, self.reach))
+        return im.Problem(fit if has_residuals else lambda b: fit(b), im.Box(*self.bounds))
 
 
 def read(folder):
@@ -75,7 +79,6 @@ def read(folder):
         yield Regression(
             name=path.stem,
             residuals=lambda b, xp=jnp, model=MODELS[path.stem], x=x, y=y: model(b, x, xp) - y,
-            reach=10 * np.abs(table[:, :2]).max(axis=1),
             starts=table[:, :2].T,
             certified=table[:, 2],
             errors=table[:, 3],
@@ -86,11 +89,9 @@ def read(folder):
 def multistart_least_squares(fit, budget, goal, seed):
     rng, spent = np.random.default_rng(seed), 0
     while spent < budget:
-        start, spent = rng.uniform(-fit.reach, fit.reach), spent + 1
+        start, spent = rng.uniform(*fit.bounds), spent + 1
         try:
-            found = optimize.least_squares(
-                fit.residuals, start, bounds=(-fit.reach, fit.reach), x_scale="jac", args=(np,)
-            )
+            found = optimize.least_squares(fit.residuals, start, bounds=fit.bounds, x_scale="jac", args=(np,))
         except (ValueError, np.linalg.LinAlgError):
             continue
         spent += found.nfev + len(start) * found.njev
@@ -100,7 +101,7 @@ def multistart_least_squares(fit, budget, goal, seed):
 
 
 def row(fit, keys, peers):
-    budget, goal = 2000 * len(fit.reach), fit.least * (1 + 1e-4)
+    budget, goal = 2000 * len(fit.certified), fit.least * (1 + 1e-6)
     cells = []
     for has_residuals in (True, False):
         problem = fit.problem(has_residuals)
@@ -112,8 +113,7 @@ def row(fit, keys, peers):
     if peers:
         cells.append(np.mean([multistart_least_squares(fit, budget, goal, key) for key in keys]))
     cells += [
-        np.mean([run(s, total, -fit.reach, fit.reach, budget, goal, key).best <= goal for key in keys])
-        for s in peers.values()
+        np.mean([run(s, total, *fit.bounds, budget, goal, key).best <= goal for key in keys]) for s in peers.values()
     ]
     return [*cells, np.max(np.abs(im.standard_errors(fit.problem(True), fit.certified) / fit.errors - 1))]
 

@@ -13,7 +13,7 @@ import jax
 import jaxlib
 from jax import lax
 
-from infimum.base import jaxprs
+from infimum.base import checks, jaxprs
 
 T = TypeVar("T")
 
@@ -40,6 +40,7 @@ class Tuning(enum.Flag):
     OWN_FFT = enum.auto()  # XLA's FFT can hang, by waiting for the pool that it runs on.
     SMALL = enum.auto()  # A library's fusion would cost more than it gains, and cannot be part of one kernel.
     QUICK = enum.auto()  # Its calls cost more than its kernels, so what counts is the time to compile.
+    UNOPTIMISED = enum.auto()  # Its kernels are so small that LLVM need not even optimise them.
 
 
 def options(tuning: Tuning) -> dict[str, Any]:
@@ -58,6 +59,8 @@ def options(tuning: Tuning) -> dict[str, Any]:
         chosen["xla_cpu_experimental_ynn_fusion_type"] = ""
     if Tuning.QUICK in tuning and _HAS_OLD_EMITTERS:
         chosen["xla_cpu_use_fusion_emitters"] = False
+    if Tuning.UNOPTIMISED in tuning:
+        chosen["xla_backend_optimization_level"] = 0
     return chosen
 
 
@@ -90,6 +93,12 @@ def program_cache(function: Callable[..., T]) -> Callable[..., T]:
 def tuned(function: Callable[..., T], tuning: Tuning, *static: str) -> Any:
     """``jit(function, tuning)``, kept for the next call."""
     return jit(function, tuning, static_argnames=static)
+
+
+def once(function: Callable[..., T], *args: Any) -> T:
+    """``jax.jit(function)(*args)``, for a program that takes less time to run than to compile."""
+    is_tuned = jax.default_backend() == "cpu" and not checks.is_tracing(args)
+    return tuned(function, Tuning.QUICK | Tuning.UNOPTIMISED if is_tuned else Tuning.NONE)(*args)
 
 
 def _free_maps() -> float:

@@ -100,6 +100,24 @@ def contract(left: Value, right: Value, dimensions: Any, shape: tuple[int, ...],
     return fold(lax.mul(*factors), range(len(summed)), lax.add)
 
 
+def is_row_gather(params: dict[str, Any], table: tuple[int, ...]) -> bool:
+    """Whether a ``gather`` is ``table[indices]``."""
+    numbers = params["dimension_numbers"]
+    is_plain = numbers.start_index_map == numbers.collapsed_slice_dims == (0,) and not numbers.operand_batching_dims
+    is_clipped = params["mode"] in (lax.GatherScatterMode.PROMISE_IN_BOUNDS, lax.GatherScatterMode.CLIP)
+    return is_plain and is_clipped and tuple(params["slice_sizes"][1:]) == table[1:] and math.prod(table) > 0
+
+
+def gather_rows(table: Array, indices: Array) -> Array:
+    """Each run's rows of its own table, number by number. ``vmap`` would transpose the tables there and back."""
+    (rows, *shape, width), size = table.shape, table[0].size
+    first = jnp.clip(indices[..., 0, :], 0, rows - 1).astype(jnp.int32) * size
+    places = jnp.expand_dims(first, range(first.ndim - 1, first.ndim - 1 + len(shape)))
+    places += lax.iota(np.int32, size).reshape(*shape, width)
+    found = table.reshape(-1).at[places.reshape(-1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return stored_in_order(found.reshape(places.shape))
+
+
 def _reshape(inputs: list[Value], params: dict[str, Any], shape: tuple[int, ...], width: int) -> Array:
     array = inputs[0].array
     if params.get("dimensions") is not None and "new_sizes" in params:

@@ -123,11 +123,11 @@ class Lanes:
     """Batches functions over a tile of ``width`` runs.
 
     After use, ``position_matters`` says whether some kernel might round differently in
-    different lanes, and ``work`` roughly counts the operations of one run.
+    different lanes, ``work`` roughly counts the operations of one run, and ``looped`` those of them in while loops.
     """
 
     def __init__(self, width: int) -> None:
-        self.width, self.position_matters, self.work = width, False, 0
+        self.width, self.position_matters, self.work, self.looped = width, False, 0, 0
 
     def map(self, function: Callable[..., Any], *args: Any) -> Any:
         """``jax.vmap(function, in_axes=-1, out_axes=-1)(*args)``."""
@@ -178,6 +178,10 @@ class Lanes:
         if name in ("concatenate", "stack"):  # Fused with anything, these stop it vectorising.
             parts = [rules.stored(value.spread(width)) for value in inputs]
             return list(map(rules.stored, _bind(step, parts)))
+        if name == "gather" and inputs[0].batched and rules.is_row_gather(params, inputs[0].shape):
+            shape = step.eqn.outvars[0].aval.shape
+            if params["dimension_numbers"].offset_dims == tuple(range(len(inputs[1].shape) - 1, len(shape))):
+                return [rules.gather_rows(inputs[0].array, inputs[1].spread(width))]
         if name == "while":
             return self._while(params, inputs)
         if name == "scan" and "num_carry" in params:
@@ -260,7 +264,9 @@ class Lanes:
             new = self._arrays(self._run(body, fixed + as_values(old)), varies)
             return with_test([rules.choose(going, *pair) for pair in zip(new, old, strict=True)] if is_masked else new)
 
+        outside = self.work - self.looped
         last = lax.while_loop(lambda carry: jnp.any(carry[0]), turn, with_test(self._arrays(first, varies)))[1]
+        self.looped = self.work - outside
         return [value.spread(self.width) for value in as_values(last)]
 
 

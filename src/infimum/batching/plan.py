@@ -25,6 +25,8 @@ TILE = xla.Tuning.LANES | xla.Tuning.ONE_CORE
 _CPU_TILE_WORK = 800_000
 # The step of a block has about this many times more kernels to dispatch.
 _BLOCK_FACTOR = 8
+# A method's branches are loops of many small kernels, and often skipped, so their work counts for this share.
+_LOOPED_SHARE = 1 / 8
 # More lanes gain a few percent, but leave cores idle in a small study and lanes idle behind its last runs.
 _CPU_LANES = 512
 # Operations in one step of an accelerator's tile: some tens of microseconds' worth, to dwarf its launches.
@@ -204,12 +206,14 @@ def _cached_plan(
     if on_host or width is not None:
         return plan(1 if on_host else width or 1)
     # The probe does not look inside the objective's loops.
-    work = max(probe.work, int(_OBJECTIVE_SHARE * objective_work * (job.search.method.block or 1)), 1)
+    evaluating = int(_OBJECTIVE_SHARE * objective_work * (job.search.method.block or 1))
+    work = max(probe.work, evaluating, 1)
     if is_accelerated:
         chosen = plan(_power_of_two(_ACCELERATOR_TILE_WORK / (work + nbytes(lane)), 1, _ACCELERATOR_LANES))
     else:  # The heaviest steps fill the vector units within one run.
         wanted = _CPU_TILE_WORK * (1 if job.search.method.block is None else _BLOCK_FACTOR)
-        chosen = plan(1 if work > 4 * wanted else _power_of_two(wanted / work, 32, _CPU_LANES))
+        usual = max(probe.work - (1 - _LOOPED_SHARE) * probe.looped, evaluating, 1)
+        chosen = plan(1 if work > 4 * wanted else _power_of_two(wanted / usual, 32, _CPU_LANES))
     room = _tile_memory(devices[0])
     # No operation stores more than a few numbers, so most plans need not be compiled to know that they fit.
     while chosen.width > 1 and chosen.width * (64 * work + nbytes(lane)) > room and _bytes_needed(chosen) > room:

@@ -36,14 +36,15 @@ class Lane(Node):
     words: Words
     recorded: dict[str, Any]
 
-    def with_tables_of(self, other: "Lane") -> "Lane":
-        """This lane with the other's arrays of memory that are larger than a point.
+    def with_memory_of(self, other: "Lane") -> "Lane":
+        """This lane with the other's memory, but for its counters.
 
-        An idle lane's memory is not read again before it starts afresh, and to keep its tables
-        unchanged would cost a copy at every step. Its counters are kept, so its loops stay short.
+        An idle lane's memory is not read again before it starts afresh, and to keep it unchanged would cost a kernel
+        for each array. Its counters are kept, so its loops stay short.
         """
-        size = self.run.best.size
-        memory = jax.tree.map(lambda a, b: b if a.size > size else a, self.run.memory, other.run.memory)
+        memory = jax.tree.map(
+            lambda a, b: a if a.size == 1 and a.dtype == jnp.int32 else b, self.run.memory, other.run.memory
+        )
         return self.replace(run=self.run.replace(memory=memory))
 
 
@@ -153,7 +154,8 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
 
     def open_lane(lane: Lane, own: list[Array], is_valid: Any, is_fresh: Array, index: Array) -> Lane:
         mine = job.with_own(own)
-        lane = select(is_fresh, mine.new_lane(index, True if is_valid is None else is_valid), lane)
+        fresh = mine.new_lane(index, True if is_valid is None else is_valid)
+        lane = select(is_fresh, fresh.replace(run=fresh.run.replace(memory=lane.run.memory)), lane)
         is_due = mine.search.is_running(lane.run) & lane.run.is_opening
         # A lone lane really skips the step, so a host objective gets no surplus calls.
         return when(is_due, mine.open, lane) if width == 1 else select(is_due, mine.open(lane), lane)
@@ -164,7 +166,7 @@ def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixe
         if width == 1:
             return when(is_due, mine.advance, lane)
         advanced = mine.advance(lane)
-        return select(is_due, advanced, lane.with_tables_of(advanced))
+        return select(is_due, advanced, lane.with_memory_of(advanced))
 
     def block(carry: tuple[Tile, Array]) -> tuple[Tile, Array]:
         (tile, remaining), (own, is_valid) = carry, carry[0].own()

@@ -162,7 +162,7 @@ class InPieces(Wrapper):
             return memory.replace(inner=inner, trials=trials)
 
         def filled(points: Array) -> Array:
-            return jnp.where(is_free, protocol.fresh_starts(self.method, problem, run.best, random, self.piece), points)
+            return jnp.where(is_free, protocol.fresh_starts(self.method, problem, random, self.piece), points)
 
         is_opening = self._is_opening(run.memory)
         memory = when((run.memory.done == 0) & ~is_opening, next_block, run.memory)
@@ -170,6 +170,17 @@ class InPieces(Wrapper):
         if self._spare:
             is_free |= (memory.done * len(points) + np.arange(len(points)) >= self.method.block)[:, None]
         return memory, points if is_free is np.False_ else when(jnp.any(is_free), filled, points)
+
+    def foreseen(self, run: Run, point: Array) -> tuple[Array, Array]:
+        """When single points are evaluated: the one just asked for and those after it, and how many are sure to be."""
+        memory, size = run.memory, self.method.block
+        is_sure = ~run.is_opening & ~self._is_opening(memory)
+        if self.method.traits.spares_by_first:
+            is_sure &= (memory.done > 0) | ~self.method.has_enough(memory.inner, memory.trials)
+        elif type(self.method).has_enough is not Stepper.has_enough:
+            is_sure = jnp.asarray(False)
+        rows = memory.trials.point[jnp.minimum(memory.done + jnp.arange(size), size - 1)]
+        return put(rows, 0, point), jnp.where(is_sure, size - memory.done, 1)
 
     def _is_opening(self, memory: _Pieces) -> Any:
         """A local search begins at once, and so compiles nothing for a first block."""

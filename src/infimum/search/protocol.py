@@ -1,5 +1,6 @@
 """The bookkeeping that all methods share: how a run of any of them begins, asks and is told."""
 
+import functools
 from typing import Any
 
 import jax
@@ -73,22 +74,28 @@ def new_run(method: Stepper, problem: Problem, point: Array) -> Run:
     return Run.at(point, zeros_like_result(lambda: _started(method, problem, blank)))
 
 
-def fresh_starts(method: Stepper, problem: Problem, anchor: Array, random: Draws, count: int | None) -> Array:
-    """One feasible random start, or ``count`` of them."""
+def fresh_starts(method: Stepper, problem: Problem, random: Draws, count: int | None) -> Array:
+    """One random start, or ``count`` of them, which have yet to be made feasible."""
+    draw = functools.partial(method.draw_start, problem)
+    return draw(random) if count is None else random.each(draw, count)
 
-    def fresh(random: Draws) -> Array:
-        return problem.domain.retract(method.draw_start(problem, random), anchor)
 
-    return fresh(random) if count is None else random.each(fresh, count)
+def _with_start(method: Stepper, run: Run, points: Array) -> Array:
+    """The start is evaluated exactly as it was given."""
+    if method.block is None:
+        return jnp.where(run.nfev == 0, run.best, points)
+    return put(points, jnp.where(run.nfev == 0, 0, -1), run.best)
 
 
 def opening_point(method: Stepper, problem: Problem, run: Run, random: Draws) -> Array:
     """The start, and after it fresh starts until one has a finite value. A block is filled with them."""
+
+    def fresh(_: Any = None) -> Array:
+        return _feasible(problem, fresh_starts(method, problem, random, method.block), run.best)
+
     if method.block is None:
-        is_due = run.is_opening & (run.nfev > 0)
-        return when(is_due, lambda _: fresh_starts(method, problem, run.best, random, None), run.best)
-    points = fresh_starts(method, problem, run.best, random, method.block)
-    return put(points, jnp.where(run.nfev == 0, 0, -1), run.best)
+        return when(run.is_opening & (run.nfev > 0), fresh, run.best)
+    return _with_start(method, run, fresh())
 
 
 def open_run(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Run:
@@ -114,19 +121,25 @@ def with_extra_gradients(inner: Stepper, run: Run, before: Run, after: Run) -> R
 
 
 def next_point(method: Stepper, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
-    """The method's next proposal, made feasible."""
+    """The next proposal of a run that has opened, made feasible."""
+    run, point = _proposal(method, problem, run, random)
+    return run, _feasible(problem, point, run.best)
+
+
+def _proposal(method: Stepper, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
     memory, point = method.propose(problem, run, random)
-    domain, shape = problem.domain, run.best.shape if method.block is None else (method.block, *run.best.shape)
+    shape = run.best.shape if method.block is None else (method.block, *run.best.shape)
     if jnp.shape(point) != shape:
         raise ValueError(f"{type(method).__name__}.propose must return shape {shape}, not {jnp.shape(point)}.")
     point = jnp.asarray(point, run.best.dtype)
-    if method.block is not None:
-        point = jax.vmap(domain.retract, (0, None))(point, run.best)
-    else:
-        point = domain.retract(
-            domain.jogged(point, run.best, random) if method.traits.shrinks_steps else point, run.best
-        )
+    if method.block is None and method.traits.shrinks_steps:
+        point = problem.domain.jogged(point, run.best, random)
     return run.replace(memory=_typed_like(run.memory, memory)), point
+
+
+def _feasible(problem: Problem, point: Array, anchor: Array) -> Array:
+    retract = problem.domain.retract
+    return retract(point, anchor) if point.shape == anchor.shape else jax.vmap(retract, (0, None))(point, anchor)
 
 
 def advance_run(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Run:
@@ -141,10 +154,11 @@ def advance_run(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Ru
 
 def ask(method: Stepper, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
     """The next point of a run in either phase. A method that wraps another calls this."""
-    run, point = next_point(method, problem, run, random)
-    if method.block is not None:
-        return run, when(run.is_opening, lambda _: opening_point(method, problem, run, random), point)
-    return run, jnp.where(run.is_opening, opening_point(method, problem, run, random), point)
+    run, point = _proposal(method, problem, run, random)
+    draws = run.is_opening if method.block else run.is_opening & (run.nfev > 0)
+    point = when(draws, lambda _: fresh_starts(method, problem, random, method.block), point)
+    # One call for both phases, since a region's loops are most of what is compiled.
+    return run, _with_start(method, run, _feasible(problem, _with_start(method, run, point), run.best))
 
 
 def tell(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Run:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.base import checks
+from infimum.base import checks, xla
 from infimum.base.arrays import dot, epsilon, integer, real, real_dtype, select, smaller, when
 from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.base.pytree import Node
@@ -53,7 +53,8 @@ class Search(Node):
     @lenient
     def init(self, key: Any, x0: Any = None) -> State:
         """The state before any evaluation. The first step evaluates ``x0``, or a random start."""
-        return _init(self, key_data(key), self.checked_start(x0))
+        start, key = self.checked_start(x0), key_data(key)
+        return xla.once(_init, self, key, start)
 
     @lenient
     def step(self, state: State, key: Any) -> tuple[State, Info]:
@@ -327,7 +328,6 @@ def cleaned(trial: Trial, counted: Array | None) -> Trial:
     return trial.replace(value=value if counted is None else jnp.where(counted, value, jnp.inf), counted=counted)
 
 
-@jax.jit
 def _init(search: Search, key: Array, start: Array | None) -> State:
     return search.state(search.first_run(key_words(key), start), digest(search.problem.args))
 

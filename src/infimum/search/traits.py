@@ -19,6 +19,7 @@ class Traits(NamedTuple):
     shrinks_steps: bool = False
     is_local: bool = False
     fits_any_batch: bool = False
+    spares_by_first: bool = False
 
 
 _NEEDS = Traits._fields[: Traits._fields.index("draws_independently")]

@@ -21,6 +21,7 @@ from infimum.base.xla import Tuning
 from infimum.problem.arguments import host_arguments
 from infimum.problem.problem import Problem
 from infimum.search.search import Search, measure
+from infimum.solver.host_loop import Found
 
 # Points that tie only once rounded may lie this far apart, as a share of the way from the start.
 _TIED_SHARE = 0.01
@@ -52,21 +53,29 @@ class HostEvaluator:
         self._host.fill(self._known, (jax.tree.map(lambda a: np.asarray(a)[None], x),), host_arguments(self._args), [0])
         self.residual_count = len(self._known[0])
 
-    def evaluate(self, request: Any, keys: Any, count: int) -> tuple[Any, ...]:
+    def evaluate(self, request: Any, keys: Any, count: int, is_enough: Callable[[float], bool] | None) -> Found:
         self._found, self._known, self._rows, points = self._known, {}, len(request), np.asarray(request)
         each = self._layout.unflatten(points), *([] if keys is None else [np.asarray(keys)])
         rows = list(range(len(self._found), count))
-        self._host.fill(self._found, each, host_arguments(self._args) if self._args else (), rows)
+        for group in [rows] if is_enough is None else [[row] for row in rows]:
+            self._host.fill(self._found, each, host_arguments(self._args) if self._args else (), group)
+            if is_enough is not None and group[0] < count - 1 and is_enough(self._value(self._found[group[0]])):
+                break
         told = self._told()
         if self._is_watching:
-            self._note_ties(points, told[0])
+            self._note_ties(points, told[0][0])
         return told
 
-    def salvage(self) -> tuple[tuple[Any, ...], Any] | None:
-        return (self._told(), np.isin(np.arange(self._rows), list(self._found))) if self._found else None
+    def salvage(self) -> Found | None:
+        return self._told() if self._found else None
 
-    def _told(self) -> tuple[Any, ...]:
-        self._exact, residuals = np.full(self._rows, np.inf), None
+    def _value(self, found: Any) -> Any:
+        """As the search will see it."""
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            return self._dtype.type(found @ found if self._host.is_vector else found)
+
+    def _told(self) -> Found:
+        self._exact, residuals, is_found = np.full(self._rows, np.inf), None, np.zeros(self._rows, bool)
         rows, found = list(self._found), list(self._found.values())
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
             if self.residual_count is not None:
@@ -77,7 +86,8 @@ class HostEvaluator:
                 residuals = np.zeros((self._rows, self.residual_count), self._dtype)
                 residuals[rows] = found
             self._exact[rows] = [vector @ vector for vector in found] if self._host.is_vector else found
-            return self._exact.astype(self._dtype), None, residuals, None
+            is_found[rows] = True
+            return (self._exact.astype(self._dtype), None, residuals, None), is_found
 
     def _note_ties(self, points: Any, rounded: Any) -> None:
         if self._first is None:
@@ -116,15 +126,16 @@ class CompiledEvaluator:
             tuning |= Tuning.ONE_CORE | Tuning.SMALL
         tuning = tuning if jax.default_backend() == "cpu" else Tuning.NONE
         program = _program(structure, traits.uses_gradient, traits.uses_residuals, tuning)
+        self._all = jax.device_put(np.ones(search.method.block or 1, bool))
         self._call, self._size, self._pool = functools.partial(program, jax.device_put(leaves)), part_size(search), pool
 
     @staticmethod
     def request(search: Search, points: Array) -> Any:
         return points
 
-    def evaluate(self, request: Any, keys: Any, count: int) -> tuple[Any, ...]:
+    def evaluate(self, request: Any, keys: Any, count: int, is_enough: Any) -> Found:
         if len(request) == self._size:
-            return self._call(request, keys)
+            return self._call(request, keys), self._all
         block = jax.device_get((request, keys))
 
         def part(first: int) -> Any:
@@ -132,7 +143,7 @@ class CompiledEvaluator:
             return jax.device_get(self._call(*jax.tree.map(lambda leaf: leaf[rows], block)))
 
         parts = self._pool.map(in_thread(part), range(0, len(request), self._size))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(request)], *parts)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(request)], *parts), self._all
 
     def salvage(self) -> None:
         return None

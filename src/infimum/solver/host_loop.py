@@ -4,7 +4,6 @@ So a host objective's exceptions arrive as usual, and an edited JAX objective wa
 """
 
 import collections
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -15,15 +14,23 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.base import xla
+from infimum.base.arrays import integer, repeat
 from infimum.base.draws import key_words
+from infimum.base.xla import Tuning
 from infimum.problem.objectives import Elsewhere
 from infimum.problem.problem import Problem
 from infimum.search import protocol
-from infimum.search.run import Trial
+from infimum.search.blocks import InPieces
+from infimum.search.run import Run, Trial
 from infimum.search.search import Search, cleaned
 from infimum.search.state import State
 from infimum.search.status import Status
 from infimum.solver.watch import Watch
+
+# With no more numbers in its state than this, a step costs less than its call even unoptimised.
+_SMALL_STATE = 4000
+# The values, gradients, residuals and Jacobians, or None for any; and a mask of the rows that were evaluated.
+Found = tuple[tuple[Any, ...], Any]
 
 
 class Evaluator(Protocol):
@@ -32,11 +39,11 @@ class Evaluator(Protocol):
     def request(self, search: Search, points: Array) -> Any:
         """What ``evaluate`` wants for these points. It is traced with the solver, so it is a static method."""
 
-    def evaluate(self, request: Any, keys: Any, count: int) -> tuple[Any, ...]:
-        """The values, gradients, residuals and Jacobians, or None for any; the first ``count`` rows matter."""
+    def evaluate(self, request: Any, keys: Any, count: int, is_enough: Callable[[float], bool] | None) -> Found:
+        """Evaluate the first ``count`` rows; if ``is_enough`` is given, in turn until it holds of a value."""
 
-    def salvage(self) -> tuple[tuple[Any, ...], Any] | None:
-        """After an exception, the same for the points that were finished, and a mask of those."""
+    def salvage(self) -> Found | None:
+        """After an exception, the same for the points that were finished."""
 
 
 def without_objective(search: Search) -> Search:
@@ -58,15 +65,13 @@ class _Turn(NamedTuple):
 
 def drive(search: Search, key: Any, state: State, evaluator: Evaluator, watch: Watch) -> State:
     """Run a search from ``without_objective`` to the end."""
-    form, fixed = _form(state), _pack((search, key))
-    exchange = _exchange(_form((search, key)), form, type(evaluator).request)
-    blank = protocol.blank_trial
-    shapes = jax.eval_shape(lambda: blank(search.method, search.problem, state.run.best, search.method.block or 1))
+    form, (fixed, packed) = _form(state), jax.device_put((_pack((search, key), np), _pack(state, np)))
+    exchange, rows = _exchange(_form((search, key)), form, type(evaluator).request), _rows(search)
+    blank = jax.eval_shape(lambda: protocol.blank_trial(search.method, search.problem, state.run.best, rows))
     nothing = jax.tree.map(
-        lambda s: np.zeros(s.shape, s.dtype), (shapes.value, shapes.gradient, shapes.residuals, shapes.jacobian)
+        lambda s: np.zeros(s.shape, s.dtype), (blank.value, blank.gradient, blank.residuals, blank.jacobian)
     )
-    everything = jax.device_put(np.ones(shapes.value.shape, bool))
-    turn, is_evaluating = exchange(fixed, _pack(state), nothing, ~everything), False
+    turn, is_evaluating = exchange(fixed, packed, nothing, np.zeros(rows, bool)), False
 
     def rested() -> State:
         return _unpack(form, jax.device_get(turn.rested))
@@ -75,16 +80,26 @@ def drive(search: Search, key: Any, state: State, evaluator: Evaluator, watch: W
         found = evaluator.salvage() if is_evaluating else None
         return _unpack(form, jax.device_get((turn if found is None else exchange(fixed, turn.asked, *found)).rested))
 
+    def is_enough(value: float) -> bool:
+        """Whether the search might end here. Only the solver can tell for a rule, or show a callback its state."""
+        return bool(search.stop or watch.callback or value <= search.target or watch.driver.is_over)
+
     watch.latest = latest
     status, count = np.asarray(turn.news).tolist()
     while status == Status.RUNNING:
         is_evaluating = True
-        told = evaluator.evaluate(turn.request, turn.keys, count)
-        turn, is_evaluating = exchange(fixed, turn.asked, told, everything), False
+        found = evaluator.evaluate(turn.request, turn.keys, count, is_enough if search.method.block is None else None)
+        turn, is_evaluating = exchange(fixed, turn.asked, *found), False
         status, count = np.asarray(turn.news).tolist()
         if watch.is_on and status == Status.RUNNING and watch.ends(search, rested):
             break
     return rested()
+
+
+def _rows(search: Search) -> int:
+    """The most points that are out at once. A block that is evaluated point by point is handed out ahead."""
+    method = search.method
+    return method.block or (method.method.block if isinstance(method, InPieces) else 1)
 
 
 # A call costs more for each array than a step does, so the loop passes one array for each dtype.
@@ -95,12 +110,12 @@ def _form(tree: Any) -> Any:
     return structure, tuple((np.shape(leaf), jnp.result_type(leaf).name) for leaf in leaves)
 
 
-@jax.jit
-def _pack(tree: Any) -> dict[str, Array]:
+def _pack(tree: Any, xp: Any = jnp) -> dict[str, Array]:
     groups = collections.defaultdict(list)
     for leaf in jax.tree.leaves(tree):
-        groups[leaf.dtype.name].append(leaf.reshape(-1))
-    return {dtype: jnp.concatenate(group) for dtype, group in groups.items()}
+        dtype = jnp.result_type(leaf)
+        groups[dtype.name].append(xp.asarray(leaf, dtype).reshape(-1))
+    return {dtype: xp.concatenate(group) for dtype, group in groups.items()}
 
 
 def _unpack(form: Any, packed: dict[str, Any]) -> Any:
@@ -115,23 +130,34 @@ def _unpack(form: Any, packed: dict[str, Any]) -> Any:
 def _exchange(fixed_form: Any, form: Any, request: Callable[..., Any]) -> Callable[..., _Turn]:
     """One compiled call that tells the values that were found, if any, and asks for the next points."""
 
-    @functools.partial(xla.jit, tuning=xla.Tuning.QUICK if jax.default_backend() == "cpu" else xla.Tuning.NONE)
     def exchange(fixed: Any, packed: Any, told: tuple[Any, ...], found: Array) -> _Turn:
         (search, key), state = _unpack(fixed_form, fixed), _unpack(form, packed)
-        words, is_block = key_words(key), search.method.block is not None
-        trial = Trial(None, *told)  # type: ignore[arg-type]
-        trial = (trial if is_block else trial.rows(0)).replace(point=state.asked)
-        trial = cleaned(trial, found & search.wanted(state.run) if is_block else None)
-        run = lax.cond(jnp.any(found), lambda: search.told(state.run, trial), lambda: state.run)
-        asked, points = search.asked(run, words)
+        method, words, trials = search.method, key_words(key), Trial(None, *told)  # type: ignore[arg-type]
+
+        def step(row: Array, carry: tuple[Run, Run, Array]) -> tuple[Run, Run, Array]:
+            _, run, point = carry
+            trial = (trials.rows(row) if method.block is None else trials).replace(point=point)
+            trial = cleaned(trial, None if method.block is None else found & search.wanted(run))
+            run = lax.cond(jnp.any(found), lambda: search.told(run, trial), lambda: run)
+            return run, *search.asked(run, words)
+
+        first = state.run, state.run, state.asked
+        if method.block is None and len(found) > 1:
+            run, asked, point = repeat(jnp.maximum(jnp.sum(found, dtype=jnp.int32), 1), step, first)
+            points, count = method.foreseen(asked, point)
+        else:
+            run, asked, point = step(integer(0), first)
+            points = point.reshape(len(found), -1)
+            count = 1 if method.block is None else jnp.sum(search.wanted(run), dtype=jnp.int32)
         keys, rested = search.noise_keys(run, words), search.state(run, state.digest)
-        count = jnp.sum(search.wanted(run), dtype=jnp.int32) if is_block else jnp.int32(1)
         return _Turn(
             rested=_pack(rested),
-            asked=_pack(search.state(asked, state.digest, points)),
-            news=jnp.stack([rested.status, count]),
-            request=request(search, points if is_block else points[None]),
+            asked=_pack(search.state(asked, state.digest, point)),
+            news=jnp.stack([rested.status, jnp.minimum(count, search.max_evals - run.nfev)]),
+            request=request(search, points),
             keys=None if keys is None else jax.random.key_data(keys).reshape(-1, 2),
         )
 
-    return exchange
+    is_small = sum(math.prod(shape) for shape, _ in form[1]) <= _SMALL_STATE
+    tuning = Tuning.QUICK | (Tuning.UNOPTIMISED if is_small else Tuning.NONE)
+    return xla.jit(exchange, tuning if jax.default_backend() == "cpu" else Tuning.NONE)

@@ -54,6 +54,7 @@ class Portfolio(Method):
     is_serial: bool = static(default=False)
     needs_slopes = False
     fits_any_batch = True
+    spares_by_first = True
 
     @property
     def block(self) -> int:

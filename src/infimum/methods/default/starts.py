@@ -58,6 +58,6 @@ class Sweep(Node):
         merged = jnp.where(changes[1:] < 0, moved, jnp.where(changes[0] < 0, trials.point[0], run.best))
         # Against the least change, lest one variable that dwarfs the rest should pass the test alone.
         error, rounding = jnp.abs(changes[0] - jnp.sum(changes[1:])), epsilon() ** 0.75 * jnp.abs(changes[0])
-        is_additive = error < larger(_ADDITIVE * least(jnp.abs(changes[1:])), rounding)
+        is_additive = error < _ADDITIVE * least(jnp.abs(changes[1:])) + rounding
         is_tested = jnp.all(self.merged == run.best)
         return Sweep(self.count + 1, merged, jnp.where(is_tested, is_additive, self.is_additive))

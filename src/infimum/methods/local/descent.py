@@ -22,6 +22,7 @@ class Descent(Method):
     derived: ClassVar[tuple[str, ...]] = ("size",)
     needs_slopes = True
     is_local = True
+    spares_by_first = True
 
     @property
     def block(self) -> int | None:

@@ -36,7 +36,10 @@ def walk_line(domain: Domain, point: Array, live: Array, parent: Array, random: 
 
 
 def draw_on_line(domain: Domain, point: Array, line: tuple[Array, Array, Array], random: Draws) -> tuple[Array, Array]:
-    """A uniform t of the window, and the point there; the old point if that is infeasible."""
+    """A uniform t of the window, and the point there; the old point if that is infeasible.
+
+    No line stays on a nonlinear equality, so there the point is left to be pulled back.
+    """
     t = domain.draw_on_chord(point, *line, random)
     proposal = point + t * line[0]
-    return t, jnp.where(domain.contains(proposal), proposal, point)
+    return t, jnp.where(domain.contains(proposal), proposal, point) if domain.has_volume else proposal

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import dot, epsilon, larger, norm, real, smaller
+from infimum.base.arrays import dot, epsilon, larger, norm, pick, real, repeat, smaller
 from infimum.base.pytree import Node
 
 _PAIRWISE = 128  # Up to this many values are ranked by comparing all pairs, which lanes do faster than a sort.
@@ -19,13 +19,26 @@ _PATIENCE_EVALS = 100  # And the evaluations more for each variable.
 _HOPELESS = 1e-2  # Values that range over less than this share of their distance from the best will not overtake it.
 
 
-def ranks(keys: Array, is_used: Any = True) -> Array:
-    """The number of used keys that come before each; ties go by position."""
-    if len(keys) > _PAIRWISE and is_used is True:
+def ranks(keys: Array) -> Array:
+    """The number of keys that come before each; ties go by position."""
+    if len(keys) > _PAIRWISE:
         return real(jnp.argsort(jnp.argsort(keys)))
-    order = jnp.arange(len(keys))
-    is_before = (keys[:, None] < keys) | ((keys[:, None] == keys) & (order[:, None] < order))
-    return jnp.sum(real(is_before & jnp.reshape(is_used, (-1, 1))), axis=0)
+    return _before(keys, jnp.arange(len(keys)), keys)
+
+
+def ranks_among(keys: Array, count: Array, size: int) -> Array:
+    """``ranks`` among the first ``count`` keys, a multiple of ``size``. The cost follows the count, not the array."""
+
+    def add(turn: Array, total: Array) -> Array:
+        others = pick(keys.reshape(-1, size), jnp.arange(len(keys) // size) == turn)
+        return total + _before(others, turn * size + jnp.arange(size), keys)
+
+    return repeat(count // size, add, jnp.zeros_like(keys))
+
+
+def _before(others: Array, places: Array, keys: Array) -> Array:
+    is_earlier = places[:, None] < jnp.arange(len(keys))
+    return jnp.sum(real(jnp.where(is_earlier, others[:, None] <= keys, others[:, None] < keys)), axis=0)
 
 
 def deviations(root: Array) -> Array:
@@ -72,7 +85,9 @@ class Rates(Node):
         """Hansen's defaults. A diagonal has fewer numbers to learn, and learns faster (Ros and Hansen 2008)."""
         faster = (dim + 2) / 3 if is_diagonal else 1
         rank_one = faster * 2 / ((dim + 1.3) ** 2 + parents)
-        rank_many = jnp.minimum(1 - rank_one, faster * 2 * (parents - 1.75 + 1 / parents) / ((dim + 2) ** 2 + parents))
+        rank_many = jnp.minimum(
+            1 - rank_one, faster * 2 * (parents - 1.75 + 1 / parents) / ((dim + 2.0) ** 2 + parents)
+        )
         return cls(
             parents=parents,
             path=(parents + 2) / (dim + parents + 5),

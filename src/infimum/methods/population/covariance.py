@@ -5,6 +5,7 @@ of Jastrebski and Arnold (2006) and the growing restarts of Auger and Hansen (20
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +14,7 @@ from infimum.base import checks
 from infimum.base.arrays import dot, epsilon, integer, norm, put, real, select, when
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
-from infimum.methods.population.adaptation import Rates, has_settled, log_weights, ranks, widened
+from infimum.methods.population.adaptation import Rates, has_settled, log_weights, ranks_among, widened
 from infimum.methods.population.generations import Generations
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
@@ -133,8 +134,11 @@ class CovarianceSearch(Method):
         )
         is_complete = memory.count == memory.strategy.size
 
+        def ranks(keys: Array) -> Array:  # In a batch, runs in mid-generation would lengthen its loop.
+            return ranks_among(keys, jnp.where(is_complete, memory.count, 0), self.population or 0)
+
         def next_generation(carry: tuple[_Strategy, Array]) -> tuple[_Strategy, Array]:
-            strategy, best = _adapted(memory), carry[1]
+            strategy, best = _adapted(memory, ranks), carry[1]
             if problem.domain.has_integers:
                 strategy = strategy.replace(root=widened(strategy.root, problem.domain.grain(best) / memory.extent))
             if problem.noisy:
@@ -153,7 +157,7 @@ def usual_population(dim: int) -> int:
     return 4 + int(3 * math.log(dim))
 
 
-def _adapted(memory: _Memory) -> _Strategy:
+def _adapted(memory: _Memory, ranks: Callable[[Array], Array]) -> _Strategy:
     """The strategy after one generation."""
     old, z, dim = memory.strategy, memory.normals, len(memory.aim)
     is_used = jnp.arange(len(z)) < old.size
@@ -161,10 +165,10 @@ def _adapted(memory: _Memory) -> _Strategy:
     # The largest float is a common way to say "not here", and is no measure of the values' scale.
     excess = jnp.where(is_used & (memory.values < jnp.finfo(z.dtype).max ** 0.75), memory.values - lowest, 0)
     # A trial that was pulled back into the domain pays for the distance, at the generation's own scale.
-    typical = jnp.max(jnp.where(is_used & (ranks(memory.values, is_used) <= old.size // 2), excess, 0))
+    typical = jnp.max(jnp.where(is_used & (ranks(memory.values) <= old.size // 2), excess, 0))
     scale = jnp.where(typical > 0, typical, jnp.where(jnp.max(excess) > 0, jnp.max(excess), 1))
     penalty = scale * memory.overshoots / jnp.sum(old.root**2) * dim / 2
-    order = ranks(memory.values - jnp.where(lowest < jnp.inf, lowest, 0) + penalty, is_used)
+    order = ranks(memory.values - jnp.where(lowest < jnp.inf, lowest, 0) + penalty)
     good, bad = (jnp.where(is_used, weights, 0) for weights in log_weights(order, old.size))
     good, bad = good / jnp.sum(good), bad / -jnp.sum(bad)
     rates = Rates.of(1 / jnp.sum(good**2), dim)

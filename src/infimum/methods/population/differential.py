@@ -24,10 +24,9 @@ _PULL = 2.0  # The step toward the leader is this many times F, which pays when 
 
 
 class _Memory(Node):
-    """Members in blocks, of which ``used`` take part. ``archive`` holds the point that each last replaced."""
+    """Members in blocks, of which ``used`` take part. ``points`` has them, and then those that they last replaced."""
 
-    members: Array
-    archive: Array
+    points: Array
     values: Array
     used: Array
     # Blocks since the last restart, and generations since the best member last gained.
@@ -82,11 +81,13 @@ class DifferentialEvolution(Method):
         members = jnp.broadcast_to(trials.point, (self._pieces * 2**self.doublings, *trials.point.shape))
         values = jnp.broadcast_to(trials.value, members.shape[:2])
         drawn = real(jnp.zeros((2, len(trials.value))))
-        return _Memory(members, members, values, integer(self._pieces), integer(1), real(0), _first_means(), drawn)
+        return _Memory(
+            jnp.stack([members, members]), values, integer(self._pieces), integer(1), real(0), _first_means(), drawn
+        )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory, domain = run.memory, problem.domain
-        (blocks, size, dim), piece = memory.members.shape, memory.age % memory.used
+        (blocks, size, dim), piece = memory.points.shape[1:], memory.age % memory.used
         u, z = random.uniform((dim + 4) * size).reshape(-1, size), random.normal(3 * size).reshape(3, size)
         step = smaller(jnp.abs(memory.means[0] + _STEP_SCALE * z[0] / z[1]), 1)
         crossover = jnp.clip(memory.means[1] + _CROSSOVER_SCALE * z[2], 0, 1)
@@ -96,15 +97,14 @@ class DifferentialEvolution(Method):
         entrants = _wrapped(integer(u[0] * count) + jnp.arange(min(_TOURNAMENT, self._pieces * size))[:, None], count)
         scores = _rows(memory.values.reshape(-1), entrants)
         leader = jnp.min(jnp.where(scores == jnp.min(scores, axis=0), entrants, count), axis=0)
-        first = _wrapped(piece * size + jnp.arange(size) + 1 + integer(u[1] * (count - 1)), count)
+        own = piece * size + jnp.arange(size)
+        first = _wrapped(own + 1 + integer(u[1] * (count - 1)), count)
         other = integer(u[2] * (2 * count - 1))
         second = _wrapped(first + 1 + _wrapped(other, count - 1), count) + jnp.where(
             other < count - 1, 0, blocks * size
         )
-        everyone = jnp.concatenate([memory.members, memory.archive]).reshape(-1, dim)
-        lead, one, two = _rows(everyone, jnp.stack([leader, first, second]))
+        lead, one, two, parents = _rows(memory.points.reshape(-1, dim), jnp.stack([leader, first, second, own]))
 
-        parents = pick(memory.members, jnp.arange(blocks) == piece)
         mutants = parents + smaller(_PULL * step, 1)[:, None] * (lead - parents) + step[:, None] * (one - two)
         is_crossed = (crossover[:, None] > u[4:].T) | (jnp.arange(dim) == integer(u[3] * dim)[:, None])
         points = jnp.where(is_crossed, mutants, parents)
@@ -118,10 +118,10 @@ class DifferentialEvolution(Method):
         old, blocks = run.memory, jnp.arange(len(run.memory.values))
         is_piece, is_new, is_used = blocks == old.age % old.used, old.age < old.used, (blocks < old.used)[:, None]
         wins = is_piece[:, None] & ((trial.value <= old.values) | is_new)
+        is_taken = (jnp.arange(2) == 0)[:, None, None, None] | is_new
         gains = pick(old.values, is_piece) - trial.value
         new = old.replace(
-            members=jnp.where(wins[..., None], trial.point, old.members),
-            archive=jnp.where(wins[..., None], jnp.where(is_new, trial.point, old.members), old.archive),
+            points=jnp.where(wins[..., None], jnp.where(is_taken, trial.point, old.points[0]), old.points),
             values=jnp.where(wins, trial.value, old.values),
             age=old.age + 1,
             means=_adapted(old, jnp.where(~is_new & (gains > 0) & (gains < jnp.inf), gains, 0)),
@@ -130,9 +130,12 @@ class DifferentialEvolution(Method):
         new = new.replace(waited=jnp.where(is_new | (found < record), 0, old.waited + 1 / real(old.used)))
 
         # One block is a fair sample of the population's extent.
-        points, values = pick(new.members, is_piece), pick(new.values, is_piece)
+        points, values = pick(new.points[0], is_piece), pick(new.values, is_piece)
         if len(values) < 4:
-            points, values = new.members[: self._pieces].reshape(-1, len(run.best)), new.values[: self._pieces].ravel()
+            points, values = (
+                new.points[0][: self._pieces].reshape(-1, len(run.best)),
+                new.values[: self._pieces].ravel(),
+            )
         reach, extent = jnp.max(jnp.abs(points - points[0]), axis=0), problem.domain.extent(run.best)
         is_spent = has_collapsed(jnp.max(values) - least(values), smaller(found, record), run.fun)
         is_spent |= has_settled(reach, points[0], extent, new.waited, old.used * len(trial.value))
