@@ -10,18 +10,18 @@ import importlib
 import jax
 import numpy as np
 from common import print_machine, print_row
-from lockstep import Case, best_values, cec, chance_below
+from lockstep import Case, best_values, cec, chance_below, trajectory
 
 # The constants that switch each rule off.
 RULES = {
     "Nothing (other seeds)": {},
     "Sweeps along the axes": {"descents._SWEEP_BLOCKS": 1, "descents._REPEATS": 0},
-    "The test for additivity": {"starts._ADDITIVE": -np.inf},
     "Starts shrunk toward 0": {"starts._DECADES": 0.0},
     "More effort for quick descents": {"portfolio._QUICK_SHARE": 0.0, "portfolio._HEAD_START": 0.0},
     "Calling a descent slow": {"descents._QUICK": 10**9},
     "The wait for the first population": {"portfolio._WAIT": 0.0},
     "More effort for what gains": {"portfolio._REWARD": 0.0},
+    "Leaving the last digits for later": {"descents._ROUGH": 0.0},
     "Dropping a descent near the best": {"descents._CAPTURE": 0.0},
 }
 
@@ -38,10 +38,14 @@ def separable():
     return [Case(name, lambda x, f=f: f(stretch * (x - shift)).sum(1), -side, side) for name, f in terms.items()]
 
 
+def well_depths(seed):
+    return np.random.default_rng(1000 + seed).uniform(1, 2, 12)
+
+
 def wells(seed):
     """The least of twelve oblong wells."""
     rng = np.random.default_rng(seed)
-    centres, steepness, depths = rng.uniform(0.1, 0.9, (12, 4)), rng.uniform(5, 40, (12, 4)), rng.uniform(1, 2, 12)
+    centres, steepness, depths = rng.uniform(0.1, 0.9, (12, 4)), rng.uniform(5, 40, (12, 4)), well_depths(seed)
 
     def rows(x):
         return np.min(-depths / (1 + np.sum(steepness * (x[:, None] - centres) ** 2, axis=2)), axis=1)
@@ -67,7 +71,11 @@ def columns(constants, seeds):
     """For each column, each run's value on each case."""
     rugged = best_values([cec(2014, n) for n in range(1, 31, 2)] + separable(), seeds, 10_000, constants)
     small = best_values([make(seed) for make in (wells, wide_fit) for seed in range(24)], seeds, 2000, constants)
-    ends = rugged[:15, :, 999], rugged[:15, :, -1], rugged[15:, :, -1], small[:24, :, 499], small[24:, :, -1]
+    flight = best_values([trajectory("MessFull")], np.concatenate([seeds + 100 * n for n in range(6)]), 2600, constants)
+    waits = np.sum(
+        small[:24] > np.array([1e-4 - np.max(well_depths(seed)) for seed in range(24)])[:, None, None], axis=2
+    )
+    ends = flight[:, :, -1], rugged[:15, :, 999], rugged[:15, :, -1], rugged[15:, :, -1], waits, small[24:, :, -1]
     return [np.round(values, 6) for values in ends]
 
 
@@ -81,7 +89,7 @@ if __name__ == "__main__":
         return columns({f"default.{name}": value for name, value in (usual | changes).items()}, seeds)
 
     whole = without({}, np.arange(6))
-    titles = "CEC 2014, 100 d", "CEC 2014, 1,000 d", "Separable, 1,000 d", "Wells, 125 d", "Wide fits, 500 d"
+    titles = "Trajectory", "CEC 2014, 100 d", "CEC 2014, 1,000 d", "Separable", "Wells", "Wide fits"
     print_row(["Removed", *titles], header=True)
     for rule, changes in RULES.items():
         pairs = zip(whole, without(changes, np.arange(6, 12)), strict=True)

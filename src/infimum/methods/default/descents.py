@@ -17,14 +17,15 @@ from infimum.search.status import Status
 
 _FIRST_STEP = 0.05  # As a share of each scale: short enough to keep a descent in the basin where it starts.
 _OWN_SIZES = 4.0  # From a shrunk start, a variable's scale is this many times its value.
-_PERIOD = 4  # While descents are quick, all but one in so many starts are uniform; later, one in half as many.
+_PERIOD = 6  # While descents are quick, all but one in so many starts are uniform; later, one in half as many.
 _SWEEP_BLOCKS = 12  # The moves of each variable in a sweep.
-_REPEATS = 4  # A sweep that gains, or finds f additive, earns so many more.
+_REPEATS = 4  # A sweep that gains earns so many more.
 _HORIZON = 8.0  # A slow descent that lags may take so many steps like its last, and any one a variable, to catch up.
 _CAPTURE = 0.2  # A descent that lags is dropped this near the best point, as a share of each scale.
 _SIZEABLE = 0.1  # A gain counts as sizeable down to this share of another.
-_QUICK = 6  # A quick descent closes in on its minimum within so many blocks of its last sizeable gain.
+_QUICK = 7  # A quick descent closes in on its minimum within so many blocks of its last sizeable gain.
 _CLOSE = 1e-3  # It has closed in once a step below this share of each scale expects no sizeable gain.
+_ROUGH = 1e-5  # From a step this short, its last digits can wait until other starts have been tried.
 
 
 class Start(enum.IntEnum):
@@ -89,7 +90,7 @@ class Descents(Node):
             count=integer(1),
             is_quick=jnp.asarray(True),
             polished=jnp.where(number == 0, first.value, -jnp.inf),
-            sweep=starts.Sweep(integer(number * 1000), first.point, jnp.asarray(False)),
+            sweep=starts.Sweep(integer(number * 1000), first.point),
             repeats=integer(0),
         )
 
@@ -122,17 +123,19 @@ class Descents(Node):
         is_sweep, has_gained = old.kind == Start.SWEPT, is_gain(episode.lowest, old.bar)
         # A descent's own probes may hold the record, so it lags only behind what others found.
         gap = jnp.where(episode.lowest > fun, descent.value - fun, 0)
+        is_rough = (episode.waited == -jnp.inf) & (jnp.max(jnp.abs(descent.step)) < _ROUGH) & (old.kind != Start.BEST)
+        has_ended = descent.status != Status.RUNNING
         is_over = jnp.where(
             is_scouting,
             (episode.scouting == 0) & ((episode.lowest == jnp.inf) | is_sweep & ~has_gained),
-            (descent.status != Status.RUNNING) | self._is_hopeless(episode, descent, best, gap),
+            has_ended | is_rough | self._is_hopeless(episode, descent, best, gap),
         )
         going = self.replace(
             episode=episode,
             is_quick=self.is_quick & ~((episode.lowest <= fun) & (episode.waited > _QUICK)),
             sweep=select(is_scouting & is_sweep, self.sweep.told(run, trials), self.sweep.replace(merged=best)),
         )
-        new = select(is_over, going._next(best, fun, has_gained, len(trials.value)), going)
+        new = select(is_over, going._next(best, fun, has_ended, len(trials.value)), going)
         start, is_shrunk = new.episode.start, new.episode.kind == Start.SHRUNK
         scale = jnp.where(is_shrunk, scale_at(domain, start, _OWN_SIZES), scale_at(domain, start))
         # While it scouts, the descent is kept fresh, so that its unused proposals cost a domain's loops nothing.
@@ -149,20 +152,25 @@ class Descents(Node):
             (horizon * larger(episode.last_gain, descent.expected) < gap) | is_back | descent.has_faltered
         )
 
-    def _next(self, best: Array, fun: Array, has_gained: Array, size: int) -> "Descents":
-        """A record of another part is descended from, a sweep that gains is repeated, and the rest take turns."""
+    def _next(self, best: Array, fun: Array, has_ended: Array, size: int) -> "Descents":
+        """A record with digits to gain is descended from, a sweep that gains is repeated, and the rest take turns."""
         old = self.episode
-        is_polished = (old.lowest <= fun) | (old.kind == Start.BEST)
+        is_own, has_gained = old.lowest <= fun, is_gain(old.lowest, old.bar)
+        is_polished = (is_own & has_ended) | (old.kind == Start.BEST)
         polished = jnp.where(is_polished, smaller(fun, self.polished), self.polished)
         repeats = jnp.where(
             old.kind == Start.SWEPT,
-            jnp.where(has_gained | self.sweep.is_additive, _REPEATS, self.repeats - 1),
+            jnp.where(has_gained, _REPEATS, self.repeats - 1),
             self.repeats,
         )
         period = integer(jnp.where(self.is_quick, _PERIOD, _PERIOD // 2))
         turn, place = jnp.divmod(self.count, period)
         kind = jnp.where(place < period - 1, Start.UNIFORM, jnp.where(turn & 1 == 0, Start.SWEPT, Start.SHRUNK))
-        kind = jnp.where(is_gain(fun, polished), Start.BEST, jnp.where(repeats > 0, Start.SWEPT, kind))
+        kind = jnp.where(
+            is_gain(fun, polished) & ((kind != Start.UNIFORM) | ~self.is_quick),
+            Start.BEST,
+            jnp.where(repeats > 0, Start.SWEPT, kind),
+        )
         episode = Episode.of(kind, best, fun, size)
         return self.replace(episode=episode, count=self.count + 1, polished=polished, repeats=repeats)
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import epsilon, larger, least, real
+from infimum.base.arrays import larger, real
 from infimum.base.pytree import Node
 from infimum.methods.parts.slopes import scale_at
 from infimum.problem.domain import Domain
@@ -14,7 +14,6 @@ from infimum.search.run import Run, Trial
 _DECADES = 2.0  # Bounds are taken to be too wide by up to this many decades, and with a heavy tail by more.
 _LONGEST_MOVE = 0.3  # Of a sweep's moves near the best point, as a share of the scale. Longer ones go anywhere.
 _SHORTEST_MOVE = 0.01  # Descents see to shorter ones.
-_ADDITIVE = 0.02  # f seems a sum over its variables if their moves add up to within this share of the least.
 
 
 def shrunk(domain: Domain, points: Array, shared: Array, own: Array) -> Array:
@@ -31,8 +30,6 @@ class Sweep(Node):
 
     count: Array
     merged: Array
-    # Whether moving every variable last changed f by the sum of what each move did alone.
-    is_additive: Array
 
     def points(self, domain: Domain, best: Array, u: Array) -> Array:
         """In turn they go anywhere on their axis, by golden steps that leave no gap, and a log-uniform way."""
@@ -56,8 +53,4 @@ class Sweep(Node):
             return self.replace(count=self.count + 1)
         moved = jnp.sum(jnp.where(jnp.eye(dim, dtype=bool), trials.point[1:], 0), axis=0)
         merged = jnp.where(changes[1:] < 0, moved, jnp.where(changes[0] < 0, trials.point[0], run.best))
-        # Against the least change, lest one variable that dwarfs the rest should pass the test alone.
-        error, rounding = jnp.abs(changes[0] - jnp.sum(changes[1:])), epsilon() ** 0.75 * jnp.abs(changes[0])
-        is_additive = error < _ADDITIVE * least(jnp.abs(changes[1:])) + rounding
-        is_tested = jnp.all(self.merged == run.best)
-        return Sweep(self.count + 1, merged, jnp.where(is_tested, is_additive, self.is_additive))
+        return Sweep(self.count + 1, merged)
