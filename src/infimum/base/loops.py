@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from infimum.base.arrays import repeat, select
 from infimum.base.checks import is_tracing
@@ -40,7 +41,18 @@ def in_form(form: Form, compute: Callable[[], T]) -> T:
             cpu=lambda: in_form("cpu", compute), default=lambda: in_form("accelerator", compute)
         )
     with straight(form == "accelerator"):
-        return one_matrix_at_a_time(compute) if form == "cpu" else compute()
+        return on_each_shard(lambda: one_matrix_at_a_time(compute) if form == "cpu" else compute())
+
+
+def on_each_shard(compute: Callable[[], T]) -> T:
+    """``compute()``, which inside a user's ``shard_map`` need not say which of a loop's values differ by shard."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return compute()
+    unchecked = jax.shard_map(compute, in_specs=(), out_specs=PartitionSpec(), axis_names=set(), check_vma=False)
+    traced, shapes = jax.make_jaxpr(unchecked, return_shape=True)()
+    results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
+    # The barrier marks the results as differing wherever the inputs do.
+    return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier((results, traced.consts))[0])
 
 
 def steps_while(is_going: Callable[[T], Array], step: Callable[[T], T], value: T, unroll: int = 1) -> T:

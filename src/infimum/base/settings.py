@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -13,26 +13,79 @@ F = TypeVar("F", bound=Callable[..., Any])
 _STRAIGHT = contextvars.ContextVar("straight", default=False)
 
 
+class Context(NamedTuple):
+    """JAX's settings that are local to a thread and change a program, and so are part of any key to one."""
+
+    is_x64: bool
+    matmul_precision: Any
+    device: Any
+
+    @classmethod
+    def current(cls) -> "Context":
+        config: Any = jax.config
+        return cls(config.jax_enable_x64, config.jax_default_matmul_precision, config.jax_default_device)
+
+
+class Debugging(NamedTuple):
+    """The user's debugging switches."""
+
+    debug_nans: bool
+    debug_infs: bool
+    disable_jit: bool
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with jax.debug_nans(self.debug_nans), jax.debug_infs(self.debug_infs), jax.disable_jit(self.disable_jit):
+            yield
+
+
+_DEBUGGING: contextvars.ContextVar[Debugging | None] = contextvars.ContextVar("debugging", default=None)
+
+
+def users_debugging() -> Debugging:
+    """The switches as they were when the user called the library."""
+    config: Any = jax.config
+    return _DEBUGGING.get() or Debugging(config.jax_debug_nans, config.jax_debug_infs, config.jax_disable_jit)
+
+
 def lenient(function: F) -> F:
-    """Run under JAX's default rules of promotion and transfer, whatever a user has made stricter."""
+    """Run under JAX's default rules of promotion, transfer and debugging, whatever a user has made stricter.
+
+    Unless the user chose a precision, matrix products have the full one. Batching turns an objective's
+    products with a vector into those, which an accelerator would round more coarsely.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
-            return function(*args, **kwargs)
+        token = _DEBUGGING.set(users_debugging())
+        try:
+            with (
+                jax.numpy_rank_promotion("allow"),
+                jax.numpy_dtype_promotion("standard"),
+                jax.transfer_guard("allow"),
+                jax.default_matmul_precision(Context.current().matmul_precision or "highest"),
+                Debugging(False, False, False).applied(),
+            ):
+                return function(*args, **kwargs)
+        finally:
+            _DEBUGGING.reset(token)
 
     return wrapped  # type: ignore[return-value]
 
 
 def in_thread(function: F) -> F:
-    """``function`` with the caller's precision, which is local to a thread, for a worker to run."""
-    is_x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    """``function`` with the caller's ``Context``, for a worker to run."""
+    context = Context.current()
 
     def wrapped(*args: Any) -> Any:
-        with jax.enable_x64(is_x64):
-            return function(*args)
+        with (
+            jax.enable_x64(context.is_x64),
+            jax.default_matmul_precision(context.matmul_precision),
+            jax.default_device(context.device),
+        ):
+            return lenient(function)(*args)
 
-    return lenient(wrapped)  # type: ignore[return-value]
+    return wrapped  # type: ignore[return-value]
 
 
 def is_straight() -> bool:

@@ -13,10 +13,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from infimum.base import xla
-from infimum.base.arrays import real_dtype
-from infimum.base.loops import Form, in_form
 from infimum.base.machine import memory_limit
-from infimum.base.settings import is_straight, straight
+from infimum.base.settings import Context, is_straight, straight
 from infimum.batching.lanes import Lanes
 from infimum.batching.tile import NO_RUN, Job, Tile, run_tile
 
@@ -129,8 +127,9 @@ class Plan:
 
         def on_device(job: Job, tiles: Tile, steps: Any) -> Any:
             first = jax.tree.map(lambda a: a[0], tiles)
-            form: Form = "accelerator" if self.is_straight else "cpu"
-            tile = in_form(form, lambda: run_tile(job, first, steps, batch, self.fixed_lanes))
+            with straight(self.is_straight):
+                run = functools.partial(run_tile, job, first, steps, batch, self.fixed_lanes)
+                tile = run() if self.is_straight else xla.one_matrix_at_a_time(run)
             return jax.tree.map(lambda a: a[None], tile)
 
         loop: Any = on_device
@@ -165,12 +164,12 @@ def make_plan(job: Job, devices: Sequence[Any], width: int | None) -> Plan:
     types = [jax.typeof(leaf) for leaf in leaves]
     shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     is_accelerated = is_straight() or devices[0].platform != "cpu"
-    return _cached_plan(structure, shapes, tuple(devices), width, is_accelerated, real_dtype())
+    return _cached_plan(structure, shapes, tuple(devices), width, is_accelerated, Context.current())
 
 
 @xla.program_cache
 def _cached_plan(
-    structure: Any, shapes: Any, devices: tuple[Any, ...], width: int | None, is_accelerated: bool, precision: Any
+    structure: Any, shapes: Any, devices: tuple[Any, ...], width: int | None, is_accelerated: bool, context: Context
 ) -> Plan:
     job, probe = structure.unflatten(shapes), Lanes(2)
     on_host, objective_work = False, 0

@@ -31,9 +31,11 @@ def on_lanes_if_batched(compute: Callable[[], T]) -> T:
             rows = iter(own)
             return plain(*(next(rows) if flag else shared for shared, flag in zip(inputs, are_batched, strict=True)))
 
-        own, tiles = [a for a, flag in zip(inputs, are_batched, strict=True) if flag], math.ceil(count / _WIDTH)
-        if count < _FEWEST:
+        own = [a for a, flag in zip(inputs, are_batched, strict=True) if flag]
+        # Tiles need a known count, and would gather runs that are sharded.
+        if not isinstance(count, int) or count < _FEWEST or any(_may_be_sharded(a) for a in own):
             return one_matrix_at_a_time(lambda: jax.vmap(one_run)(own)), [True] * len(traced.out_avals)
+        tiles = math.ceil(count / _WIDTH)
         width = _FEWEST * math.ceil(count / tiles / _FEWEST)
         rows = jnp.minimum(jnp.arange(tiles * width), count - 1).reshape(tiles, width)
 
@@ -53,3 +55,8 @@ def on_lanes_if_batched(compute: Callable[[], T]) -> T:
         call = jax.custom_batching.custom_vmap(plain)
         call.def_vmap(batched)
     return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))
+
+
+def _may_be_sharded(array: Any) -> bool:
+    mesh = jax.typeof(array).sharding.mesh
+    return any(size > 1 for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from infimum.base import checks, xla
 from infimum.base.arrays import dot, epsilon, integer, real, real_dtype, select, smaller, when
 from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
+from infimum.base.loops import on_each_shard
 from infimum.base.pytree import Node
 from infimum.base.settings import lenient
 from infimum.problem.problem import Problem, as_scalar, require_problem
@@ -329,18 +330,18 @@ def cleaned(trial: Trial, counted: Array | None) -> Trial:
 
 
 def _init(search: Search, key: Array, start: Array | None) -> State:
-    return search.state(search.first_run(key_words(key), start), digest(search.problem.args))
+    return search.state(on_each_shard(lambda: search.first_run(key_words(key), start)), digest(search.problem.args))
 
 
 @jax.jit
 def _step(search: Search, state: State, key: Array) -> tuple[State, Info]:
-    run, trial = search.transition(state.run, key_words(key))
+    run, trial = on_each_shard(lambda: search.transition(state.run, key_words(key)))
     return search.state(run, state.digest), search.info(state.run, run, trial)
 
 
 @jax.jit
 def _ask(search: Search, state: State, key: Array) -> tuple[State, Any]:
-    run, point = search.asked(state.run, key_words(key))
+    run, point = on_each_shard(lambda: search.asked(state.run, key_words(key)))
     return search.state(run, state.digest, point), search.decode(point)
 
 
@@ -352,6 +353,6 @@ def _tell(search: Search, state: State, value: Array, gradient: Array | None, re
     if gradient is not None:
         gradient = (pulled if search.method.block is None else jax.vmap(pulled))(state.asked, gradient)
     trial = cleaned(Trial(state.asked, value, gradient=gradient, residuals=residuals), search.wanted(state.run))
-    run = search.told(state.run, trial)
+    run = on_each_shard(lambda: search.told(state.run, trial))
     refused = state.run.replace(status=integer(Status.INVALID_INPUT))
     return search.state(select(state.awaits_value, run, refused), state.digest)

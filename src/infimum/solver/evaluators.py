@@ -1,4 +1,4 @@
-"""The two ways in which the host loop gets its values: from Python, and from a separately compiled objective."""
+"""How the host loop gets its values: from Python, from a separately compiled objective, or from one being debugged."""
 
 import concurrent.futures
 import functools
@@ -16,7 +16,7 @@ from infimum.base import xla
 from infimum.base.arrays import real_dtype
 from infimum.base.loops import in_form
 from infimum.base.machine import usable_cores
-from infimum.base.settings import in_thread
+from infimum.base.settings import in_thread, users_debugging
 from infimum.base.xla import Tuning
 from infimum.problem.arguments import host_arguments
 from infimum.problem.problem import Problem
@@ -147,6 +147,33 @@ class CompiledEvaluator:
 
     def salvage(self) -> None:
         return None
+
+
+class DebuggedEvaluator:
+    """Calls a JAX objective a point at a time under the user's debugging switches, which then see only that."""
+
+    def __init__(self, search: Search) -> None:
+        self._problem, self._traits, self._switches = search.problem, search.method.traits, users_debugging()
+
+    request = staticmethod(CompiledEvaluator.request)
+
+    def evaluate(self, request: Any, keys: Any, count: int, is_enough: Callable[[float], bool] | None) -> Found:
+        trials = []
+        for row in range(count if is_enough is None else 1):
+            key = None if keys is None else jax.random.wrap_key_data(keys[row], impl="threefry2x32")
+            with self._switches.applied():
+                trial = _measure(
+                    self._problem, self._traits.uses_gradient, self._traits.uses_residuals, request[row], key
+                )
+            trials.append((trial.value, trial.gradient, trial.residuals, trial.jacobian))
+        padded = trials + trials[:1] * (len(request) - len(trials))
+        return jax.tree.map(lambda *rows: np.stack(rows), *padded), np.arange(len(request)) < len(trials)
+
+    def salvage(self) -> None:
+        return None
+
+
+_measure = jax.jit(measure, static_argnums=(1, 2))
 
 
 def threads() -> concurrent.futures.Executor:

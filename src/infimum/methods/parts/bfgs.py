@@ -38,6 +38,7 @@ class Differences(Node):
 
     A forward difference errs by half the curvature times its offset. That is measured now and then by
     a second probe on the other side, and subtracted, which gives nearly a central difference for nothing.
+    A probe that told nothing has the offset 0.
     Rough values need long probes and a changing curvature short ones, so each failure switches ``is_fine``.
     """
 
@@ -120,7 +121,7 @@ class Bfgs(Node):
             ),
             differences=Differences(
                 sizes=jnp.where(point > domain.anchor, -size, size),
-                offsets=zeros + jnp.nan,
+                offsets=zeros,
                 curvature=zeros,
                 is_fine=jnp.asarray(False),
             ),
@@ -197,14 +198,15 @@ class Bfgs(Node):
         slopes, is_usable, rounding = slopes[:, 0], ~jnp.isnan(offsets), 4 * epsilon() * jnp.abs(value)
         has_slopes = jnp.all(is_usable | (domain.grain(self.ahead.point) > 0))
         is_second = is_reread & (self.value < jnp.inf)
-        factor = jnp.where(is_second & ~is_usable & jnp.isnan(old.offsets), _SHRINK, 1)
+        offsets, had_told = jnp.where(is_usable, offsets, 0), jnp.abs(old.offsets) > 0
+        factor = jnp.where(is_second & ~is_usable & ~had_told, _SHRINK, 1)
         if self.site.near is not None:
             factor = jnp.where(jnp.max(jnp.abs(rises)) <= _STRETCH * rounding, _STRETCH, jnp.where(is_second, 0.3, 1))
             return slopes, old.replace(sizes=old.sizes * factor, offsets=offsets), has_slopes
         earlier = self.model.gradient + old.curvature * old.offsets / 2
         measured = 2 * (slopes - earlier) / (offsets - old.offsets)
         # The switch came before this second reading, so its probes are still of the other kind.
-        is_measured = is_second & old.is_fine & jnp.isfinite(measured)
+        is_measured = is_second & old.is_fine & is_usable & had_told & jnp.isfinite(measured)
         is_faint = jnp.abs(measured) * offsets**2 <= rounding
         curvature = jnp.where(is_measured, jnp.where(is_faint, 0, measured), old.curvature)
         factor = jnp.where((is_measured & is_faint) | (is_usable & (rises == 0) & (curvature == 0)), _STRETCH, factor)
@@ -237,7 +239,8 @@ class Bfgs(Node):
         if not has_gradient:  # A step shorter than the probes is beyond what they can vouch for.
             has_failed |= (self.rejections > 0) & jnp.all(jnp.abs(step) <= 0.1 * jnp.abs(differences.sizes))
         # Probes that are still being resized have not had their chance.
-        is_resizing = jnp.any(jnp.abs(jnp.log(jnp.abs(differences.sizes / differences.offsets))) > 3)
+        change = jnp.abs(jnp.log(jnp.abs(differences.sizes / differences.offsets)))
+        is_resizing = jnp.any((change > 3) & (differences.offsets != 0))
         failures = self.failures + jnp.where(has_failed, jnp.where(is_resizing, 0.25, 1), 0)
         is_tiny = jnp.all(jnp.abs(step) * length <= epsilon() ** 0.4 * norm(step))
         is_minimum = is_sound & ((expected <= epsilon() ** 0.5 * jnp.abs(self.value)) | is_tiny)
