@@ -44,7 +44,7 @@ def two_statements():
     notes = [
         ("Descents start anywhere,\nand none ends below the interval", (0.5, 2.2), "C2"),
         ("[lower, upper] holds the minimum\nof the lowest well found", (0.5, -0.65), "C0"),
-        ("A lower well may remain,\nbut at most unseen_share\nof all starts lead to it", (1.06, -0.4), "C3"),
+        ("A lower well may remain,\nbut at most unseen_share\nof our descents lead to it", (1.06, -0.4), "C3"),
     ]
     for words, place, colour in notes:
         ax.text(*place, words, color=colour, ha="center", fontsize=9)

@@ -23,8 +23,10 @@ from solver import evosax_cma
 import infimum as im
 from infimum.base.draws import study_key
 from infimum.base.loops import STRETCH
+from infimum.base.settings import lenient
 from infimum.batching.plan import make_plan
 from infimum.batching.tile import Job, straight_steps
+from infimum.solver import fused_loop
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import METHODS
@@ -46,6 +48,28 @@ def compiled(function, device, runs=()):
     return Program(jax.jit(function).lower(keys).compile())
 
 
+def outside_jit(search, device):
+    """The program that Python calls in stretches."""
+    inputs = search, np.zeros(2, np.uint32), jax.eval_shape(search.init, 0), np.int32(0)
+    place = SingleDeviceSharding(device)
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), jax.eval_shape(lambda *a: a, *inputs)
+    )
+    return Program(lenient(fused_loop._stretch_for(search, "accelerator").lower)(*shapes, "accelerator").compile())
+
+
+def coarse_products(device):
+    """The matrix products that an objective with ``A @ x`` leaves at less than full precision, once batched."""
+    matrix = np.random.default_rng(0).normal(size=(256, 10))
+    problem = im.Problem(lambda x: jnp.sum((matrix @ x - 1) ** 2), PROBLEM.domain)
+    keys = jax.ShapeDtypeStruct((RUNS,), jnp.int32, sharding=SingleDeviceSharding(device))
+    solve = jax.jit(jax.vmap(lambda key: im.minimize(problem, im.SolisWets(), key=key, max_evals=99).fun))
+    lines = solve.lower(keys).compile().as_text().splitlines()
+    products = [line for line in lines if " dot(" in line or "__cublas" in line]
+    assert products, "the objective's product was not found"
+    return sum("highest" not in line.lower() for line in products)
+
+
 def paths(method, device, is_brief):
     """For each entry point: its name, program, runs side by side, and steps to a turn of its main loop."""
 
@@ -57,7 +81,8 @@ def paths(method, device, is_brief):
     yield "study", Program(plan.loop), plan.width, straight_steps(search.method.block or 1)
     if type(method).__name__ in (["SolisWets"] if is_brief else BUDGETS):
         yield "vmap(minimize)", compiled(jax.vmap(solve), device, (RUNS,)), RUNS, STRETCH
-        yield "minimize", compiled(solve, device), 1, STRETCH
+        yield "jit(minimize)", compiled(solve, device), 1, STRETCH
+        yield "minimize", outside_jit(search, device), 1, STRETCH
 
 
 def count(names, is_brief):
@@ -71,7 +96,7 @@ def count(names, is_brief):
             kernels, copies, apart = turn["kernels"] / steps, turn["copies"] / steps, steps / turn["waits"]
             print_row([name, call, size, kernels, copies, apart, turn["bytes"] / steps / width])
             most, fewest = BUDGETS.get(name, (np.inf, 0))
-            most *= ALONE if call == "minimize" else 1
+            most *= ALONE if width == 1 else 1
             if (kernels if size == 1 else (kernels + copies) / size) > most or apart * size < fewest:
                 over.append(f"{name} in {call}")
     others = {
@@ -83,7 +108,8 @@ def count(names, is_brief):
     for call, function in others.items():
         print_row([call, waits := compiled(function, device).waits_in_stretches()])
         over += [call] * (waits > 0)
-    return over
+    print(f"\nMatrix products below full precision: {(coarse := coarse_products(device))}")
+    return over + ["precision"] * coarse
 
 
 def check_laws():

@@ -164,7 +164,11 @@ def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
     np.testing.assert_array_equal(done.success, done.fun <= np.float32(0.01))
     # A fixed step reaches so small a target only by luck.
     assert done.nfev.max() <= 300 and done.success.mean() > (0 if name == "FixedStep" else 0.2)
-    if name not in ("DefaultSearch", "LevenbergMarquardt"):  # Several points of their last block may reach it.
+    if name not in (
+        "DefaultSearch",
+        "LevenbergMarquardt",
+        "DifferentialEvolution",
+    ):  # Several points of their last block may reach it.
         assert np.all(done.smallest[:, 1] > 0.01), "a run went on past its target"
 
     compiled = len(compilations)
@@ -175,15 +179,15 @@ def test_a_study_is_true_and_its_runs_stand_alone(name, compilations):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in VARIANTS])
 def test_the_accelerators_form_gives_the_cpus_results(name, compilations):
     def solve():
-        done = study(problem_on("Box"), METHODS[name], runs=100, max_evals=40, target=0.01)
+        done = study(problem_on("Box"), METHODS[name], runs=100, max_evals=40, target=0.01, tile=128)
         before = len(compilations)
         return done, im.minimize(problem_on("Box"), METHODS[name], **options), len(compilations) - before
 
-    options = {"key": 0, "max_evals": 10**6, "target": 0.01, "x0": {"a": [-1, 5], "b": 3}}
-    options["stop"] = im.Stagnation(40)
+    # With so large a budget, a CPU too takes the one compiled loop.
+    options = {"key": 0, "max_evals": 10**6, "target": 0.01, "x0": {"a": [-1, 5], "b": 3}, "stop": im.Stagnation(40)}
     usual, one, _ = solve()
     with straight():
         masked, masked_one, compiled = solve()

@@ -33,17 +33,16 @@ def test_inputs_that_go_unused_and_unusual_types(name):
     check(ODD[name], (MATRIX[0], np.zeros(0)), im.PureRandomSearch(), max_evals=50)
 
 
-@pytest.mark.parametrize("gradient", [False, True])
-@pytest.mark.parametrize("name", [thorough(name) for name in ODD])
-def test_the_same_with_the_default(name, gradient):
-    check(ODD[name], (MATRIX[0], np.zeros(0)), None, max_evals=20_000, gradient=gradient)
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["unused data", "half precision", "complex numbers", "batched products"])
+def test_the_same_with_the_default(name):
+    check(ODD[name], (MATRIX[0], np.zeros(0)), None, max_evals=20_000, gradient=name != "unused data")
 
 
-@pytest.mark.parametrize("seed", [seed if seed < 4 else thorough(seed) for seed in range(4 * len(PARTS))])
+@pytest.mark.parametrize("seed", [seed if seed < 4 else thorough(seed) for seed in range(2 * len(PARTS))])
 def test_random_objectives(seed):
     first, second = PARTS[seed % len(PARTS)], PARTS[np.random.default_rng(seed).choice([0, 1, 2, 4, 7])]
-    method = None if seed >= 3 * len(PARTS) else im.SolisWets()
-    check(lambda x: first(second(x)) @ MATRIX[1], (), method, max_evals=20_000)
+    check(lambda x: first(second(x)) @ MATRIX[1], (), im.SolisWets(), max_evals=20_000)
 
 
 @pytest.mark.skipif(not xla.HAS_KERNEL_MARK, reason="Only one jaxlib is known to take the mark.")

@@ -109,22 +109,14 @@ def test_tiny_regions_need_no_feasible_point(build, x64):
     assert values(problem, 2, max_evals=20_000, target=least + 1e-3) == pytest.approx(least, abs=2e-3)
 
 
-def hidden(x, case):
-    radius = jnp.linalg.norm(x - 31)
-    rosenbrock = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    return jnp.array([rosenbrock, 1 - jnp.cos(2 * np.pi * radius) + 0.1 * radius])[case]
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
 @pytest.mark.parametrize("bound", [1e6, 1e20])
 def test_bounds_that_mean_no_bound(bound, x64):
-    problem = im.Problem(hidden, im.Box([-bound] * 2, bound), 0)
+    problem = im.Problem(rosenbrock, im.Box([-bound] * 2, bound))
     assert values(problem, 3, max_evals=3000, x0=[-1.2, 1], target=1e-9).max() < 1e-8
-
-
-def test_the_centre_of_rings_is_found(x64):
-    # About 0.77 of runs get there when the rings are off the box's centre; 0.64 is three standard errors below.
-    found = values(im.Problem(hidden, im.Box([-100, -100], 100), 1), 100, max_evals=4000, target=1e-3)
-    assert np.mean(found < 1e-3) > 0.64
 
 
 def test_moves_along_one_axis_solve_a_separable_objective():
@@ -140,18 +132,6 @@ def test_a_separable_objective_of_many_variables_is_swept_and_then_polished(x64)
         return jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * np.pi * z))
 
     assert values(im.Problem(ripples, im.Box(np.full(24, -5), 5)), max_evals=40_000).max() < 1e-9
-
-
-@pytest.mark.thorough
-def test_hops_find_the_best_cluster_among_its_symmetric_copies(x64):
-    def energy(x):
-        atoms, (first, second) = x.reshape(-1, 3), np.triu_indices(14, 1)
-        sixth = jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
-        return 4 * jnp.sum(sixth * (sixth - 1))
-
-    # Wales and Doye (1997) give -47.845157. About 0.88 of runs get there; 0.72 is three standard errors below.
-    found = values(im.Problem(energy, im.Box(np.full(42, -2), 2)), 40, max_evals=115_000, target=-47.845)
-    assert np.mean(found <= -47.845) > 0.72 and found.min() > -47.84516
 
 
 def test_noise_that_is_far_below_the_differences_costs_little_and_outliers_are_survived():

@@ -1,0 +1,59 @@
+"""What the wait for a first answer rests on: few kernels, few calls, and programs that JAX's cache can keep."""
+
+import json
+
+import numpy as np
+import pytest
+from support import Population, finish, start_python
+
+import infimum as im
+from infimum.solver import host_loop
+
+CALLS = """
+import json, sys, jax, jax.numpy as jnp, numpy as np, infimum as im
+
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+box = im.Box(-np.ones(3), 1)
+problem = im.Problem(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), box)
+for method in map(eval, sys.argv[1:]):
+    im.minimize(problem, method, key=0, max_evals=2000)
+    im.minimize(problem, method, key=0, max_evals=50_000, target=-2.9)
+    im.study(problem, method, key=0, runs=4, max_evals=9, progress=False)
+im.minimize(im.Problem(problem.fun, im.Region(box, lambda x: 0.25 - x @ x)), method, key=0, max_evals=9)
+im.minimum_interval(problem, key=0, tol=1e-2)
+print(json.dumps([events.count("cache_hits"), events.count("cache_misses")]))
+"""
+# A twentieth above the counts with jaxlib 0.10.2, for each program by its name.
+BUDGETS = {"jit_exchange": 0, "jit__kernel": 0, "jit_on_device": 0, "jit__stretch": 0}
+
+
+@pytest.mark.thorough
+def test_each_main_program_keeps_to_its_budget_of_kernels_and_is_found_in_the_cache(tmp_path):
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    dump = f"--xla_dump_to={tmp_path / 'dump'} --xla_dump_hlo_as_text"
+    first, second = (json.loads(finish(start_python("-c", CALLS, "None", **cache, XLA_FLAGS=dump))) for _ in range(2))
+    assert first[1] > 5 and second == [sum(first), 0]
+    for name, budget in BUDGETS.items():
+        programs = sorted((tmp_path / "dump").glob(f"*.{name}.cpu_after_optimizations.txt"))
+        assert 0 < programs[0].read_text().count(" fusion(") <= budget, name
+
+
+@pytest.mark.parametrize(("method", "block"), [(im.QuasiNewton(), 7), (Population(), 20), (None, 7)], ids=repr)
+def test_a_serial_block_takes_at_most_two_calls_of_the_solver_and_the_same_points(method, block, monkeypatch):
+    def solve(**options):
+        seen, calls[:] = [], []
+        problem = im.Problem(im.on_host(lambda x: (seen.append(x), np.sum((x - 0.3) ** 4))[1]), im.Box(-np.ones(6), 1))
+        found = im.minimize(problem, method, key=0, max_evals=303, target=1e-7, **options)
+        assert found.nfev == len(seen)
+        return np.array(seen), len(calls), int(found.nit)
+
+    def counted(*arguments):
+        return lambda *inputs: (calls.append(0), exchange(*arguments)(*inputs))[1]
+
+    calls, exchange = [], host_loop._exchange
+    monkeypatch.setattr(host_loop, "_exchange", counted)
+    (ahead, few, _), (singly, many, _) = solve(), solve(callback=lambda result: False)
+    np.testing.assert_array_equal(ahead, singly)
+    # The first block goes point by point, and a block that is cut short is one point and one call.
+    assert many == len(singly) + 1 and few < block + len(ahead) * (0.5 if block == 7 else 0.06)
