@@ -90,7 +90,8 @@ def test_a_pair_of_features(kind, first, second, tmp_path):
     # Fresh readings of a point that noise chose, or the value itself.
     assert np.all(truth < (10 * NOISE if "noise" in features else 1e-3 if stop else 1e-5))
     np.testing.assert_allclose(found.fun, truth, rtol=1e-3, atol=NOISE if "noise" in features else 1e-9)
-    assert calls == (np.sum(found.nfev) if "host" in features else 0)
+    checks = features == {"host", "resuming"}  # The saved best point is read again.
+    assert calls == (np.sum(found.nfev) + checks if "host" in features else 0)
     if stop is not None:
         assert np.all(np.isin(found.status, [im.Status.STOPPED, im.Status.CONVERGED])) and np.all(found.nfev < 1500)
     if "resuming" in features:

@@ -98,6 +98,12 @@ def test_an_exception_keeps_the_best_of_half_a_block_and_the_search_goes_on(kind
     assert result.fun == pytest.approx(values[9]) and solve(mended, state=result.state).nfev == 50
 
 
+def test_a_simulator_with_undeclared_noise_still_goes_on():
+    rng = np.random.default_rng(0)
+    shaky = im.on_host(lambda x: bowl(x) + 0.1 * rng.normal())
+    assert solve(shaky, state=solve(shaky, max_evals=24).state).nfev == 50
+
+
 def compiled_bowl(x):
     return jnp.sum((x - 0.3) ** 2)
 

@@ -73,6 +73,17 @@ def lenient(function: F) -> F:
     return wrapped  # type: ignore[return-value]
 
 
+def without_mesh(function: F) -> F:
+    """Run outside any mesh that the user has set, for a call that shards its own work."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+            return function(*args, **kwargs)
+
+    return wrapped  # type: ignore[return-value]
+
+
 def in_thread(function: F) -> F:
     """``function`` with the caller's ``Context``, for a worker to run."""
     context = Context.current()

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from infimum.base import xla
 from infimum.base.arrays import dot, epsilon, integer, norm, real, select, when
 from infimum.base.draws import Draws, key_words
+from infimum.base.loops import on_each_shard
 from infimum.base.pytree import Node
 from infimum.domains.constraints import Constraints
 from infimum.domains.nested import pilot_points
@@ -31,9 +33,16 @@ class Survey(Node):
     is_pinched: Array
 
 
-@jax.jit
 def survey(constraints: Constraints, given: Array | None) -> Survey:
     """Rejection from pilot points, then Newton's method from the nearest, then a random descent."""
+    return xla.once(_on_each_shard, constraints, given)
+
+
+def _on_each_shard(constraints: Constraints, given: Array | None) -> Survey:
+    return on_each_shard(lambda: _survey(constraints, given))
+
+
+def _survey(constraints: Constraints, given: Array | None) -> Survey:
     base, wanted = constraints.base, constraints.tolerance
     exact = constraints.replace(tolerance=0.0) if wanted is None else constraints
     points = pilot_points(base)

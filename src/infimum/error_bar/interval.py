@@ -24,7 +24,9 @@ from infimum.inference.estimate import Estimate
 from infimum.inference.linear import weights
 from infimum.problem.host import host_errors
 from infimum.problem.problem import Problem, require_problem
+from infimum.search.footprint import require_room_for_points
 from infimum.search.status import Status, describe
+from infimum.solver.precision import warn_of_lost_precision
 
 # The operations of bookkeeping in an evaluation.
 _BOOKKEEPING = 500
@@ -128,6 +130,7 @@ def minimum_interval(
     domain.require_precision()
     k = checks.size("k", k, 2)
     order = max(256, 20 * domain.dim, 4 * k) if order is None else checks.size("order", order, max(2 * k, 6))
+    require_room_for_points("order", order, domain.dim)
     steps = None if steps is None else checks.count("steps", steps)
     task = Task(
         problem=problem.plain(),
@@ -150,8 +153,11 @@ def minimum_interval(
         if checks.is_tracing(task) or problem.closes_over_tracers:
             if progress:
                 raise ValueError("progress needs Python between steps. Leave it out inside jit and vmap.")
+            warn_of_lost_precision(problem)
             return _at_once(lax.stop_gradient(task), form)
-        return jax.block_until_ready(_in_stretches(task, form, progress))
+        found = jax.block_until_ready(_in_stretches(task, form, progress))
+    warn_of_lost_precision(problem, found)
+    return found
 
 
 def _number(value: Any, dtype: Any = None) -> Any:

@@ -18,6 +18,7 @@ from infimum.base.settings import lenient
 from infimum.problem.problem import Problem, as_scalar, require_problem
 from infimum.search import protocol
 from infimum.search.blocks import in_steps, usual_batch
+from infimum.search.footprint import require_room_for_points, with_room
 from infimum.search.noise import Confirmed
 from infimum.search.run import Run, Trial
 from infimum.search.state import Info, State, digest
@@ -289,6 +290,7 @@ def bind(
     target = real(target) if checks.is_traced(target) else real_dtype().type(target)
     problem.domain.require_precision()
     given, batch = problem.plain(), None if batch is None else checks.size("batch", batch)
+    require_room_for_points("batch", batch, given.domain.dim)
     problem = given if stand_in is None else Problem(fun=stand_in, domain=given.domain, noisy=given.noisy)
     chosen, rules = method, as_rules(stop)
     method, rules = (_Stay(), ()) if problem.domain.is_single_point else (protocol.checked(method, problem), rules)
@@ -299,7 +301,7 @@ def bind(
         rule.check(method, problem)  # A batch may break what the method promised.
     if problem.noisy:
         method = Confirmed(method, None if max_evals is None else budget)
-    return Search(method=method, problem=problem, max_evals=budget, target=target, stop=rules)
+    return with_room(Search(method=method, problem=problem, max_evals=budget, target=target, stop=rules))
 
 
 def measure(problem: Problem, uses_gradient: bool, uses_residuals: bool, point: Array, key: Array | None) -> Trial:

@@ -8,7 +8,7 @@ import jax
 from infimum.base import checks
 from infimum.base.draws import key_data
 from infimum.base.loops import form_for
-from infimum.base.settings import lenient
+from infimum.base.settings import lenient, users_debugging
 from infimum.methods.default.choice import DefaultSearch
 from infimum.problem.host import host_errors
 from infimum.problem.objectives import Elsewhere, ObjectiveElsewhereError
@@ -19,7 +19,7 @@ from infimum.search.state import State, digest
 from infimum.search.stopping import Stop
 from infimum.solver import fused_loop, host_loop
 from infimum.solver.derivatives import differentiable
-from infimum.solver.evaluators import CompiledEvaluator, HostEvaluator, part_size, threads
+from infimum.solver.evaluators import CompiledEvaluator, DebuggedEvaluator, HostEvaluator, part_size, threads
 from infimum.solver.precision import warn_of_lost_precision, warn_of_underflow
 from infimum.solver.result import Result
 from infimum.solver.saving import continued
@@ -138,17 +138,17 @@ def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, 
 
 def _compiled(search: Search, key: Any, x0: Any, state: State | None, watch: Watch) -> Result:
     """Shapes and the budget choose the loop, never the clock, so that a key fixes the answer."""
-    form, block = form_for(search, key, state), search.method.block
-    if block is not None and not search.problem.is_serial:
-        is_short = int(search.max_evals) <= _SHORT_BLOCKS * block
-        if is_short or (form == "cpu" and part_size(search) < block):
-            apart = host_loop.without_objective(search)
-            try:
-                first = _first_state(apart, search.problem, key, x0) if state is None else state
-                with threads() as pool:
-                    evaluator = CompiledEvaluator(search, pool)
-                    return watch.run(apart, lambda: host_loop.drive(apart, key, first, evaluator, watch))
-            except ObjectiveElsewhereError:  # Raised while tracing, before any step.
-                pass
+    form, problem, size = form_for(search, key, state), search.problem, search.method.block or 1
+    is_debugged = any(users_debugging()) and not problem.is_serial
+    is_apart = form == "cpu" and search.method.block is not None and not problem.is_serial
+    if is_debugged or (is_apart and (int(search.max_evals) <= _SHORT_BLOCKS * size or part_size(search) < size)):
+        apart = host_loop.without_objective(search)
+        try:
+            first = _first_state(apart, problem, key, x0) if state is None else state
+            with threads() as pool:
+                evaluator = DebuggedEvaluator(search) if is_debugged else CompiledEvaluator(search, pool)
+                return watch.run(apart, lambda: host_loop.drive(apart, key, first, evaluator, watch))
+        except ObjectiveElsewhereError:  # Raised while tracing, before any step.
+            pass
     first = search.init(key, x0) if state is None else state
     return watch.run(search, lambda: fused_loop.drive(search, key, first, form, watch))

@@ -223,8 +223,10 @@ def _has_changed_on_host(problem: Any, run: Run, x: Any) -> bool:
     value = read(x)
     with np.errstate(all="ignore"):
         is_same, is_other = _compared(np, value, fun, highest)
-    if is_same or is_other:
-        return not is_same
+    if (
+        is_same or is_other
+    ):  # A function that does not even agree with itself is noisy, and cannot be told from another.
+        return bool(not is_same and np.array_equal(read(x), value, equal_nan=True))
     beside = read(jax.jit(_decoded_nearby)(problem.domain, run.best))
     return abs(float(value) - float(fun)) > abs(float(beside) - float(value))
 

@@ -14,7 +14,7 @@ from infimum.base import checks
 from infimum.base.draws import key_data, study_key
 from infimum.base.driver import Driver, progress_bar
 from infimum.base.machine import usable_cores
-from infimum.base.settings import lenient
+from infimum.base.settings import Context, lenient, without_mesh
 from infimum.batching.plan import Plan, make_plan
 from infimum.batching.tile import Job
 from infimum.problem.host import host_errors
@@ -39,6 +39,7 @@ _CHECKED_RUNS = 8
 
 
 @lenient
+@without_mesh
 def study(
     problem: Problem,
     method: Method | None = None,
@@ -73,7 +74,7 @@ def study(
         checkpoint: A folder to save to as the study goes. The same call resumes from it.
         progress: Whether to show a progress bar.
         threads: The number of tiles worked on at once; by default one a CPU core.
-        devices: The JAX devices to shard the runs over; by default all local ones.
+        devices: The JAX devices to shard the runs over; by default JAX's ``default_device`` if one is set, or all local ones.
         tile: The number of runs stepped together. Lower it for a few long runs; doing so
             may change the rounding.
         time_limit: Seconds after which the runs that have finished are returned. Short runs finish first,
@@ -147,7 +148,8 @@ def _recorders(keep: int | None, record: Mapping[str, Recorder] | None) -> dict[
 
 def _devices(devices: Sequence[Any] | None) -> Sequence[Any]:
     if devices is None:
-        return jax.local_devices()
+        chosen = Context.current().device
+        return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
     is_list = isinstance(devices, Sequence) and all(isinstance(device, jax.Device) for device in devices)
     if not is_list or not devices or any(device.process_index != jax.process_index() for device in devices):
         raise ValueError("devices must be a list of this process's devices, as from jax.local_devices().")
