@@ -52,7 +52,7 @@ def least_values(peer, case, budget, seed):
         return values
 
     while len(seen) < budget:
-        peer(rows, case, budget - len(seen), 1 + seed + 1000 * len(seen))
+        peer(rows, case, budget - len(seen), 1 + int(seed) + 1000 * len(seen))
     return np.fmin.accumulate(seen[:budget])
 
 

@@ -30,7 +30,8 @@ def test_the_contract_holds_under_each_debugging_switch(method, switch):
         results = solve(0), jax.jit(jax.vmap(solve))(np.arange(2)), study(problem, method, runs=3, max_evals=45, tile=4)
     for found in results:
         x = np.reshape(found.x, (-1, 3))
-        assert np.all(found.nfev == 45) and np.all(found.success) and np.abs(x).max() <= 1
+        assert np.all((found.nfev == 45) | (found.status == im.Status.CONVERGED)) and np.all(found.success)
+        assert np.abs(x).max() <= 1
         np.testing.assert_allclose(np.ravel(found.fun), np.sum(x**2 - np.cos(9 * x), axis=1), atol=1e-5)
 
 

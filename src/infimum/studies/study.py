@@ -74,7 +74,7 @@ def study(
         checkpoint: A folder to save to as the study goes. The same call resumes from it.
         progress: Whether to show a progress bar.
         threads: The number of tiles worked on at once; by default one a CPU core.
-        devices: The JAX devices to shard the runs over; by default JAX's ``default_device`` if one is set, or all local ones.
+        devices: The JAX devices to shard the runs over; by default all local ones, or a ``default_device``.
         tile: The number of runs stepped together. Lower it for a few long runs; doing so
             may change the rounding.
         time_limit: Seconds after which the runs that have finished are returned. Short runs finish first,
