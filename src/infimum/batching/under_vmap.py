@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 
 from infimum.base.xla import one_matrix_at_a_time
 from infimum.batching.known import is_known
@@ -17,6 +18,27 @@ T = TypeVar("T")
 
 # Fewer runs than this leave most of a vector empty; a tile of more than the next leaves the cache.
 _FEWEST, _WIDTH = 16, 512
+
+
+def on_shards_if_batched(compute: Callable[[], T]) -> T:
+    """``compute()``. If it is batched along an explicit axis of a mesh, each device takes its own runs.
+
+    JAX cannot batch a loop along such an axis, if the loop begins from constants.
+    """
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return compute()
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    call = jax.custom_batching.custom_vmap(lambda *inputs: jax.core.eval_jaxpr(traced.jaxpr, inputs))
+
+    @call.def_vmap
+    def batched(count: int, are_batched: list[bool], *inputs: Any) -> tuple[Any, list[bool]]:
+        axis = next(jax.typeof(a).sharding.spec[0] for a, flag in zip(inputs, are_batched, strict=True) if flag)
+        many = jax.vmap(call.fun, [0 if flag else None for flag in are_batched])
+        specs = tuple(PartitionSpec(axis) if flag else PartitionSpec() for flag in are_batched)
+        found = jax.shard_map(many, in_specs=specs, out_specs=PartitionSpec(axis), check_vma=False)(*inputs)
+        return found, [True] * len(found)
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))
 
 
 def on_lanes_if_batched(compute: Callable[[], T]) -> T:

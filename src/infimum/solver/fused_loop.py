@@ -15,7 +15,7 @@ from infimum.base.driver import first_length
 from infimum.base.loops import Form, form_for, in_form, steps_while
 from infimum.base.settings import is_straight
 from infimum.base.xla import Tuning
-from infimum.batching.under_vmap import on_lanes_if_batched
+from infimum.batching.under_vmap import on_lanes_if_batched, on_shards_if_batched
 from infimum.search.run import Run
 from infimum.search.search import Search
 from infimum.search.state import State, digest
@@ -59,7 +59,10 @@ def _solved(search: Search, key: Array, start: Array | None, state: State | None
         run = search.first_run(key_words(key), start) if state is None else state.run
         return search.state(_advanced(search, key, run, MAX_COUNT), digest(search.problem.args))
 
-    return in_form(_possible(search, form), lambda: whole() if is_straight() else on_lanes_if_batched(whole))
+    def in_its_form() -> State:
+        return whole() if is_straight() else on_lanes_if_batched(whole)
+
+    return on_shards_if_batched(lambda: in_form(_possible(search, form), in_its_form))
 
 
 def _stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> tuple[State, Any]:
