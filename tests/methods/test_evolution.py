@@ -19,7 +19,7 @@ def shapes(x, case):
         jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * np.pi * z)),
         jnp.sum(((ROTATION @ z) * 4.0 ** np.arange(6)) ** 2),
     )
-    return jnp.array([separable, rotated, jnp.sum(z**2), jnp.max(jnp.abs(ROTATION @ z))])[case]
+    return jnp.array([separable, rotated, jnp.sum(z**2), jnp.max(jnp.abs(ROTATION @ z)), jnp.minimum(z @ z, 6)])[case]
 
 
 @jax.jit
@@ -56,8 +56,8 @@ def test_a_population_that_has_collapsed_restarts_twice_as_large():
     assert np.unique(used[1:]).tolist() == [1, 2, 4, 8] and np.all(np.diff(used) >= 0) and best[used == 1][-1] < 1e-10
 
 
-@pytest.mark.parametrize("case", [0, 1, 3])
-def test_it_solves_ripples_a_rotated_valley_and_a_kink(case):
+@pytest.mark.parametrize("case", [0, 1, 3, 4])
+def test_it_solves_ripples_a_rotated_valley_a_kink_and_a_well_in_a_plateau(case):
     done = study(
         im.Problem(shapes, BOX, case), im.DifferentialEvolution(), runs=32, max_evals=40_000, target=1e-3, tile=32
     )

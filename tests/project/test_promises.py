@@ -112,3 +112,12 @@ def test_a_search_that_the_release_saved_goes_on(name):
 def test_a_checkpoint_with_a_stopping_rule_is_described_as_the_release_did():
     method = study(im.problems.sphere(2), im.PureRandomSearch(), runs=2, max_evals=9, stop=im.Stagnation(5))
     assert method.settings["method"] == json.loads((DATA / "stopped_method.json").read_text())
+
+
+def test_points_that_the_released_default_asked_for_can_still_be_told():
+    search = im.DefaultSearch().bind(im.Problem(None, SQUARE), batch=6)
+    with pytest.warns(UserWarning, match="best point"):
+        state = im.load_state(DATA / "search_1_asked.npz", search)
+    told = search.tell(state, np.array([9, 9, -5, 9, 9, 9.0]))
+    with np.load(DATA / "search_1_asked.npz") as saved:
+        assert (told.nfev, told.fun) == (saved["run/nfev"] + 6, -5) and np.all(told.x == saved["asked"][2])

@@ -194,7 +194,8 @@ class InPieces(Wrapper):
         tell = protocol.advance_run if is_local else protocol.tell
         inner = when(is_over, lambda inner: tell(self.method, problem, inner, trials), memory.inner)
         run = protocol.with_extra_gradients(self.method, run, memory.inner, inner)
-        run = run.replace(memory=_Pieces(inner, trials, jnp.where(is_over, 0, memory.done + 1)), nit=inner.nit)
+        nit = run.nit + inner.nit - memory.inner.nit
+        run = run.replace(memory=_Pieces(inner, trials, jnp.where(is_over, 0, memory.done + 1)), nit=nit)
         if problem.noisy and self.recommends:
             run = select(inner.is_opening, run, run.replace(best=inner.best, fun=inner.fun))
         return run.ending(True, inner.status)

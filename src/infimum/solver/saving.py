@@ -64,7 +64,9 @@ class SavedState:
         run = run.replace(
             highest=real(self._arrays["run/highest"]), **{n: integer(self._arrays[f"run/{n}"]) for n in _COUNTS}
         )
-        return search.state(run, jnp.asarray(self._arrays["digest"]))
+        # Points that are out may be costly, so their values can still be told.
+        is_out = self._arrays["awaits_value"] and self._arrays["asked"].shape == like.asked.shape
+        return search.state(run, jnp.asarray(self._arrays["digest"]), real(self._arrays["asked"]) if is_out else None)
 
 
 def _without_wrapper(arrays: dict[str, Any]) -> Iterator[dict[str, Any]]:

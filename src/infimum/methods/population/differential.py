@@ -48,7 +48,7 @@ class DifferentialEvolution(Method):
 
     Args:
         population: The first population, which is also the block; by default 10 + 4 dim.
-        doublings: How often the population may double.
+        doublings: How often the population may double. Room for the largest is held from the start.
 
     >>> found = im.minimize(im.problems.rosenbrock(4), im.DifferentialEvolution(), key=0, max_evals=20_000)
     >>> bool(found.fun < 1e-6)
@@ -59,6 +59,7 @@ class DifferentialEvolution(Method):
     doublings: int = static(default=3)
 
     def __post_init__(self) -> None:
+        checks.require("doublings", self.doublings, lambda v: v <= 12, "at most 12, since each doubles the memory")
         population = None if self.population is None else checks.size("population", self.population, 4)
         self._set(population=population, doublings=checks.size("doublings", self.doublings, 0))
 
@@ -130,14 +131,10 @@ class DifferentialEvolution(Method):
         new = new.replace(waited=jnp.where(is_new | (found < record), 0, old.waited + 1 / real(old.used)))
 
         # One block is a fair sample of the population's extent.
-        points, values = pick(new.points[0], is_piece), pick(new.values, is_piece)
-        if len(values) < 4:
-            points, values = (
-                new.points[0][: self._pieces].reshape(-1, len(run.best)),
-                new.values[: self._pieces].ravel(),
-            )
-        reach, extent = jnp.max(jnp.abs(points - points[0]), axis=0), problem.domain.extent(run.best)
-        is_spent = has_collapsed(jnp.max(values) - least(values), smaller(found, record), run.fun)
+        points = pick(new.points[0], is_piece) if len(trial.value) >= 4 else new.points[0, : self._pieces]
+        points, extent = points.reshape(-1, len(run.best)), problem.domain.extent(run.best)
+        reach, record = jnp.max(jnp.abs(points - points[0]), axis=0), smaller(found, record)
+        is_spent = has_collapsed(jnp.max(jnp.where(is_used, new.values, -jnp.inf)) - record, record, run.fun)
         is_spent |= has_settled(reach, points[0], extent, new.waited, old.used * len(trial.value))
         used = jnp.minimum(2 * old.used, len(blocks))
         restarted = new.replace(used=used, age=integer(0), means=_first_means())
