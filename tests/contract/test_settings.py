@@ -43,6 +43,12 @@ def test_so_does_the_error_bar(switch):
     assert found.lower <= -3 <= found.upper
 
 
+def test_a_study_with_an_input_for_each_run_leaks_no_tracer():
+    problem = im.Problem(lambda x, c: x[0] + c, BOX, im.PerRun([0.0, 10]))
+    with jax.checking_leaks():
+        assert study(problem, im.PureRandomSearch(), max_evals=9, tile=2).fun.round(-1).tolist() == [0, 10]
+
+
 def test_the_switches_show_the_users_own_objective():
     seen = []
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt"):
@@ -111,6 +117,10 @@ for kind in (AxisType.Auto, AxisType.Explicit):
             found = program(sharded)
             assert found.sharding.spec == P("d") and "all-gather" not in program.as_text()
             np.testing.assert_allclose(found, centres, atol=1e-3)
+
+with jax.set_mesh(mesh):
+    slopes = jax.shard_map(jax.vmap(jax.grad(solve)), in_specs=P("d"), out_specs=P("d"), check_vma=False)
+    np.testing.assert_allclose(jax.jit(slopes)(sharded), 1, atol=1e-3)
 
 run, used = workers.Workers.run, []
 workers.Workers.run = lambda self, *rest: (used.append(self._plan.devices), run(self, *rest))

@@ -98,6 +98,13 @@ def test_an_exception_keeps_the_best_of_half_a_block_and_the_search_goes_on(kind
     assert result.fun == pytest.approx(values[9]) and solve(mended, state=result.state).nfev == 50
 
 
+def test_residuals_that_fail_at_the_first_call_leave_a_result_to_go_on_from():
+    with pytest.raises(ZeroDivisionError) as caught:
+        solve(im.sum_of_squares(im.on_host(lambda x: 1 // 0)))
+    assert caught.value.result.nfev == 0
+    assert solve(im.sum_of_squares(im.on_host(lambda x: x - 0.3)), state=caught.value.result.state).fun < 1e-6
+
+
 def test_a_simulator_with_undeclared_noise_still_goes_on():
     rng = np.random.default_rng(0)
     shaky = im.on_host(lambda x: bowl(x) + 0.1 * rng.normal())

@@ -61,7 +61,8 @@ def sum_of_squares(residuals: Callable[..., Any]) -> Callable[..., Any]:
     r"""The objective $\sum_i r_i^2$, where r is the array or pytree that ``residuals(x, *args)`` returns.
 
     Any method sees the sum. The default and ``LevenbergMarquardt`` use r itself, and need far fewer
-    evaluations for it. ``residuals`` may be an ``on_host`` function.
+    evaluations for it. ``residuals`` may be an ``on_host`` function, whose r reaches them only in
+    ``minimize`` outside ``jit``.
 
     >>> t = jnp.linspace(0, 1, 10)
     >>> fit = im.sum_of_squares(lambda p, y: p[0] * jnp.exp(p[1] * t) - y)

@@ -119,6 +119,8 @@ def _first_state(search: Search, problem: Problem, key: Any, x0: Any) -> State:
 def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, state: Any, watch: Watch) -> Result:
     evaluator, has_residuals = HostEvaluator(problem), problem.host is not None and problem.host.is_vector
     # The number of residuals is not known before the first call, but the start does not depend on it.
+    if has_residuals and getattr(state, "nfev", None) == 0:
+        state, x0 = None, state.x
     count = getattr(state, "residual_count", None) or 1
     search = bound(problem, Elsewhere(count if has_residuals and not problem.noisy else None))
     if state is not None:
@@ -127,7 +129,9 @@ def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, 
     else:
         state = _first_state(search, problem, key, x0)
         if search.method.traits.uses_residuals:
-            evaluator.read_first(state.x)
+            watch.latest = lambda: state
+            with watch.keeping_the_result(search):
+                evaluator.read_first(state.x)
             search = bound(problem, Elsewhere(evaluator.residual_count))
             state = _first_state(search, problem, key, x0)
     result = watch.run(search, lambda: host_loop.drive(search, key, state, evaluator, watch))

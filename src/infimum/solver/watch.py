@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -40,16 +40,21 @@ class Watch:
         self._is_stopped = self.callback is not None and bool(self.callback(_on_host(search, state())))
         return self._is_stopped or self.driver.is_over
 
+    @contextlib.contextmanager
+    def keeping_the_result(self, search: Search) -> Iterator[None]:
+        """Any exception goes on unchanged, but for its new attribute ``result``."""
+        try:
+            yield
+        except BaseException as error:
+            if self.latest is not None:
+                with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
+                    error.result = _result(search, self.latest(), np.int32(Status.INTERRUPTED))  # type: ignore[attr-defined]
+            raise
+
     def run(self, search: Search, loop: Callable[[], State]) -> Result:
-        """The result of a loop. Any exception from it goes on unchanged, but for its new attribute ``result``."""
-        with progress_bar(int(search.max_evals), self._progress, "eval") as self._bar:
-            try:
-                state = loop()
-            except BaseException as error:
-                if self.latest is not None:
-                    with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
-                        error.result = _result(search, self.latest(), np.int32(Status.INTERRUPTED))  # type: ignore[attr-defined]
-                raise
+        """The result of a loop."""
+        with progress_bar(int(search.max_evals), self._progress, "eval") as self._bar, self.keeping_the_result(search):
+            state = loop()
         if self._is_stopped:
             return _result(search, state, np.int32(Status.STOPPED if state.fun < np.inf else Status.NO_FINITE_VALUE))
         if state.status == Status.RUNNING:

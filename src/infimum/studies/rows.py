@@ -82,10 +82,8 @@ class Rows:
                 checks.ROW_CHECK.reset(token)
             leaves, structure = jax.tree.flatten(built)
             if is_first:
-                self.first, self.places = (
-                    (leaves, structure),
-                    tuple(np.flatnonzero(list(map(checks.is_traced, leaves)))),
-                )
+                self.places = tuple(np.flatnonzero(list(map(checks.is_traced, leaves))))
+                self.first = [None if checks.is_traced(leaf) else leaf for leaf in leaves], structure
                 self._given = [source.get(id(leaves[place])) for place in self.places]
             return [leaves[place] for place in self.places]
 
