@@ -1,6 +1,6 @@
 """Wall time per evaluation of the default at each entry point, beside evosax and an earlier commit.
 
-python bench/solver.py [batched] [many] [single] [edit] [cores] [--before FOLDER]
+python bench/solver.py [batched] [many] [single] [edit] [cores] [--before FOLDER] [--objectives 5]
 
 FOLDER is a checkout of an earlier commit, which is timed in a process of its own.
 """
@@ -21,6 +21,11 @@ from ordinary import OBJECTIVES
 import infimum as im
 
 RUNS, EVALS, POPULATION = 1024, 2048, 32
+
+
+def objectives():
+    """As many as were asked for, in this process and in those that it starts."""
+    return list(OBJECTIVES.items())[: int(os.environ.get("BENCH_OBJECTIVES", len(OBJECTIVES)))]
 
 
 def evosax_cma(objective, data, evals=EVALS):
@@ -59,7 +64,7 @@ def batched(_):
     print(f"Nanoseconds per evaluation, {RUNS} runs of {EVALS}, each with its own data.")
     names = "evosax", "vmap(minimize)", "study", "study, Improving Hit-and-Run", "evosax ÷ vmap", "evosax ÷ study"
     print_row(["objective", *names], header=True)
-    for name, objective in OBJECTIVES.items():
+    for name, objective in objectives():
         data = objective.data(np.random.default_rng(0), RUNS)
         contenders = [make(objective, data) for make in (evosax_cma, vmapped, studied)]
         times = list(
@@ -70,7 +75,7 @@ def batched(_):
 
 def batched_times():
     found = {}
-    for name, objective in OBJECTIVES.items():
+    for name, objective in objectives():
         data = objective.data(np.random.default_rng(0), RUNS)
         contenders = {
             f"{name}, vmap": vmapped(objective, data),
@@ -83,7 +88,7 @@ def batched_times():
 
 def single_times():
     found = {}
-    for name, objective in OBJECTIVES.items():
+    for name, objective in objectives():
         problem = objective.problem(objective.data(np.random.default_rng(0), 1)[0])
         found[name] = race({0: lambda p=problem: int(im.minimize(p, key=0, max_evals=50_000).nfev)}, 3)[0]
     return found
@@ -92,7 +97,7 @@ def single_times():
 def edit_times():
     """Seconds to answer after an edit, and to compile a study."""
     found = {}
-    for name, objective in OBJECTIVES.items():
+    for name, objective in objectives():
         problem = objective.problem(objective.data(np.random.default_rng(0), 1)[0])
         edits = [problem.replace(fun=lambda x, data, f=objective.fun, c=c: f(x, data) + c) for c in range(4)]
         times = [seconds(lambda edit=edit: im.minimize(edit, key=0, max_evals=2000)) for edit in edits]
@@ -143,7 +148,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--before", metavar="FOLDER")
+    parser.add_argument("--objectives", default=str(len(OBJECTIVES)), help="take only the first few")
     options = parser.parse_args()
+    os.environ["BENCH_OBJECTIVES"] = options.objectives
     print_machine()
     for part in options.parts or parts:
         parts[part](options.before)

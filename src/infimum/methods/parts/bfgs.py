@@ -10,27 +10,22 @@ from infimum.problem.domain import Domain
 from infimum.search.run import Trial
 from infimum.search.status import Status, first_status
 
-# A round of steps has failed after this many rejections in a row, and the descent after this many rounds.
-_REJECTIONS, _FAILURES = 5, 3.0
-# From this many failures on, the model itself is doubted.
-_DOUBT = 2.0
-# Each step that gains forgives this share of the failures.
-_RECOVERY = 0.7
-# The model's own step is at most this many times the trusted radius.
-_FLATTEST = 100.0
-# A step this good lets the next be longer, by the second factor.
-_GOOD_RATIO, _GROWTH = 0.5, 1.5
-# Where f is convex along a step but this nearly straight, no well is near to be jumped over, and growth is faster.
-_STRAIGHT, _FAST_GROWTH = 0.75, 4.0
-# A step has passed the line's minimum if the slope at its end is uphill by this share of that at its start.
-# Then, or just after a rejection, the minimum is bracketed, and the next step is at most so many times as long.
-_UPHILL, _AFTER_PASSING, _AFTER_REJECTION = 0.5, 0.6, 0.8
-# A model that is too stiff is softened by up to this factor.
-_SOFTENING = 2.0
-# A fine probe's second difference is this many roundings of f.
-_FINE_ROUNDINGS = 6.0
-# How far a probe's length may change at once, and the longest probe.
-_SHRINK, _STRETCH, _LONGEST = 1e-3, 30.0, 1e-2
+_REJECTIONS = 5  # A round of steps has failed after this many rejections in a row.
+_FAILURES = 3.0  # The descent ends after so many rounds. In the last, the model itself is doubted.
+_RECOVERY = 0.7  # Each step that gains keeps this share of the failures.
+_FLATTEST = 100.0  # The model's own step is at most this many times the trusted radius.
+_GOOD_RATIO = 0.5  # A step that gains this share of what its parabola promised lets the next be longer.
+_GROWTH = 1.5  # By this factor.
+_STRAIGHT = 0.75  # Where f is convex along a step but this nearly straight, no minimum is near to be jumped over.
+_FAST_GROWTH = 4.0  # So the radius grows by this factor.
+_UPHILL = 0.5  # A step has passed the line's minimum if it ends uphill by this share of its first slope.
+_AFTER_PASSING = 0.6  # The minimum is then bracketed, and the next step is at most so many times as long.
+_AFTER_REJECTION = 0.8  # The same just after a rejection.
+_SOFTENING = 2.0  # A model that is too stiff is softened by up to this factor.
+_FINE_ROUNDINGS = 6.0  # A fine probe's second difference is this many roundings of f.
+_SHRINK = 1e-3  # A probe that met no finite value shrinks by this factor, and no probe by more at once.
+_STRETCH = 30.0  # One that is lost in rounding grows by this.
+_LONGEST = 1e-2  # Beyond this share of the scale, a probe no longer reads a slope.
 
 
 class Differences(Node):
@@ -250,7 +245,7 @@ class Bfgs(Node):
             (is_minimum, Status.CONVERGED),
             otherwise=Status.NO_PROGRESS,
         )
-        is_trusted = is_sound & ~(has_failed & (failures >= _DOUBT) & ~is_minimum)
+        is_trusted = is_sound & ~(has_failed & (failures >= _FAILURES - 1) & ~is_minimum)
         has_curvature = jnp.all((differences.curvature > 0) | ~is_free) & ~is_resizing
         return self.replace(
             step=jnp.where(has_failed, 0, step),

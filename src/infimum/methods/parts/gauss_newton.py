@@ -12,7 +12,8 @@ from infimum.problem.domain import Domain
 from infimum.search.run import Trial
 from infimum.search.status import Status, first_status
 
-_FIRST_DAMPING, _REJECTIONS = 1e-2, 8
+_FIRST_DAMPING = 1e-2  # Light, as is usual, since a rejection raises it fast.
+_REJECTIONS = 8  # After so many in a row the damping has erased any step.
 # A column's greatest past length damps it (More 1978), but fades by this factor at each step.
 _FADING = 0.5
 # No step is longer than this many scales, however little the residuals depend on a variable.

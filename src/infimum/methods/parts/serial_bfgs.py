@@ -8,10 +8,8 @@ from infimum.methods.parts.bfgs import Bfgs
 from infimum.problem.domain import Domain
 from infimum.search.run import Trial
 
-# A step is too short if the line's parabola has its minimum this many times as far. It grows by the next at most.
-_TOO_SHORT, _STRIDE = 2.0, 2.0
-# A step that the domain cut below this share of its length can go no further.
-_UNCUT = 0.7
+_STRIDE = 2.0  # A step grows by this factor, if the line's parabola has its minimum further off than that.
+_UNCUT = 0.7  # A step that the domain cut below this share of its length can go no further.
 
 
 class SerialBfgs(Bfgs):
@@ -32,8 +30,8 @@ class SerialBfgs(Bfgs):
         bend = value - self.value - slope
         vertex = jnp.where(bend > 0, -slope / (2 * bend), jnp.inf)
         is_open = (self.rejections == 0) & (slope < 0) & (norm(s) > _UNCUT * norm(self.step))
-        is_short = (value < smaller(self.value, self.held)) & (vertex > _TOO_SHORT)
-        return jnp.where(is_open & is_short, smaller(vertex, _STRIDE), 1)
+        is_short = (value < smaller(self.value, self.held)) & (vertex > _STRIDE)
+        return jnp.where(is_open & is_short, _STRIDE, 1)
 
     def _has_overshot(self, value: Array) -> Array:
         return (self.held < jnp.inf) & ~(value < self.held)
