@@ -15,8 +15,8 @@ from infimum.base.pytree import Node, static
 from infimum.base.settings import is_straight
 from infimum.batching.plan import batching
 from infimum.problem.problem import Problem
+from infimum.search.measuring import cleaned, measure
 from infimum.search.run import Trial
-from infimum.search.search import cleaned, measure
 
 # With more operations than this an objective fills the vector units alone; with the next on matrices, libraries do.
 _LANES_WORK, _LANES_MATRIX_WORK = 3_000_000, 20_000

@@ -1,16 +1,15 @@
 """A method bound to a problem: the state transition that everything else drives."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from infimum.base import checks, xla
-from infimum.base.arrays import dot, epsilon, integer, real, real_dtype, select, smaller, when
+from infimum.base.arrays import epsilon, integer, real, real_dtype, select, when
 from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.base.loops import on_each_shard
 from infimum.base.pytree import Node
@@ -19,6 +18,7 @@ from infimum.problem.problem import Problem, as_scalar, require_problem
 from infimum.search import protocol
 from infimum.search.blocks import in_steps, usual_batch
 from infimum.search.footprint import require_room_for_points, with_room
+from infimum.search.measuring import cleaned, measure
 from infimum.search.noise import Confirmed
 from infimum.search.run import Run, Trial
 from infimum.search.state import Info, State, digest
@@ -302,33 +302,6 @@ def bind(
     if problem.noisy:
         method = Confirmed(method, None if max_evals is None else budget)
     return with_room(Search(method=method, problem=problem, max_evals=budget, target=target, stop=rules))
-
-
-def measure(problem: Problem, uses_gradient: bool, uses_residuals: bool, point: Array, key: Array | None) -> Trial:
-    """The objective at a point, with whatever else is asked for."""
-    if uses_residuals:
-        residuals = problem.residuals(point, key)
-        slopes = jacobian(lambda point: problem.residuals(point, key), point) if uses_gradient else None
-        gradient = None if slopes is None else 2 * dot(residuals, slopes)
-        return Trial(point=point, value=jnp.sum(residuals**2), gradient=gradient, residuals=residuals, jacobian=slopes)
-    if uses_gradient:
-        return Trial(point, *jax.value_and_grad(problem.value)(point, key))
-    return Trial(point, problem.value(point, key))
-
-
-def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """By forward mode, which suits many residuals and few variables, if the function allows it."""
-    try:
-        return jax.jacfwd(function)(point)
-    except TypeError:  # A custom_vjp, as in an ODE solver, has reverse mode only.
-        return jax.jacrev(function)(point)
-
-
-def cleaned(trial: Trial, counted: Array | None) -> Trial:
-    """A trial as methods see it: NaN, and any point that is not counted, has value inf."""
-    trial = lax.stop_gradient(trial.replace(point=None)).replace(point=trial.point)
-    value = smaller(trial.value, jnp.inf)
-    return trial.replace(value=value if counted is None else jnp.where(counted, value, jnp.inf), counted=counted)
 
 
 def _init(search: Search, key: Array, start: Array | None) -> State:

@@ -20,7 +20,8 @@ from infimum.base.settings import in_thread, users_debugging
 from infimum.base.xla import Tuning
 from infimum.problem.arguments import host_arguments
 from infimum.problem.problem import Problem
-from infimum.search.search import Search, measure
+from infimum.search.measuring import measure
+from infimum.search.search import Search
 from infimum.solver.host_loop import Found
 
 # Points that tie only once rounded may lie this far apart, as a share of the way from the start.

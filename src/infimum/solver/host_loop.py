@@ -21,8 +21,9 @@ from infimum.problem.objectives import Elsewhere
 from infimum.problem.problem import Problem
 from infimum.search import protocol
 from infimum.search.blocks import InPieces
+from infimum.search.measuring import cleaned
 from infimum.search.run import Run, Trial
-from infimum.search.search import Search, cleaned
+from infimum.search.search import Search
 from infimum.search.state import State
 from infimum.search.status import Status
 from infimum.solver.watch import Watch

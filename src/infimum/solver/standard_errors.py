@@ -12,7 +12,7 @@ from infimum.base.settings import lenient
 from infimum.problem.arguments import host_arguments
 from infimum.problem.objectives import SumOfSquares
 from infimum.problem.problem import Problem, require_problem
-from infimum.search.search import jacobian
+from infimum.search.measuring import jacobian
 
 
 @lenient
