@@ -15,7 +15,7 @@ from infimum.batching.tile import Job
 
 
 @pytest.mark.parametrize("seed", [seed if seed < 9 else thorough(seed) for seed in range(60)])
-@pytest.mark.filterwarnings("ignore:The answer may be wrong")  # Some of these do depend on the precision.
+@pytest.mark.filterwarnings("ignore:The answer may be wrong")  # Some of these differ in float64 under jit.
 def test_a_study_of_a_random_objective_agrees_with_plain_evaluation(seed):
     rng = np.random.default_rng(seed)
     # The quick cases between them use every part.

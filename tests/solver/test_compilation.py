@@ -7,6 +7,7 @@ import pytest
 from support import Population, finish, start_python
 
 import infimum as im
+from infimum.base import xla
 from infimum.solver import host_loop
 
 CALLS = """
@@ -24,8 +25,9 @@ im.minimize(im.Problem(problem.fun, im.Region(box, lambda x: 0.25 - x @ x)), met
 im.minimum_interval(problem, key=0, tol=1e-2)
 print(json.dumps([events.count("cache_hits"), events.count("cache_misses")]))
 """
-# A twentieth above the counts with jaxlib 0.10.2, for each program by its name.
-BUDGETS = {"jit_exchange": 9990, "jit__kernel": 9990, "jit_on_device": 9990, "jit__stretch": 9990}
+# A twentieth above the counts with jaxlib 0.10.2, by name: the solver apart, in a box and in a region; one long
+# search; a study; and the error bar.
+BUDGETS = {"jit_exchange": [292, 648], "jit__kernel": [297], "jit_on_device": [612], "jit__stretch": [296]}
 
 
 @pytest.mark.thorough
@@ -34,9 +36,10 @@ def test_each_main_program_keeps_to_its_budget_of_kernels_and_is_found_in_the_ca
     dump = f"--xla_dump_to={tmp_path / 'dump'} --xla_dump_hlo_as_text"
     first, second = (json.loads(finish(start_python("-c", CALLS, "None", **cache, XLA_FLAGS=dump))) for _ in range(2))
     assert first[1] > 5 and second == [sum(first), 0]
-    for name, budget in BUDGETS.items():
+    for name, budgets in BUDGETS.items() if xla.HAS_KERNEL_MARK else ():
         programs = sorted((tmp_path / "dump").glob(f"*.{name}.cpu_after_optimizations.txt"))
-        assert 0 < programs[0].read_text().count(" fusion(") <= budget, name
+        counts = [program.read_text().count(" fusion(") for program in programs]
+        assert all(0 < count <= budget for count, budget in zip(counts, budgets, strict=True)), (name, counts)
 
 
 @pytest.mark.parametrize(("method", "block"), [(im.QuasiNewton(), 7), (Population(), 20), (None, 7)], ids=repr)

@@ -40,6 +40,7 @@ def test_the_same_with_the_default(name):
 
 
 @pytest.mark.parametrize("seed", [seed if seed < 4 else thorough(seed) for seed in range(2 * len(PARTS))])
+@pytest.mark.filterwarnings("ignore:The answer may be wrong")  # In float64, plain jit gets some of these wrong.
 def test_random_objectives(seed):
     first, second = PARTS[seed % len(PARTS)], PARTS[np.random.default_rng(seed).choice([0, 1, 2, 4, 7])]
     check(lambda x: first(second(x)) @ MATRIX[1], (), im.SolisWets(), max_evals=20_000)
