@@ -1,6 +1,7 @@
 """All that a search asks of a method. docs/adding-a-method.md explains it to users."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ class Stepper(Node, Deferrable, abc.ABC):
     _declared: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        if isinstance(vars(cls).get("block"), int) and "block" in cls.__dataclass_fields__:
+        if isinstance(vars(cls).get("block"), int) and any(field.name == "block" for field in dataclasses.fields(cls)):
             cls.__annotations__.setdefault("block", int)  # Or the parent's default would win.
         if "block" in cls.__annotations__ and isinstance(vars(cls).get("block"), int | None):
             cls.block = static(default=vars(cls).get("block"))  # It sets shapes, so it could never be traced.
