@@ -95,6 +95,7 @@ def test_export_with_a_symbolic_batch():
 MESHES = """
 import jax, jax.numpy as jnp, numpy as np, infimum as im
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from infimum.base.xla import HAS_EMPTY_SHARD_MAP
 from infimum.studies import workers
 
 box, centres = im.Box([-1, -1], [1, 1]), np.linspace(-0.5, 0.5, 64, dtype="f4")
@@ -112,7 +113,8 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     sharded = jax.device_put(centres, NamedSharding(mesh, P("d")))
     with jax.set_mesh(mesh):
         assert (studied() == usual).all() and (studied(devices=jax.devices()[2:]) == usual).all()
-        for function in (jax.vmap(solve), jax.shard_map(jax.vmap(solve), in_specs=P("d"), out_specs=P("d"))):
+        by_shard = jax.shard_map(jax.vmap(solve), in_specs=P("d"), out_specs=P("d"), check_vma=HAS_EMPTY_SHARD_MAP)
+        for function in (jax.vmap(solve), by_shard):
             program = jax.jit(function).lower(sharded).compile()
             found = program(sharded)
             assert found.sharding.spec == P("d") and "all-gather" not in program.as_text()

@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec
 from infimum.base.arrays import repeat, select
 from infimum.base.checks import is_tracing
 from infimum.base.settings import is_straight, straight
-from infimum.base.xla import one_matrix_at_a_time
+from infimum.base.xla import HAS_EMPTY_SHARD_MAP, one_matrix_at_a_time
 
 T = TypeVar("T")
 Form = Literal["cpu", "accelerator", "either"]
@@ -46,7 +46,7 @@ def in_form(form: Form, compute: Callable[[], T]) -> T:
 
 def on_each_shard(compute: Callable[[], T]) -> T:
     """``compute()``, which inside a user's ``shard_map`` need not say which of a loop's values differ by shard."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not (HAS_EMPTY_SHARD_MAP and jax.sharding.get_abstract_mesh().manual_axes):
         return compute()
     unchecked = jax.shard_map(compute, in_specs=(), out_specs=PartitionSpec(), axis_names=set(), check_vma=False)
     traced, shapes = jax.make_jaxpr(unchecked, return_shape=True)()

@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 # The mark of ``as_one_kernel`` is no public interface, so it is used only where it gains and was tested.
 HAS_KERNEL_MARK = jaxlib.__version__ == "0.10.2"
+# Later versions refuse a ``shard_map`` over no axis.
+HAS_EMPTY_SHARD_MAP = jax.__version__.startswith("0.10.")
 _HAS_OLD_EMITTERS = jaxlib.__version__.startswith("0.10.")
 _HARMFUL_TO_LANES = (
     "cse_barrier_expander",  # Barriers must outlive fusion.
