@@ -41,7 +41,9 @@ LAYERS = [
     {"storage"},
     {"solver"},
     {"studies"},
-    {"error_bar"},
+    {"error_bar", "proof"},
+    {"fitting"},
+    {"benchmarks"},
     {"plot", "interop"},
     {"cli", "experiments", "__main__", "__init__"},
 ]
