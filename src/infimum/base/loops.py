@@ -4,6 +4,7 @@ An accelerator's host must wait for the test of any loop whose length the compil
 So there, steps run in stretches of a fixed length, and those past the end are masked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
@@ -13,7 +14,8 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from infimum.base.arrays import repeat, select
-from infimum.base.checks import is_tracing
+from infimum.base.checks import is_traced, is_tracing
+from infimum.base.deferred import deferred
 from infimum.base.settings import is_straight, straight
 from infimum.base.xla import HAS_EMPTY_SHARD_MAP, one_matrix_at_a_time
 
@@ -34,14 +36,34 @@ def form_for(*inputs: Any) -> Form:
     return "cpu" if device.platform == "cpu" else "accelerator"
 
 
-def in_form(form: Form, compute: Callable[[], T]) -> T:
-    """Trace ``compute`` in a form; or in both, of which the compiler keeps the one for its platform."""
+def in_form(form: Form, compute: Callable[..., T], *inputs: Any) -> T:
+    """Trace ``compute(*inputs)`` in a form; or in both, of which the compiler keeps the one for its platform."""
     if form == "either":
-        return lax.platform_dependent(
-            cpu=lambda: in_form("cpu", compute), default=lambda: in_form("accelerator", compute)
-        )
+        return _in_either_form(compute, inputs)
+    bound = functools.partial(compute, *inputs)
     with straight(form == "accelerator"):
-        return on_each_shard(lambda: one_matrix_at_a_time(compute) if form == "cpu" else compute())
+        return on_each_shard(lambda: one_matrix_at_a_time(bound) if form == "cpu" else bound())
+
+
+def _in_either_form(compute: Callable[..., T], inputs: Any) -> T:
+    """The form for another platform than the default one is seldom needed, so it waits until then if it can."""
+    (leaves, structure), is_cpu = jax.tree.flatten(inputs), jax.default_backend() == "cpu"
+
+    def flat(is_cpu: bool, *leaves: Any) -> T:
+        return in_form("cpu" if is_cpu else "accelerator", compute, *jax.tree.unflatten(structure, leaves))
+
+    traced, shapes = jax.make_jaxpr(functools.partial(flat, is_cpu), return_shape=True)(*leaves)
+
+    def usual(*leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
+
+    def other(*leaves: Any) -> Any:
+        return jax.tree.leaves(flat(not is_cpu, *leaves))
+
+    can_wait = not (traced.effects or is_traced(traced.consts)) and jax.sharding.get_abstract_mesh().empty
+    unusual = functools.partial(deferred, other, traced.out_avals) if can_wait else other
+    cpu, default = (usual, unusual) if is_cpu else (unusual, usual)
+    return jax.tree.unflatten(jax.tree.structure(shapes), lax.platform_dependent(*leaves, cpu=cpu, default=default))
 
 
 def on_each_shard(compute: Callable[[], T]) -> T:
@@ -61,4 +83,10 @@ def steps_while(is_going: Callable[[T], Array], step: Callable[[T], T], value: T
     def stretch(value: T) -> T:
         return repeat(STRETCH, lambda _, value: select(is_going(value), step(value), value), value, unroll)
 
-    return lax.while_loop(is_going, stretch if is_straight() else step, value)
+    return lax.while_loop(lambda value: infimum_may_overrun(is_going(value)), stretch if is_straight() else step, value)
+
+
+@jax.jit
+def infimum_may_overrun(is_going: Array) -> Array:
+    """A loop's test, after which more turns do no harm if they are thrown away. The engine knows it by its name."""
+    return is_going

@@ -6,9 +6,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from infimum.base.arrays import at_most_once
 
 # Reductions are unrolled in groups of this size; XLA stops fusing at about 15 slices.
 _GROUP = 12
@@ -21,9 +24,21 @@ HIDDEN_ONE: contextvars.ContextVar[Array | None] = contextvars.ContextVar("hidde
 def stored(array: Any) -> Any:
     """The array, computed once. By default XLA drops barriers before it fuses, but it repeats no division."""
     one = HIDDEN_ONE.get()
-    if one is None or not jnp.issubdtype(array.dtype, jnp.floating):
-        return lax.optimization_barrier(array)
-    return array / one.astype(array.dtype)
+    if one is not None and jnp.issubdtype(array.dtype, jnp.floating):
+        return array / one.astype(array.dtype)
+    return _fenced(array)
+
+
+def _fenced(array: Any) -> Any:
+    """The array behind a barrier that lasts."""
+    one = HIDDEN_ONE.get()
+    return lax.optimization_barrier(array) if one is None else _through_an_idle_loop(one, array)
+
+
+@jax.jit
+def _through_an_idle_loop(one: Array, array: Any) -> Any:
+    """XLA fuses nothing across a loop, even one that takes no turn. It takes longer to compile than a division."""
+    return at_most_once(one > 1, lambda _, array: lax.optimization_barrier(array), array)
 
 
 class Value(NamedTuple):
@@ -167,12 +182,11 @@ def stored_whole(array: Array) -> Array:
     LLVM turns "keep the old value unless ..." into a masked store, which on AMD cores costs
     several times a plain one.
     """
-    if HIDDEN_ONE.get() is not None:
-        return array
     if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fi" or array.dtype.itemsize < 4:
         return array
-    bits = lax.bitcast_convert_type(array, f"int{8 * array.dtype.itemsize}")
-    return lax.bitcast_convert_type(bits ^ lax.optimization_barrier(np.zeros((), bits.dtype)), array.dtype)
+    bits, one = lax.bitcast_convert_type(array, f"int{8 * array.dtype.itemsize}"), HIDDEN_ONE.get()
+    zero = lax.optimization_barrier(np.zeros((), bits.dtype)) if one is None else (one - 1).astype(bits.dtype)
+    return lax.bitcast_convert_type(bits ^ zero, array.dtype)
 
 
 def stored_in_order(array: Array) -> Array:
@@ -180,7 +194,7 @@ def stored_in_order(array: Array) -> Array:
 
     Arithmetic that reads with a stride runs its last lanes as scalars, and may round them differently.
     """
-    return lax.optimization_barrier(array.reshape(array.size)).reshape(array.shape)
+    return _fenced(array.reshape(array.size)).reshape(array.shape)
 
 
 def choose(condition: Array, yes: Array, no: Array) -> Array:

@@ -5,142 +5,42 @@ a function one operation at a time instead, and hands to ``vmap`` those that it 
 If some operation is not known to be pure, it hands over the whole function.
 """
 
-import dataclasses
-import itertools
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
-from infimum.base import jaxprs
-from infimum.base.arrays import smaller
+from infimum.base.arrays import at_most_once
 from infimum.base.draws import KERNELS
 from infimum.batching import lane_rules as rules
-from infimum.batching.fusion import Operation, values_to_store
-from infimum.batching.known import CALLS, EXACT, is_known
+from infimum.batching.fusion import values_to_store
+from infimum.batching.known import is_known
 from infimum.batching.lane_rules import Value
-from infimum.batching.trigonometry import PRECISIONS, QUARTER_TURNS, sine
+from infimum.batching.program import Loop, Program, Step, is_sine, operation_of, while_inputs
+from infimum.batching.trigonometry import QUARTER_TURNS, sine
 
-# Above these many multiplications a run, a matrix product goes to the BLAS kernel.
-_SHARED_PRODUCT, _OWN_PRODUCT = 150, 100_000
-_KERNEL_COST = 80
-# A tile is compiled with no hoisting to guard against, and chooses for itself what to store.
-_GUARDS = ("infimum_pinned", "infimum_stored")
-
-
-@dataclasses.dataclass
-class _Step:
-    eqn: Any
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
-
-    @property
-    def name(self) -> str:
-        return _name(self.eqn)
-
-
-def _name(eqn: Any) -> str:
-    # Under a vmap, a kernel's arguments may lie along different axes. Then it is an ordinary call.
-    is_kernel = eqn.params.get("name") in KERNELS and all(
-        v.aval.shape in ((), eqn.outvars[0].aval.shape) for v in eqn.invars
-    )
-    return str(eqn.params["name"] if is_kernel else eqn.primitive.name)
-
-
-def _is_idle(eqn: Any) -> bool:
-    """A guard, or the cast that ``shard_map`` puts on a constant, which would change how XLA fuses."""
-    is_cast = eqn.primitive.name == "reshard" and not any(eqn.outvars[0].aval.sharding.spec)
-    return is_cast or eqn.params.get("name") in _GUARDS
-
-
-class Program:
-    """A jaxpr with its calls inlined, repeats merged and dead code dropped."""
-
-    def __init__(self, closed: Any) -> None:
-        self._numbers = itertools.count()
-        self._seen: dict[Any, Any] = {}
-        self.constants: dict[int, Any] = {}
-        self.steps: list[_Step] = []
-        self.inputs = [next(self._numbers) for _ in getattr(closed, "jaxpr", closed).invars]
-        self.results = self._inline(closed, self.inputs)
-        needed, kept = set(self.results), []
-        for step in reversed(self.steps):
-            if step.eqn.effects or needed.intersection(step.outputs):
-                needed.update(step.inputs)
-                kept.append(step)
-        self.steps = kept[::-1]
-
-    def _constant(self, value: Any, identity: Any) -> int:
-        number: int = self._seen.setdefault(identity, next(self._numbers))
-        self.constants[number] = value
-        return number
-
-    def _inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            is_array = isinstance(value, jax.Array)
-            numbers[var] = self._constant(value if is_array else np.asarray(value, var.aval.dtype), id(value))
-
-        def read(var: Any) -> int:
-            if not isinstance(var, Literal):
-                return numbers[var]
-            value = np.asarray(var.val, getattr(var.aval, "dtype", None))
-            return self._constant(value, (value.tobytes(), value.dtype, value.shape))
-
-        for eqn in jaxpr.eqns:
-            arguments = tuple(map(read, eqn.invars))
-            if _is_idle(eqn):
-                outputs: Sequence[int] = arguments
-            elif _name(eqn) in CALLS:
-                outputs = self._inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], arguments)
-            else:
-                is_plain = eqn.primitive.name in (*rules.ELEMENTWISE, *rules.SHAPE_RULES, *rules.COMBINERS)
-                identity = (eqn.primitive.name, arguments, repr(eqn.params)) if is_plain else object()
-                if identity not in self._seen:
-                    self._seen[identity] = tuple(next(self._numbers) for _ in eqn.outvars)
-                    self.steps.append(_Step(eqn, arguments, self._seen[identity]))
-                outputs = self._seen[identity]
-            numbers.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(var) for var in jaxpr.outvars]
-
-    def batched(self, inputs: Sequence[bool]) -> set[int]:
-        """The values that depend on a batched input."""
-        found = set(itertools.compress(self.inputs, inputs))
-        for step in self.steps:
-            if found.intersection(step.inputs):
-                found.update(step.outputs)
-        return found
+_MAY_OVERRUN = "infimum_may_overrun"
 
 
 class Lanes:
-    """Batches functions over a tile of ``width`` runs.
-
-    After use, ``position_matters`` says whether some kernel might round differently in
-    different lanes, ``work`` roughly counts the operations of one run, and ``looped`` those of them in while loops.
-    """
+    """Batches functions over a tile of ``width`` runs."""
 
     def __init__(self, width: int) -> None:
-        self.width, self.position_matters, self.work, self.looped = width, False, 0, 0
+        self.width = width
 
     def map(self, function: Callable[..., Any], *args: Any) -> Any:
         """``jax.vmap(function, in_axes=-1, out_axes=-1)(*args)``."""
         one_run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args)
         closed, shape = jax.make_jaxpr(function, return_shape=True)(*one_run)
         if not is_known(closed):
-            self.position_matters, self.work = True, self.work + jaxprs.work(closed)
             return jax.vmap(function, -1, -1)(*args)
         try:
             results = self._run(Program(closed), [Value(leaf, True) for leaf in jax.tree.leaves(args)])
         except Exception as error:  # A later JAX may change its jaxprs; vmap is slower but right.
             warnings.warn(f"Falling back on jax.vmap, which is slower: {error!r}", stacklevel=2)
-            self.position_matters = True
             return jax.vmap(function, -1, -1)(*args)
         return jax.tree.unflatten(jax.tree.structure(shape), [value.spread(self.width) for value in results])
 
@@ -149,7 +49,7 @@ class Lanes:
         values.update(zip(program.inputs, inputs, strict=True))
         batched = program.batched([value.batched for value in inputs])
         steps = [step for step in program.steps if batched.intersection(step.inputs)]
-        stored = values_to_store([_operation(step, batched) for step in steps], program.results)
+        stored = values_to_store([operation_of(step, batched) for step in steps], program.results)
         for step in program.steps:
             arguments = [values[number] for number in step.inputs]
             is_batched = any(value.batched for value in arguments)
@@ -160,18 +60,14 @@ class Lanes:
                 values[number] = Value(rules.stored(array) if number in stored else array, is_batched)
         return [values[number] for number in program.results]
 
-    def _apply(self, step: _Step, inputs: list[Value], batched: set[int]) -> Sequence[Any]:
+    def _apply(self, step: Step, inputs: list[Value], batched: set[int]) -> Sequence[Any]:
         name, params, width = step.name, step.eqn.params, self.width
-        operation = _operation(step, batched)
-        largest = max(math.prod(getattr(var.aval, "shape", ())) for var in (*step.eqn.invars, *step.eqn.outvars))
-        self.work += operation.cost * largest
         if name in KERNELS:
             shape = step.eqn.outvars[0].aval.shape
             return KERNELS[name](*[value.spread(width, shape) for value in inputs])
-        self.position_matters |= _computes_with_complex(step)
-        if operation.kind != "opaque":
+        if operation_of(step, batched).kind != "opaque":
             return [self._apply_known(step, inputs, tuple(step.eqn.outvars[0].aval.shape))]
-        if _is_sine(step):
+        if is_sine(step):
             return [sine(inputs[0].array, QUARTER_TURNS[name])]
         if name == "optimization_barrier":
             return [rules.stored(value.spread(width)) for value in inputs]
@@ -190,14 +86,11 @@ class Lanes:
             branches = [self._run(Program(branch), inputs[1:]) for branch in params["branches"]]
             outputs = [[case.spread(width) for case in cases] for cases in zip(*branches, strict=True)]
             return [lax.select_n(jnp.broadcast_to(inputs[0].array, cases[0].shape), *cases) for cases in outputs]
-        if name == "dot_general":
-            self.work += rules.contraction_work(inputs[0], inputs[1], params["dimension_numbers"]) // 2
-        self.position_matters |= name not in EXACT
         axes = [-1 if value.batched else None for value in inputs]
         arrays = [rules.stored_in_order(value.array) if value.batched else value.array for value in inputs]
         return list(map(rules.stored_in_order, jax.vmap(lambda *arrays: _bind(step, arrays), axes, -1)(*arrays)))
 
-    def _apply_known(self, step: _Step, inputs: list[Value], shape: tuple[int, ...]) -> Any:
+    def _apply_known(self, step: Step, inputs: list[Value], shape: tuple[int, ...]) -> Any:
         name, params, width = step.name, step.eqn.params, self.width
         if name in rules.ELEMENTWISE:
             is_scalar = [not value.batched and value.shape == () for value in inputs]
@@ -212,12 +105,15 @@ class Lanes:
             return rules.fold(inputs[0].array, params["axes"], rules.COMBINERS[name])
         if name == "reduce":
             return rules.fold(inputs[0].spread(width), params["dimensions"], params["computation"])
-        self.work += 2 * rules.contraction_work(inputs[0], inputs[1], params["dimension_numbers"])
         return rules.contract(inputs[0], inputs[1], params["dimension_numbers"], shape, width)
 
     def _scan(self, params: dict[str, Any], inputs: list[Value]) -> list[Any]:
-        body, first, last = Program(params["jaxpr"]), params["num_consts"], params["num_consts"] + params["num_carry"]
-        fixed, rows = inputs[:first], inputs[last:]
+        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+        fixed, rows, (body, varies, *_) = (
+            inputs[:first],
+            inputs[last:],
+            Loop.of_scan(params, [v.batched for v in inputs]),
+        )
 
         def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
             sliced = [Value(array, value.batched) for array, value in zip(row, rows, strict=True)]
@@ -226,7 +122,6 @@ class Lanes:
                 value.spread(self.width) for value in found[len(carry) :]
             ]
 
-        varies = _varying(body, fixed, inputs[first:last], rows)
         options = {name: params[name] for name in ("length", "reverse", "unroll")}
         carry, outputs = lax.scan(
             turn, self._arrays(inputs[first:last], varies), [row.array for row in rows], **options
@@ -238,16 +133,8 @@ class Lanes:
 
     def _while(self, params: dict[str, Any], inputs: list[Value]) -> list[Any]:
         """Loop until no run needs another turn; a run that does not keeps its values."""
-        test, body = Program(params["cond_jaxpr"]), Program(params["body_jaxpr"])
-        split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        for_test, for_body, first = inputs[: split[0]], inputs[split[0] : split[1]], inputs[split[1] :]
-
-        # A counter that all runs share stays shared, and then no run needs a mask.
-        varies = _varying(body, for_body, first, [])
-        is_masked = test.results[0] in test.batched([value.batched for value in for_test] + varies)
-        # A loop that is already under a vmap has a test for each row of its values.
-        is_masked |= params["cond_jaxpr"].out_avals[0].shape != ()
-        varies = [is_masked or flag for flag in varies]
+        body, varies, test, is_masked = Loop.of_while(params, [value.batched for value in inputs])
+        for_test, for_body, first = while_inputs(params, inputs)
 
         def as_values(arrays: Sequence[Any]) -> list[Value]:
             return list(map(Value, arrays, varies))
@@ -256,67 +143,33 @@ class Lanes:
             going = self._run(test, for_test + as_values(arrays))[0]
             return going.spread(self.width) if is_masked else going.array, arrays
 
-        def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-            (going, old), fixed = carry, [value.array for value in for_body]
+        def stepped(going: Any, old: list[Any]) -> tuple[Any, list[Any], list[Any]]:
+            fixed = [value.array for value in for_body]
             if rules.HIDDEN_ONE.get() is not None:  # Then XLA would hoist work out of a loop that is there to skip it.
                 going, old, fixed = lax.optimization_barrier((going, old, fixed))
             fixed = [Value(array, value.batched) for array, value in zip(fixed, for_body, strict=True)]
-            new = self._arrays(self._run(body, fixed + as_values(old)), varies)
-            return with_test([rules.choose(going, *pair) for pair in zip(new, old, strict=True)] if is_masked else new)
+            return going, old, self._arrays(self._run(body, fixed + as_values(old)), varies)
 
-        outside = self.work - self.looped
-        last = lax.while_loop(lambda carry: jnp.any(carry[0]), turn, with_test(self._arrays(first, varies)))[1]
-        self.looped = self.work - outside
+        def chosen(mask: Any, new: list[Any], old: list[Any]) -> list[Any]:
+            return [rules.choose(mask, *pair) for pair in zip(new, old, strict=True)]
+
+        def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            going, old, new = stepped(*carry)
+            return with_test(chosen(going, new, old) if is_masked else new)
+
+        def overrun(carry: tuple[Any, list[Any], list[Any]]) -> tuple[Any, list[Any], list[Any]]:
+            """All runs go on, and each is set aside as it ends, which spares a copy and a mask at every turn."""
+            going, _, new = stepped(*carry[:2])
+            ends = going & ~with_test(new)[0]
+            return going & ~ends, new, at_most_once(jnp.any(ends), lambda _, kept: chosen(ends, new, kept), carry[2])
+
+        start = with_test(self._arrays(first, varies))
+        may_overrun = any(eqn.params.get("name") == _MAY_OVERRUN for eqn in params["cond_jaxpr"].eqns)
+        change: Any = overrun if is_masked and may_overrun else turn
+        last = lax.while_loop(lambda c: jnp.any(c[0]), change, (*start, start[1]) if change is overrun else start)[-1]
         return [value.spread(self.width) for value in as_values(last)]
 
 
-def _varying(body: Program, before: list[Value], carry: list[Value], after: list[Value]) -> list[bool]:
-    """Which of a loop's carried values come to differ by run."""
-    varies = [value.batched for value in carry]
-    while True:
-        batched = body.batched([v.batched for v in before] + varies + [v.batched for v in after])
-        following = [old or result in batched for old, result in zip(varies, body.results, strict=False)]
-        if following == varies:
-            return varies
-        varies = following
-
-
-def _bind(step: _Step, arrays: Sequence[Any]) -> Sequence[Any]:
+def _bind(step: Step, arrays: Sequence[Any]) -> Sequence[Any]:
     result = step.eqn.primitive.bind(*arrays, **step.eqn.params)
     return result if step.eqn.primitive.multiple_results else [result]
-
-
-def _computes_with_complex(step: _Step) -> bool:
-    """Complex arrays are read with a stride, so their last lanes may be left to scalar code."""
-    dtypes = (getattr(var.aval, "dtype", None) for var in step.eqn.outvars)
-    return step.name not in ("complex", "optimization_barrier") and any(
-        d in (np.complex64, np.complex128) for d in dtypes
-    )
-
-
-def _is_sine(step: _Step) -> bool:
-    aval = step.eqn.outvars[0].aval if step.name in QUARTER_TURNS else None
-    return aval is not None and aval.size > 0 and aval.dtype in PRECISIONS
-
-
-def _operation(step: _Step, batched: set[int]) -> Operation:
-    """How the interpreter will treat a step."""
-    name, params = step.name, step.eqn.params
-    avals = [var.aval for var in (*step.eqn.invars, *step.eqn.outvars)]
-    shapes = [getattr(aval, "shape", (0,)) for aval in avals]
-    kind: Any = "opaque"
-    size = math.prod(shapes[-1])
-    if all(math.prod(shapes[i]) and isinstance(aval.dtype, np.dtype) for i, aval in enumerate(avals)):
-        keeps_width = name != "bitcast_convert_type" or shapes[0] == shapes[1]
-        if (name in rules.ELEMENTWISE and keeps_width) or name in (*rules.SHAPE_RULES, *KERNELS):
-            kind = "opaque" if _is_sine(step) else "fused"
-        elif name in rules.COMBINERS or (name == "reduce" and params.get("computation") is smaller):
-            kind = "reduction"
-        elif name == "dot_general" and len({aval.dtype for aval in avals}) == 1 and avals[0].dtype.kind == "f":
-            left, right = (Value(np.broadcast_to(0, shape), False) for shape in shapes[:2])
-            size = rules.contraction_work(left, right, params["dimension_numbers"])
-            if size <= (_OWN_PRODUCT if batched.issuperset(step.inputs) else _SHARED_PRODUCT):
-                kind = "reduction"
-    reread = frozenset(n for n, shape in zip(step.inputs, shapes, strict=False) if math.prod(shape) < size)
-    cost = 0 if name in rules.SHAPE_RULES else _KERNEL_COST if name in KERNELS else rules.ELEMENTWISE.get(name, 1)
-    return Operation(kind, tuple(n for n in step.inputs if n in batched), step.outputs, cost, reread)

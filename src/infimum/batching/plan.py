@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from infimum.base import xla
 from infimum.base.machine import memory_limit
 from infimum.base.settings import Context, is_straight, straight
+from infimum.batching.cost import Cost
 from infimum.batching.lanes import Lanes
 from infimum.batching.tile import NO_RUN, Job, Tile, run_tile
 
@@ -171,18 +172,16 @@ def make_plan(job: Job, devices: Sequence[Any], width: int | None) -> Plan:
 def _cached_plan(
     structure: Any, shapes: Any, devices: tuple[Any, ...], width: int | None, is_accelerated: bool, context: Context
 ) -> Plan:
-    job, probe = structure.unflatten(shapes), Lanes(2)
-    on_host, objective_work = False, 0
+    job, probe, on_host, objective_work = structure.unflatten(shapes), Cost(), False, 0
 
     def trial_run(job: Job) -> Any:
-        nonlocal on_host, objective_work
+        nonlocal probe, on_host, objective_work
         problem, lane = job.search.problem, job.new_lane(jax.numpy.int32(0))
         # Batched, such an objective would get surplus calls, or give other values.
         on_host = problem.host is not None or problem.is_serial
         if not on_host:
             objective_work = problem.profile().work
-            twice = jax.tree.map(lambda a: jax.numpy.stack([a, a], -1), (lane, job.own()))
-            probe.map(lambda lane, own: job.with_own(own).advance(lane), *twice)
+            probe = Cost.of(jax.make_jaxpr(lambda lane, own: job.with_own(own).advance(lane))(lane, job.own()))
         return lane, job.result(lane)
 
     with straight(False):

@@ -172,7 +172,9 @@ def _scrambled(task: Task) -> Task:
 @functools.partial(xla.jit, static_argnames="form")
 def _at_once(task: Task, form: Form) -> Interval:
     task = _scrambled(task)
-    return _result(task, in_form(form, lambda: advanced(task, first_course(task), integer(checks.MAX_COUNT))))
+    return _result(
+        task, in_form(form, lambda task: advanced(task, first_course(task), integer(checks.MAX_COUNT)), task)
+    )
 
 
 def _stretch(task: Task, course: Course, until: Array, form: Form) -> tuple[Course, Array]:

@@ -16,7 +16,8 @@ from infimum.base.loops import Form, form_for, in_form, steps_while
 from infimum.base.settings import is_straight
 from infimum.base.xla import Tuning
 from infimum.batching.under_vmap import on_lanes_if_batched, on_shards_if_batched
-from infimum.search.run import Run
+from infimum.search.protocol import blank_trial
+from infimum.search.run import Run, Trial
 from infimum.search.search import Search
 from infimum.search.state import State, digest
 from infimum.search.status import Status
@@ -31,15 +32,27 @@ _CALLBACK_SHARE = 1 / 16
 _THREADED_WORK = 400_000
 
 
-def _advanced(search: Search, key: Array, run: Run, until: Any) -> Run:
-    """The run once it has ended, or made ``until`` evaluations."""
+def _advanced(search: Search, key: Array, run: Run, until: Any, is_new: bool = False) -> Run:
+    """The run once it has ended, or made ``until`` evaluations. A new one has evaluated nothing."""
     words = key_words(key)
 
     def is_going(run: Run) -> Array:
         return search.is_running(run) & (run.nfev < until)
 
+    def is_opening(run: Run) -> Array:
+        return is_going(run) & run.is_opening
+
+    def attempt(carry: tuple[Run, Trial]) -> tuple[Run, Trial]:
+        after, trial = search.open(carry[0].replace(memory=run.memory), words)
+        return after.replace(memory=None), trial
+
     # Two loops, so that the long one carries no code for starting.
-    opened = lax.while_loop(lambda run: is_going(run) & run.is_opening, lambda run: search.open(run, words)[0], run)
+    if is_new:  # Its memory follows from the last trial alone, and would cost the loop a kernel for each array.
+        blank = blank_trial(search.method, search.problem, run.best, search.method.block)
+        opened, trial = lax.while_loop(lambda c: is_opening(c[0]), attempt, (run.replace(memory=None), blank))
+        opened = opened.replace(memory=search.opened(run, trial).memory)
+    else:
+        opened = lax.while_loop(is_opening, lambda run: search.open(run, words)[0], run)
     return steps_while(is_going, lambda run: search.advance(run, words)[0], opened, search.unroll(run))
 
 
@@ -55,14 +68,15 @@ def solved(search: Search, key: Array, start: Array | None, state: State | None)
 
 @functools.partial(xla.jit, static_argnames="form")
 def _solved(search: Search, key: Array, start: Array | None, state: State | None, form: Form) -> State:
+    return on_shards_if_batched(lambda: in_form(_possible(search, form), _whole, search, key, start, state))
+
+
+def _whole(search: Search, key: Array, start: Array | None, state: State | None) -> State:
     def whole() -> State:
         run = search.first_run(key_words(key), start) if state is None else state.run
-        return search.state(_advanced(search, key, run, MAX_COUNT), digest(search.problem.args))
+        return search.state(_advanced(search, key, run, MAX_COUNT, state is None), digest(search.problem.args))
 
-    def in_its_form() -> State:
-        return whole() if is_straight() else on_lanes_if_batched(whole)
-
-    return on_shards_if_batched(lambda: in_form(_possible(search, form), in_its_form))
+    return whole() if is_straight() else on_lanes_if_batched(whole)
 
 
 def _stretch(search: Search, key: Array, state: State, until: Array, form: Form) -> tuple[State, Any]:

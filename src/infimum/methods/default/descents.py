@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.base.arrays import epsilon, integer, larger, real, select, smaller, when
-from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.methods.default import starts
 from infimum.methods.parts.slopes import scale_at
@@ -94,17 +93,20 @@ class Descents(Node):
             repeats=integer(0),
         )
 
-    def propose(self, domain: Domain, run: Run, random: Draws, size: int, has_gradient: bool) -> tuple[Any, Array]:
-        """The next block of the descent, or of the search for a start."""
+    @property
+    def needs_starts(self) -> Array:
+        return self.episode.scouting > 0
+
+    def propose(self, domain: Domain, run: Run, anywhere: Array, u: Array, has_gradient: bool) -> tuple[Any, Array]:
+        """The next block of the descent, or of the search for a start. ``u`` has two more numbers than ``anywhere``."""
 
         def scouts(_: Array) -> Array:
-            anywhere, u = random.each(domain.draw_start, size), random.uniform(size * len(run.best) + 2)
-            own = u[2:].reshape(size, -1)
+            own = u[2:].reshape(anywhere.shape)
             points = jnp.where(kind == Start.SHRUNK, starts.shrunk(domain, anywhere, u[:2], own), anywhere)
             return jnp.where(kind == Start.SWEPT, self.sweep.points(domain, run.best, own), points)
 
         (descent, points), kind = self.descent.propose(domain, has_gradient), self.episode.kind
-        return self.replace(descent=descent), when(self.episode.scouting > 0, scouts, points)
+        return self.replace(descent=descent), when(self.needs_starts, scouts, points)
 
     def has_enough(self, trials: Trial) -> Array:
         """Whether the block's first point makes the rest useless."""

@@ -1,10 +1,11 @@
 """The default's descent in many dimensions: L-BFGS in memory that is linear in them."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from infimum.base.arrays import epsilon, integer, larger, norm, real, select, unit, when
-from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.methods.local.optax_descent import free_gradient
 from infimum.methods.parts.bfgs import least_probe
@@ -75,16 +76,18 @@ class LimitedMemory(Node):
     def _axes(self, size: int) -> Array:
         return jnp.arange(len(self.point)) == (self.cursor + jnp.arange(size))[:, None]
 
-    def propose(
-        self, domain: Domain, run: Run, random: Draws, size: int, has_gradient: bool
-    ) -> tuple["LimitedMemory", Array]:
+    @property
+    def needs_starts(self) -> Array:
+        return self.failures >= _FAILURES
+
+    def propose(self, domain: Domain, run: Run, anywhere: Array, u: Array, has_gradient: bool) -> tuple[Any, Array]:
         """After repeated failures it starts again: from the best point if that is another's, else at random."""
 
         def restart(old: LimitedMemory) -> LimitedMemory:
-            anywhere = domain.retract(domain.draw_start(random), run.best)
-            return self.begin(domain, Trial(jnp.where(run.fun < old.value, run.best, anywhere), real(jnp.inf)))
+            start = jnp.where(run.fun < old.value, run.best, domain.retract(anywhere[0], run.best))
+            return self.begin(domain, Trial(start, real(jnp.inf)))
 
-        new = when(self.failures >= _FAILURES, restart, self)
+        new, size = when(self.needs_starts, restart, self), len(anywhere)
         powers = real([0, -2, 1, -5][:size]) if size <= 4 else jnp.linspace(5, -10.5, size)
         line = (2**powers * 0.01**new.failures)[:, None] * new.direction
         # The sum of many terms is rounded coarsely, so the probes are longer than in few dimensions.

@@ -98,15 +98,14 @@ class Portfolio(Method):
         clocks = jnp.stack([real(0), real(_HEAD_START), real(_WAIT)])
         return _Memory((self._each(begin, jnp.arange(self._count)), *populations), clocks, jnp.zeros_like(clocks))
 
-    def _descend(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
-        domain, stream = problem.domain, random.stream()
-        descents, points = self._each(
-            lambda descents, i: descents.propose(domain, run, stream(i), self._width, self.uses_gradient),
-            run.memory,
-            jnp.arange(self._count),
-        )
-        spare = [random.each(domain.draw_start, self.size % self._width)] if self.size % self._width else []
-        return descents, jnp.concatenate([points.reshape(-1, self.dim), *spare])
+    def _starts(self, problem: Problem, is_needed: Array, random: Draws) -> tuple[Array, Array]:
+        """A block of random starts, and uniform numbers for each descent. In a region they are costly to compile."""
+
+        def draw(_: Any) -> tuple[Array, Array]:
+            return random.each(problem.domain.draw_start, self.size), random.uniform(u.size).reshape(u.shape)
+
+        anywhere, u = (real(jnp.zeros(s)) for s in [(self.size, self.dim), (self._count, self._width * self.dim + 2)])
+        return when(is_needed, draw, (anywhere, u))
 
     def _descended(self, problem: Problem, run: Run, trial: Trial) -> Run:
         own = jax.tree.map(lambda a: a[: self._count * self._width].reshape(self._count, -1, *a.shape[1:]), trial)
@@ -115,15 +114,31 @@ class Portfolio(Method):
         )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
-        is_due, parts, points = is_first_least(run.memory.clocks), [], real(jnp.zeros((self.size, self.dim)))
-        for i, ask in enumerate([self._descend, self._evolution.propose, self._covariance.propose]):
-            part, points = when(
-                is_due[i],
-                lambda old, ask=ask: ask(problem, run.replace(memory=old[0]), random),  # type: ignore[misc]
-                (run.memory.parts[i], points),
+        def descend(old: Any) -> tuple[Any, Array]:
+            descents, points = self._each(
+                lambda one, anywhere, u: one.propose(problem.domain, run, anywhere, u, self.uses_gradient),
+                old[0],
+                anywhere[:used].reshape(self._count, self._width, self.dim),
+                u,
             )
-            parts.append(part)
-        return run.memory.replace(parts=tuple(parts)), points
+            return descents, jnp.concatenate([points.reshape(used, self.dim), anywhere[used:]])
+
+        def evolve(old: Any) -> tuple[Any, Array]:
+            members, points = self._evolution.challengers(problem.domain, old[0], random)
+            return members, jnp.where(members.needs_starts, anywhere, points)
+
+        def restart(old: Any) -> Any:
+            return self._covariance.restarted(problem, old, run.best, u[0, 0], anywhere[0])
+
+        (descents, members, strategy), is_due = run.memory.parts, is_first_least(run.memory.clocks)
+        used, restarts = self._count * self._width, is_due[2] & strategy.is_spent
+        scouts = is_due[0] & (jnp.any(descents.needs_starts) | (used < self.size))
+        anywhere, u = self._starts(problem, scouts | (is_due[1] & members.needs_starts) | restarts, random)
+        descents, points = when(is_due[0], descend, (descents, anywhere))
+        members, points = when(is_due[1], evolve, (members, points))
+        strategy = when(restarts, restart, strategy)
+        strategy, points = when(is_due[2], lambda old: self._covariance.sampled(old[0], random), (strategy, points))
+        return run.memory.replace(parts=(descents, members, strategy)), points
 
     def has_enough(self, run: Run, trials: Trial) -> Array:
         descents = jax.tree.map(lambda a: a[0], run.memory.parts[0])

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.base.arrays import integer
-from infimum.base.draws import Draws
 from infimum.methods.population.adaptation import deviations
 from infimum.methods.population.generations import Generations, Strategy
 from infimum.problem.problem import Problem
@@ -21,9 +20,9 @@ class Restarts(Generations):
         """A strategy that will begin at whatever is the best point when its first turn comes."""
         return self.start(problem, trial).replace(restarts=integer(-1), is_spent=jnp.asarray(True))
 
-    def _plan(self, restarts: Array, random: Draws) -> tuple[Array, Array, Array]:
+    def _plan(self, restarts: Array, u: Array) -> tuple[Array, Array, Array]:
         doublings = integer(sum((restarts == 3**power) * (power + 1) for power in range(10)))
-        is_local, narrower = _is_local(restarts), super()._plan(restarts, random)[1]
+        is_local, narrower = _is_local(restarts), super()._plan(restarts, u)[1]
         return ~is_local, jnp.where(is_local, narrower, jnp.where(doublings > 0, 1, _SMALL_SPREAD)), doublings
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:

@@ -10,6 +10,7 @@ from infimum.base.arrays import integer, least, pick, real, select, smaller, whe
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.methods.population.adaptation import has_collapsed, has_settled
+from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
 from infimum.search.run import Run, Trial
@@ -35,6 +36,11 @@ class _Memory(Node):
     # The means of F and CR, and each trial's own.
     means: Array
     drawn: Array
+
+    @property
+    def needs_starts(self) -> Array:
+        """Whether the population is still being filled."""
+        return self.age < self.used
 
 
 class DifferentialEvolution(Method):
@@ -87,7 +93,11 @@ class DifferentialEvolution(Method):
         )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
-        memory, domain = run.memory, problem.domain
+        memory, points = self.challengers(problem.domain, run.memory, random)
+        return memory, when(memory.needs_starts, lambda _: random.each(problem.domain.draw_start, len(points)), points)
+
+    def challengers(self, domain: Domain, memory: _Memory, random: Draws) -> tuple[_Memory, Array]:
+        """A trial for each member of the block whose turn it is."""
         (blocks, size, dim), piece = memory.points.shape[1:], memory.age % memory.used
         u, z = random.uniform((dim + 4) * size).reshape(-1, size), random.normal(3 * size).reshape(3, size)
         step = smaller(jnp.abs(memory.means[0] + _STEP_SCALE * z[0] / z[1]), 1)
@@ -112,12 +122,11 @@ class DifferentialEvolution(Method):
         if domain.bounds is not None:  # Halfway to a bound, lest the population should pile up on it.
             inside = jnp.clip(points, *domain.bounds)
             points = jnp.where(inside == points, points, inside / 2 + parents / 2)
-        points = when(memory.age < memory.used, lambda _: random.each(domain.draw_start, size), points)
         return memory.replace(drawn=jnp.stack([step, crossover])), points
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         old, blocks = run.memory, jnp.arange(len(run.memory.values))
-        is_piece, is_new, is_used = blocks == old.age % old.used, old.age < old.used, (blocks < old.used)[:, None]
+        is_piece, is_new, is_used = blocks == old.age % old.used, old.needs_starts, (blocks < old.used)[:, None]
         wins = is_piece[:, None] & ((trial.value <= old.values) | is_new)
         is_taken = (jnp.arange(2) == 0)[:, None, None, None] | is_new
         gains = pick(old.values, is_piece) - trial.value
@@ -130,9 +139,10 @@ class DifferentialEvolution(Method):
         record, found = jnp.min(jnp.where(is_used, old.values, jnp.inf)), least(trial.value)
         new = new.replace(waited=jnp.where(is_new | (found < record), 0, old.waited + 1 / real(old.used)))
 
-        # One block is a fair sample of the population's extent.
-        points = pick(new.points[0], is_piece) if len(trial.value) >= 4 else new.points[0, : self._pieces]
-        points, extent = points.reshape(-1, len(run.best)), problem.domain.extent(run.best)
+        # One block is a fair sample of the population's extent. To read it from the new table would store that twice.
+        points = jnp.where(jnp.any(wins, axis=0)[:, None], trial.point, pick(old.points[0], is_piece))
+        points = points if len(points) >= 4 else new.points[0, : self._pieces].reshape(-1, len(run.best))
+        extent = problem.domain.extent(run.best)
         reach, record = jnp.max(jnp.abs(points - points[0]), axis=0), smaller(found, record)
         is_spent = has_collapsed(jnp.max(jnp.where(is_used, new.values, -jnp.inf)) - record, record, run.fun)
         is_spent |= has_settled(reach, points[0], extent, new.waited, old.used * len(trial.value))

@@ -116,20 +116,18 @@ class Generations(Method):
             is_spent=jnp.asarray(False),
         )
 
-    def _plan(self, restarts: Array, random: Draws) -> tuple[Array, Array, Array]:
+    def _plan(self, restarts: Array, u: Array) -> tuple[Array, Array, Array]:
         """For a restart: whether it is from a uniform point, its share of the first spread, and its doublings."""
         is_global = restarts % 2 == 1
-        narrower = jnp.where(is_global | (restarts == 0), 1, _NARROWEST ** random.uniform())
+        narrower = jnp.where(is_global | (restarts == 0), 1, _NARROWEST**u)
         return is_global, narrower, jnp.where(is_global, (restarts + 1) // 2, 0)
 
-    def _restarted(self, problem: Problem, old: Strategy, best: Array, random: Draws) -> Strategy:
+    def restarted(self, problem: Problem, old: Strategy, best: Array, u: Array, anywhere: Array) -> Strategy:
+        """The next strategy, from a uniform number and a random start."""
         domain, restarts = problem.domain, old.restarts + 1
-        (is_global, narrower, doublings), fresh = (
-            self._plan(restarts, random),
-            self.start(problem, Trial(best, real(0))),
-        )
+        (is_global, narrower, doublings), fresh = self._plan(restarts, u), self.start(problem, Trial(best, real(0)))
         return fresh.replace(
-            mean=jnp.where(is_global, domain.draw_start(random), best),
+            mean=jnp.where(is_global, anywhere, best),
             units=jnp.where(is_global, _widths(domain, best), fresh.units),
             root=fresh.root * narrower,
             broods=real(1 << jnp.minimum(doublings, self.doublings)),
@@ -138,9 +136,13 @@ class Generations(Method):
         )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Strategy, Array]:
-        old = run.memory
-        if not problem.noisy:
-            old = when(old.is_spent, lambda old: self._restarted(problem, old, run.best, random), old)
+        def restart(old: Strategy) -> Strategy:
+            return self.restarted(problem, old, run.best, random.uniform(), problem.domain.draw_start(random))
+
+        return self.sampled(run.memory if problem.noisy else when(run.memory.is_spent, restart, run.memory), random)
+
+    def sampled(self, old: Strategy, random: Draws) -> tuple[Strategy, Array]:
+        """The next block of a strategy that is not spent."""
         z = random.normal(self.size * len(old.mean)).reshape(self.size, -1)
         brood = old.brood.replace(normals=self._with_piece(old.brood.normals, old.brood, z))
         return old.replace(brood=brood), old.mean + old.units * _shaped(old.root, z)
