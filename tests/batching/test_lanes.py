@@ -60,6 +60,7 @@ FUNCTIONS = {
     "while": lambda x: jax.lax.while_loop(lambda c: c[1] @ c[1] > 0.5, lambda c: (c[0] + 1, c[1] / 2), (0, x)),
     "branches": lambda x: jax.lax.switch(jnp.argmax(x[:3]), [jnp.cos, jnp.negative, jnp.zeros_like], x),
     "flags": lambda x: jax.lax.cond(x[0] > 0, lambda: x > 1, lambda: x < 0),
+    "shared branch": lambda x: jax.lax.switch(jnp.argmax(MATRIX[0, :3]), [jnp.sort, jnp.diag(x).dot, jnp.cos], x),
     "scan": lambda x: jax.lax.scan(lambda c, v: (c * v + 1, c), 0.0, x),
     "derivative": jax.grad(lambda x: jnp.sum(jax.nn.relu(x) * jnp.linalg.norm(x))),
     "solve": lambda x: jnp.linalg.solve(jnp.outer(x, x) + jnp.eye(6), x),

@@ -9,7 +9,7 @@ from infimum.base import jaxprs
 from infimum.batching import lane_rules as rules
 from infimum.batching.known import EXACT, is_known
 from infimum.batching.lane_rules import Value
-from infimum.batching.program import Loop, Program, Step, is_sine, operation_of, while_inputs
+from infimum.batching.program import Loop, Program, Step, is_sine, is_switch, operation_of, while_inputs
 
 _MOVES_ONLY = {*EXACT, "concatenate", "optimization_barrier", "stack"}
 
@@ -60,7 +60,7 @@ class Cost:
         elif step.name == "scan" and "num_carry" in params:
             loop, first = Loop.of_scan(params, flags), params["num_consts"]
             self._add(loop.body, flags[:first] + loop.varies + flags[first + len(loop.varies) :])
-        elif step.name == "cond" and flags[0]:
+        elif is_switch(step):
             for branch in params["branches"]:
                 self._add(Program(branch), flags[1:])
         elif operation.kind == "opaque":

@@ -5,6 +5,7 @@ a function one operation at a time instead, and hands to ``vmap`` those that it 
 If some operation is not known to be pure, it hands over the whole function.
 """
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from infimum.batching import lane_rules as rules
 from infimum.batching.fusion import values_to_store
 from infimum.batching.known import is_known
 from infimum.batching.lane_rules import Value
-from infimum.batching.program import Loop, Program, Step, is_sine, operation_of, while_inputs
+from infimum.batching.program import Loop, Program, Step, is_sine, is_switch, operation_of, while_inputs
 from infimum.batching.trigonometry import QUARTER_TURNS, sine
 
 _MAY_OVERRUN = "infimum_may_overrun"
@@ -82,9 +83,11 @@ class Lanes:
             return self._while(params, inputs)
         if name == "scan" and "num_carry" in params:
             return self._scan(params, inputs)
-        if name == "cond" and inputs[0].batched:
-            branches = [self._run(Program(branch), inputs[1:]) for branch in params["branches"]]
-            outputs = [[case.spread(width) for case in cases] for cases in zip(*branches, strict=True)]
+        if is_switch(step) and not inputs[0].batched:
+            cases = [functools.partial(self._branch, Program(branch), inputs[1:]) for branch in params["branches"]]
+            return lax.switch(inputs[0].array, cases)
+        if is_switch(step):
+            outputs = zip(*(self._branch(Program(branch), inputs[1:]) for branch in params["branches"]), strict=True)
             return [lax.select_n(jnp.broadcast_to(inputs[0].array, cases[0].shape), *cases) for cases in outputs]
         axes = [-1 if value.batched else None for value in inputs]
         arrays = [rules.stored_in_order(value.array) if value.batched else value.array for value in inputs]
@@ -106,6 +109,9 @@ class Lanes:
         if name == "reduce":
             return rules.fold(inputs[0].spread(width), params["dimensions"], params["computation"])
         return rules.contract(inputs[0], inputs[1], params["dimension_numbers"], shape, width)
+
+    def _branch(self, branch: Program, inputs: list[Value]) -> list[Any]:
+        return [value.spread(self.width) for value in self._run(branch, inputs)]
 
     def _scan(self, params: dict[str, Any], inputs: list[Value]) -> list[Any]:
         first, last = params["num_consts"], params["num_consts"] + params["num_carry"]

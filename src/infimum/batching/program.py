@@ -45,7 +45,9 @@ def _name(eqn: Any) -> str:
 
 
 def _is_idle(eqn: Any) -> bool:
-    """A guard, or the cast that ``shard_map`` puts on a constant, which would change how XLA fuses."""
+    """A guard, the cast that ``shard_map`` puts on a constant, or ``diag``'s empty pad. All change how XLA fuses."""
+    if eqn.primitive.name == "pad":
+        return not np.any(eqn.params["padding_config"])
     is_cast = eqn.primitive.name == "reshard" and not any(eqn.outvars[0].aval.sharding.spec)
     return is_cast or eqn.params.get("name") in _GUARDS
 
@@ -88,7 +90,7 @@ class Program:
         for eqn in jaxpr.eqns:
             arguments = tuple(map(read, eqn.invars))
             if _is_idle(eqn):
-                outputs: Sequence[int] = arguments
+                outputs: Sequence[int] = arguments[: len(eqn.outvars)]
             elif _name(eqn) in CALLS:
                 outputs = self._inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], arguments)
             else:
@@ -147,6 +149,11 @@ def _varying(body: Program, before: list[bool], varies: list[bool], after: list[
         if following == varies:
             return varies
         varies = following
+
+
+def is_switch(step: Step) -> bool:
+    """A choice among branches by a value, and not by the platform."""
+    return step.name == "cond" and not step.eqn.params.get("branches_platforms")
 
 
 def is_sine(step: Step) -> bool:

@@ -5,13 +5,12 @@ of Jastrebski and Arnold (2006) and the growing restarts of Auger and Hansen (20
 """
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from infimum.base import checks
-from infimum.base.arrays import dot, epsilon, integer, norm, put, real, select, when
+from infimum.base.arrays import dot, epsilon, integer, norm, pick, put, real, repeat, select, when
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.methods.population.adaptation import Rates, has_settled, log_weights, ranks_among, widened
@@ -134,11 +133,10 @@ class CovarianceSearch(Method):
         )
         is_complete = memory.count == memory.strategy.size
 
-        def ranks(keys: Array) -> Array:  # In a batch, runs in mid-generation would lengthen its loop.
-            return ranks_among(keys, jnp.where(is_complete, memory.count, 0), self.population or 0)
-
         def next_generation(carry: tuple[_Strategy, Array]) -> tuple[_Strategy, Array]:
-            strategy, best = _adapted(memory, ranks), carry[1]
+            # In a batch, runs in mid-generation would lengthen its loops.
+            whole = memory.replace(strategy=carry[0], count=jnp.where(is_complete, memory.count, 0))
+            strategy, best = _adapted(whole, self.population or 0), carry[1]
             if problem.domain.has_integers:
                 strategy = strategy.replace(root=widened(strategy.root, problem.domain.grain(best) / memory.extent))
             if problem.noisy:
@@ -157,8 +155,17 @@ def usual_population(dim: int) -> int:
     return 4 + int(3 * math.log(dim))
 
 
-def _adapted(memory: _Memory, ranks: Callable[[Array], Array]) -> _Strategy:
-    """The strategy after one generation."""
+def _adapted(memory: _Memory, piece: int) -> _Strategy:
+    """The strategy after one generation. It goes ``piece`` trials at a time, since most of the room is seldom used."""
+
+    def ranks(keys: Array) -> Array:
+        return ranks_among(keys, memory.count, piece)
+
+    def add(turn: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_due = jnp.arange(len(z) // piece) == turn
+        shift, moment = rates.sums(*(pick(a.reshape(-1, piece, *a.shape[1:]), is_due) for a in (good, bad, z)))
+        return totals[0] + shift, totals[1] + moment
+
     old, z, dim = memory.strategy, memory.normals, len(memory.aim)
     is_used = jnp.arange(len(z)) < old.size
     lowest = jnp.min(jnp.where(is_used, memory.values, jnp.inf))
@@ -172,7 +179,7 @@ def _adapted(memory: _Memory, ranks: Callable[[Array], Array]) -> _Strategy:
     good, bad = (jnp.where(is_used, weights, 0) for weights in log_weights(order, old.size))
     good, bad = good / jnp.sum(good), bad / -jnp.sum(bad)
     rates = Rates.of(1 / jnp.sum(good**2), dim)
-    shift, moment = rates.sums(good, bad, z)
+    shift, moment = repeat(memory.count // piece, add, (jnp.zeros_like(old.mean), jnp.zeros_like(old.root)))
     root, path = rates.adapted(old.root, old.path, shift, moment)
     return old.replace(
         mean=old.mean + memory.extent * dot(old.root, shift),
