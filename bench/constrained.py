@@ -78,7 +78,6 @@ def row(number, keys, counts):
     first = time.perf_counter() - began
     results += [im.minimize(ours, key=key, **options) for key in keys[1:]]
     later = (time.perf_counter() - began - first) / max(len(keys) - 1, 1)
-    counts = counts and results[0].success
     if counts:
         counted = problem(known, lambda x: (calls.append(x.size // known.n_var), x)[1])
         preparing = sum(calls)
@@ -86,7 +85,7 @@ def row(number, keys, counts):
     theirs = [found for key in keys if (found := slsqp(known, options["target"], key))]
     cells = [sum(bool(r.success) for r in results), int(np.median([r.nfev for r in results]))]
     cells += [f"{preparing:,} + {sum(calls) - preparing:,}" if counts else "", first, later, len(theirs)]
-    return [f"g{number:02}", *cells, *(np.median(theirs, axis=0).astype(int) if theirs else ["", ""])]
+    return [f"g{number:02}", *cells, *(np.median(theirs, axis=0).astype(int) if theirs else ["not solved"] * 2)]
 
 
 if __name__ == "__main__":
