@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import is_first_least, least, real, when
+from infimum.base.arrays import least, real, smaller, when
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.methods.default.descents import Descents, is_gain
@@ -39,6 +39,12 @@ class _Memory(Node):
     parts: tuple[Any, Any, Any]
     clocks: Array
     gains: Array
+
+    @property
+    def turn(self) -> Array:
+        """The first part whose clock is earliest."""
+        first, second, third = self.clocks
+        return jnp.where(first <= smaller(second, third), 0, jnp.where(second <= third, 1, 2))
 
 
 class Portfolio(Method):
@@ -130,7 +136,7 @@ class Portfolio(Method):
         def restart(old: Any) -> Any:
             return self._covariance.restarted(problem, old, run.best, u[0, 0], anywhere[0])
 
-        (descents, members, strategy), is_due = run.memory.parts, is_first_least(run.memory.clocks)
+        (descents, members, strategy), is_due = run.memory.parts, [run.memory.turn == i for i in range(3)]
         used, restarts = self._count * self._width, is_due[2] & strategy.is_spent
         scouts = is_due[0] & (jnp.any(descents.needs_starts) | (used < self.size))
         anywhere, u = self._starts(problem, scouts | (is_due[1] & members.needs_starts) | restarts, random)
@@ -142,12 +148,16 @@ class Portfolio(Method):
 
     def has_enough(self, run: Run, trials: Trial) -> Array:
         descents = jax.tree.map(lambda a: a[0], run.memory.parts[0])
-        return is_first_least(run.memory.clocks)[0] & descents.has_enough(trials) & (self._count == 1)
+        return (run.memory.turn == 0) & descents.has_enough(trials) & (self._count == 1)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        old, is_due, found = run.memory, is_first_least(run.memory.clocks), least(trial.value)
+        old, is_due, found = run.memory, jnp.arange(3) == run.memory.turn, least(trial.value)
         parts: Any = tuple(
-            when(is_due[i], lambda part, tell=tell: tell(problem, run.replace(memory=part), trial).memory, old.parts[i])  # type: ignore[misc]
+            when(
+                old.turn == i,
+                lambda part, tell=tell: tell(problem, run.replace(memory=part), trial).memory,
+                old.parts[i],
+            )  # type: ignore[misc]
             for i, tell in enumerate([self._descended, self._evolution.update, self._covariance.update])
         )
         gain = jnp.where(is_gain(found, run.fun), run.fun - found, 0)
