@@ -65,6 +65,21 @@ class HostFunction:
 
         pools.run(self.workers, self.function, tasks, keep)
 
+    def fill_in_turn(
+        self, found: dict[int, Any], each: Any, args: Any, rows: list[int], is_enough: Callable[[Any], bool]
+    ) -> None:
+        """``fill``, a call for each point with its own copy of ``args``, until ``is_enough`` holds of a result."""
+        leaves, structure = jax.tree.flatten(each)
+        for row in rows:
+            shared = host_arguments(args) if args else ()
+            if self.vectorized or self.workers is not None:
+                self.fill(found, each, shared, [row])
+            else:  # The same, in less time than a cheap objective takes.
+                own = jax.tree.unflatten(structure, [_copy(leaf[row]) for leaf in leaves])
+                found[row] = self._row(self.function(*own, *shared))
+            if is_enough(found[row]):
+                break
+
     def _row(self, result: Any) -> Any:
         if self.is_vector:
             return np.concatenate([part.ravel() for part in _real_parts(result)], dtype=np.float64)

@@ -58,10 +58,10 @@ class HostEvaluator:
         self._found, self._known, self._rows, points = self._known, {}, len(request), np.asarray(request)
         each = self._layout.unflatten(points), *([] if keys is None else [np.asarray(keys)])
         rows = list(range(len(self._found), count))
-        for group in [rows] if is_enough is None else [[row] for row in rows]:
-            self._host.fill(self._found, each, host_arguments(self._args) if self._args else (), group)
-            if is_enough is not None and group[0] < count - 1 and is_enough(self._value(self._found[group[0]])):
-                break
+        if is_enough is None:
+            self._host.fill(self._found, each, host_arguments(self._args), rows)
+        else:
+            self._host.fill_in_turn(self._found, each, self._args, rows, lambda found: is_enough(self._value(found)))
         told = self._told()
         if self._is_watching:
             self._note_ties(points, told[0][0])
@@ -71,9 +71,10 @@ class HostEvaluator:
         return self._told() if self._found else None
 
     def _value(self, found: Any) -> Any:
-        """As the search will see it."""
+        if not self._host.is_vector:
+            return found
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            return self._dtype.type(found @ found if self._host.is_vector else found)
+            return found @ found
 
     def _told(self) -> Found:
         self._exact, residuals, is_found = np.full(self._rows, np.inf), None, np.zeros(self._rows, bool)

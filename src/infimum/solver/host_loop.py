@@ -83,8 +83,12 @@ def drive(search: Search, key: Any, state: State, evaluator: Evaluator, watch: W
 
     def is_enough(value: float) -> bool:
         """Whether the search might end here. Only the solver can tell for a rule, or show a callback its state."""
-        return bool(search.stop or watch.callback or value <= search.target or watch.driver.is_over)
+        return bool(search.stop or watch.callback or value <= near_target or watch.driver.is_over)
 
+    # The search will round a value, and may flush it to zero.
+    near_target = float(np.nextafter(search.target, search.target.dtype.type(np.inf))) + float(
+        np.finfo(search.target.dtype).tiny
+    )
     watch.latest = latest
     status, count = np.asarray(turn.news).tolist()
     while status == Status.RUNNING:
