@@ -14,8 +14,8 @@ class PerRun:
     """In ``study``, an input whose first axis is the run: run i sees ``values[i]``.
 
     It may stand for an entry or a leaf of ``args`` (a problem's or a ``Region``'s), ``x0``, ``target``, a ``Box``'s
-    bounds or a method's number. ``values`` is an array or a pytree of arrays. A run whose row is
-    invalid ends with ``INVALID_INPUT``, and the others go on.
+    bounds, a method's number or the targets of ``HittingTimes``. ``values`` is an array of numbers or of JAX keys, or
+    a pytree of those. A run whose row is invalid ends with ``INVALID_INPUT``, and the others go on.
 
     >>> centres = im.PerRun([0.25, 0.5, 0.75])
     >>> problem = im.Problem(lambda x, c: (x[0] - c) ** 2, im.Box([0], [1]), args=(centres,))
@@ -41,7 +41,30 @@ def _is_table(node: Any) -> bool:
     return isinstance(node, list) and not any(isinstance(item, dict) for item in node)
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether this is an array of JAX's typed keys, or the type of one."""
+    return isinstance(leaf, jax.Array | jax.ShapeDtypeStruct) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def as_numbers(leaf: Any) -> Any:
+    """Typed keys as their words, since NumPy cannot hold them; anything else as it is."""
+    if not is_key(leaf):
+        return leaf
+    return jax.random.key_data(leaf) if isinstance(leaf, jax.Array) else jax.eval_shape(jax.random.key_data, leaf)
+
+
+def typed_like(old: Any, numbers: Any) -> Any:
+    """The inverse of ``as_numbers``, for numbers that take the place of ``old``."""
+    return jax.random.wrap_key_data(numbers, impl=jax.random.key_impl(old)) if is_key(old) else numbers
+
+
 def _column(leaf: Any) -> Any:
+    if isinstance(leaf, list) and leaf and all(map(is_key, leaf)):
+        leaf = jax.numpy.stack(leaf)
+    if is_key(leaf):
+        if not leaf.ndim:
+            raise TypeError("PerRun needs a key for each run, not one key. Use jax.random.split(key, runs).")
+        return leaf
     try:
         column = np.asarray(leaf)
     except ValueError as error:
@@ -53,7 +76,7 @@ def _column(leaf: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Deferred:
-    """A problem, domain or method that was given a ``PerRun``. ``study`` builds it for each run."""
+    """A problem, domain, method or recorder that was given a ``PerRun``. ``study`` builds it for each run."""
 
     cls: type
     args: tuple[Any, ...]

@@ -48,6 +48,8 @@ class Run(Node):
     highest: Array
     # The memory of each stopping rule. Only a search's outermost run has any.
     rules: tuple[Any, ...] = ()
+    # ``nfev`` without the points of the last block that followed one at the target. Only a study keeps it.
+    hitting_time: Any = None
 
     @property
     def is_opening(self) -> Array:

@@ -16,7 +16,7 @@ from infimum.base.pytree import Node
 from infimum.base.settings import lenient
 from infimum.problem.problem import Problem, as_scalar, require_problem
 from infimum.search import protocol
-from infimum.search.blocks import in_steps, usual_batch
+from infimum.search.blocks import Chains, InPieces, in_steps, usual_batch
 from infimum.search.footprint import require_room_for_points, with_room
 from infimum.search.measuring import cleaned, measure
 from infimum.search.noise import Confirmed
@@ -185,13 +185,19 @@ class Search(Node):
     def open(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has no finite value yet."""
         trial = self._trial(run, words, protocol.opening_point(self.method, self.problem, run, Draws(words, run.nfev)))
-        return self.opened(run, trial), trial
+        return self._timed(run, self.opened(run, trial), trial), trial
 
     def advance(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has opened."""
         run, point = protocol.next_point(self.method, self.problem, run, Draws(words, run.nfev))
         trial = self._trial(run, words, point)
-        return self._advanced(run, trial), trial
+        return self._timed(run, self._advanced(run, trial), trial), trial
+
+    def _timed(self, before: Run, after: Run, trial: Trial) -> Run:
+        if before.hitting_time is None:
+            return after
+        counts = before.nfev + jnp.arange(1, len(trial.value) + 1, dtype=jnp.int32)
+        return after.replace(hitting_time=jnp.min(jnp.where(trial.value <= self.target, counts, after.nfev)))
 
     def transition(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of any run."""
@@ -246,11 +252,18 @@ class Search(Node):
         return decode(point) if self.method.block is None else jax.vmap(decode)(point)
 
     def info(self, before: Run, after: Run, trial: Trial) -> Info:
-        """The public view of a step."""
-        x = self.decode(trial.point)
+        """A recorder's view of a step."""
+        x, improved, memory = self.decode(trial.point), after.fun < before.fun, _users_memory(self.method, after)
         return Info(
-            x=x, value=trial.value, fun=after.fun, nfev=after.nfev, nit=after.nit, improved=after.fun < before.fun
+            x=x, value=trial.value, fun=after.fun, nfev=after.nfev, nit=after.nit, improved=improved, memory=memory
         )
+
+
+def _users_memory(method: Stepper, run: Run) -> Any:
+    """The memory of the method that the user gave, inside the wrappers that ``bind`` put around it."""
+    while isinstance(method, Chains | InPieces | Confirmed):
+        method, run = method.method, run.memory if isinstance(method, Chains) else run.memory.inner
+    return run.memory
 
 
 class _Stay(Stepper):
@@ -311,7 +324,8 @@ def _init(search: Search, key: Array, start: Array | None) -> State:
 @jax.jit
 def _step(search: Search, state: State, key: Array) -> tuple[State, Info]:
     run, trial = on_each_shard(lambda: search.transition(state.run, key_words(key)))
-    return search.state(run, state.digest), search.info(state.run, run, trial)
+    # The state has the memory already, and a scan would stack a copy for each step.
+    return search.state(run, state.digest), search.info(state.run, run, trial).replace(memory=None)
 
 
 @jax.jit

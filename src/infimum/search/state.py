@@ -50,7 +50,8 @@ class State(Node):
 class Info(Node):
     """What one step did: it evaluated ``x``, found ``value``, and the best is now ``fun``.
 
-    For a block, ``x`` and ``value`` have a first axis.
+    For a block, ``x`` and ``value`` have a first axis. A study's recorders also get the method's ``memory``
+    after the step; with ``batch``, that of several runs of a method has a first axis.
     """
 
     x: Any
@@ -59,6 +60,7 @@ class Info(Node):
     nfev: Array
     nit: Array
     improved: Array
+    memory: Any = None
 
 
 def digest(args: Any) -> Array:

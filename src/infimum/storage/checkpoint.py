@@ -154,7 +154,8 @@ class Checkpoint:
         earlier = self._paths.get(batch)
         if len(indices) and (earlier is None or np.diff(self._pieces[earlier].ranges).sum() < len(indices)):
             path, ranges = self._folder / f"runs-{indices[0]:010d}-{uuid.uuid4().hex[:8]}.npz", to_ranges(indices)
-            archive.write_archive(path, self.manifest, {"runs": ranges, **columns}.items())
+            listed = {n: columns[n].astype(c["dtype"], copy=False) for n, c in self.manifest["columns"].items()}
+            archive.write_archive(path, self.manifest, {"runs": ranges, **listed}.items())
             self._paths[batch], self._pieces[path] = path, archive.Piece(path, ranges)
             if earlier is not None:
                 del self._pieces[earlier]

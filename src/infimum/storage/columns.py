@@ -7,6 +7,11 @@ import numpy as np
 
 Columns = dict[str, Any]
 
+# Columns that earlier releases did not write: the short PerRun inputs, by their places after this prefix,
+INPUTS = "inputs/"
+# and the evaluation at which a block method reached the study's target.
+HITTING_TIME = "hitting_time"
+
 
 def flatten_results(results: Any, is_leaf: Any = None) -> Columns:
     """The leaves of a result, named by their paths, such as ``recorded/hits``."""

@@ -24,7 +24,7 @@ from infimum.batching.tile import Job
 from infimum.problem.arguments import is_static
 from infimum.problem.problem import Problem
 from infimum.storage import archive
-from infimum.storage.columns import flatten_results, outline
+from infimum.storage.columns import HITTING_TIME, INPUTS, Columns, flatten_results, outline
 
 
 def _digest(data: bytes) -> str:
@@ -85,9 +85,16 @@ def nesting(job: Job, plan: Plan) -> dict[str, Any]:
 
 
 def new_manifest(
-    job: Job, plan: Plan, method: Any, rules: Any, key: Any, target: Any, per_run: dict[str, str]
+    job: Job,
+    plan: Plan,
+    method: Any,
+    rules: Any,
+    key: Any,
+    target: Any,
+    per_run: dict[str, str],
+    inputs: Columns | None = None,
 ) -> dict[str, Any]:
-    """The description saved with a study."""
+    """The description saved with a study. ``inputs`` are further columns, which the runs do not compute."""
     problem = job.search.problem
     settings = {
         "precision": real_dtype().name,
@@ -110,9 +117,8 @@ def new_manifest(
         "id": uuid.uuid4().hex,
         "versions": versions() | {"platform": plan.devices[0].platform},
         "settings": settings,
-        "columns": {
-            n: {"shape": list(c.shape), "dtype": c.dtype.name} for n, c in flatten_results(plan.result).items()
-        },
+        "columns": {n: {"shape": list(c.shape), "dtype": c.dtype.name} for n, c in flatten_results(plan.result).items()}
+        | {n: {"shape": list(c.shape[1:]), "dtype": c.dtype.name} for n, c in (inputs or {}).items()},
         "x_shapes": describe(problem.domain.layout),
         "nesting": {name: outline(tree) for name, tree in nesting(job, plan).items()},
         "grids": grids,
@@ -167,6 +173,11 @@ def difference(saved: dict[str, Any], manifest: dict[str, Any], job: Job, plan: 
         return f"the problem's objective gave {old[i]:.8g} at a test point, and now gives {new[i]:.8g}"
     if saved["versions"] == manifest["versions"] and before["code"] != now["code"]:
         return "the code of the problem (objective or constraints), the method or a recorder has changed"
-    if saved["columns"] != manifest["columns"]:
+    if _own_columns(saved) != _own_columns(manifest) or not saved["columns"].keys() <= manifest["columns"].keys():
         return "the recorded fields have changed"
     return None
+
+
+def _own_columns(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Those that a study must share with its checkpoint. One that was begun without the others goes on so."""
+    return {n: c for n, c in manifest["columns"].items() if n != HITTING_TIME and not n.startswith(INPUTS)}

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from infimum.storage.columns import restore
+from infimum.storage.columns import HITTING_TIME, restore
 
 _FIELDS = ("fun", "nfev", "njev", "nit", "status", "success")
 _GRIDS = {"BestAt": "evals", "HittingTimes": "targets"}
@@ -22,7 +22,8 @@ def _is_shape(shape: Any) -> bool:
 def _has_columns(manifest: dict[str, Any]) -> bool:
     columns = manifest["columns"]
     are_typed = all(_is_shape(c["shape"]) and np.dtype(str(c["dtype"])).kind in "biufcV" for c in columns.values())
-    return are_typed and "x" in columns and all(columns[name]["shape"] == [] for name in _FIELDS)
+    scalars = {*_FIELDS, *(columns.keys() & {HITTING_TIME})}
+    return are_typed and "x" in columns and all(columns[name]["shape"] == [] for name in scalars)
 
 
 def _has_shapes(manifest: dict[str, Any]) -> bool:

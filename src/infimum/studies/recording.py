@@ -10,6 +10,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import integer, larger, put, real, smaller, stored
+from infimum.base.per_run import Deferrable, varies
 from infimum.base.pytree import static
 from infimum.search.recorder import Recorder
 from infimum.search.state import Info
@@ -29,10 +30,12 @@ class Smallest(Recorder):
 
 
 def _vector(name: str, values: Any) -> Any:
-    values = list(values) if isinstance(values, range) else values
-    if np.ndim(values) > 1 or not np.size(values):
-        raise ValueError(f"{name} must be a list of numbers, not shape {np.shape(values)}.")
-    return stored(values).reshape(-1)
+    if varies(values):
+        raise TypeError(f"{name} cannot be a PerRun: all runs share them. List every count that some run needs.")
+    values = stored(list(values) if isinstance(values, range) else values)
+    if values.ndim > 1 or not values.size:
+        raise ValueError(f"{name} must be a list of numbers, not shape {values.shape}.")
+    return values.reshape(-1)
 
 
 class BestAt(Recorder):
@@ -61,9 +64,10 @@ class BestAt(Recorder):
         return {"evals": np.asarray(self.evals).tolist()}
 
 
-class HittingTimes(Recorder):
+class HittingTimes(Recorder, Deferrable):
     """Records the evaluation at which the best value first reached each target; 0 if it never did.
 
+    Within a block it is the very point that did. ``targets`` may be a ``PerRun``, with a number or a row for each run.
     ``Study.hitting_times`` reads these with the misses marked as censored.
 
     >>> record = {"hits": im.HittingTimes([1e-1, 1e-3])}
@@ -75,8 +79,10 @@ class HittingTimes(Recorder):
     targets: Any
 
     def __post_init__(self) -> None:
-        self._set(targets=_vector("targets", self.targets))
-        checks.require("targets", self.targets, lambda v: ~np.isnan(v), "numbers")
+        given = self.targets
+        self._set(targets=_vector("targets", given))
+        # The rows of a PerRun are checked by their identity, which a reshape loses.
+        checks.require("targets", given if checks.is_traced(given) else self.targets, lambda v: ~np.isnan(v), "numbers")
 
     def start(self) -> Array:
         return jnp.zeros(self.targets.shape, jnp.int32)
@@ -118,11 +124,12 @@ class Records(Recorder):
         }
 
 
-class Statistic(Recorder):
+class Statistic(Recorder, Deferrable):
     """Records a statistic of your own: ``value = fold(value, info)`` at each step, from ``initial``.
 
-    ``info`` has the trial's ``x`` and ``value``, the best ``fun``, ``nfev``, ``nit`` and
-    ``improved``. The value is an array or a pytree, and keeps its shape and dtype.
+    ``info`` has the trial's ``x`` and ``value``, the best ``fun``, ``nfev``, ``nit``, ``improved`` and
+    the method's ``memory`` after the step, such as its step size. A block's points are folded in one by one.
+    The value is an array or a pytree, and keeps its shape and dtype.
 
     >>> record = {"total": im.Statistic(0.0, lambda total, info: total + info.value)}
     >>> done = im.study(im.problems.sphere(3), im.PureRandomSearch(), key=0, runs=99, max_evals=999, record=record)
@@ -153,7 +160,7 @@ class Statistic(Recorder):
         return jax.tree.map(same_type, value, self.fold(value, info))
 
 
-class Performance(Recorder):
+class Performance(Recorder, Deferrable):
     """Records Devroye's running ``average`` of all readings (12) and their ``concentration`` (13).
 
     The concentration is the share of readings taken where the true mean ``expected(x)`` is at

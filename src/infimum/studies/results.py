@@ -10,11 +10,12 @@ import jax
 import numpy as np
 
 from infimum.base.layout import Layout
+from infimum.base.per_run import PerRun
 from infimum.inference.run_lengths import RunLengths
 from infimum.search.display import Table
 from infimum.search.status import Status, describe
 from infimum.storage import archive
-from infimum.storage.columns import RunSet, from_ranges, restore, to_ranges
+from infimum.storage.columns import HITTING_TIME, INPUTS, RunSet, from_ranges, restore, to_ranges
 
 _FIELDS = ("fun", "nfev", "njev", "nit", "status", "success")
 
@@ -101,22 +102,54 @@ class Study(Table):
         """The problem, method, key, budget and library versions."""
         return {**self._manifest["settings"], "versions": self._manifest["versions"]}
 
-    def hitting_times(self, target: float | None = None) -> RunLengths:
-        """The evaluations that each run took to reach a target, with misses censored.
+    def hitting_times(self, target: Any = None) -> RunLengths:
+        """The evaluation at which each run reached a target, even inside a block, with misses censored.
 
-        ``target`` is the study's own by default, or one recorded by ``HittingTimes``.
+        ``target`` is the study's own by default, or else the only one recorded. It may be any that ``HittingTimes``
+        recorded: a number, or one for each run. Under noise a run has reached it only if it ends there.
         """
         self._require_fair()
-        own = self.settings["target"]
-        if own is not None and target in (None, own):
-            return RunLengths(self.nfev, self.status == Status.TARGET_REACHED)
+        target = target.values if isinstance(target, PerRun) else target
+        if np.shape(target) not in ((), (len(self),)):
+            raise ValueError(f"target must be a number, or one for each of {len(self):,} runs, not {np.shape(target)}.")
+        own = self._columns.get(f"{INPUTS}target") if self.settings["target"] == "per run" else self.settings["target"]
+        if self.settings["target"] is not None and (target is None or np.all(np.asarray(target) == own)):
+            is_hit = self.status == Status.TARGET_REACHED
+            if HITTING_TIME in self._manifest["columns"]:
+                return RunLengths(self._columns[HITTING_TIME], is_hit)
+            # One point a step needs no such column. An older file of blocks lacks it, and counts them whole.
+            recorded = None if own is None else self._recorded_times(own)
+            return RunLengths(self.nfev if recorded is None else recorded.evals, is_hit)
+        if (recorded := self._recorded_times(target)) is None:
+            raise ValueError(
+                f"No hitting times of target {target} were kept. Pass study a target, or record HittingTimes(targets) "
+                "and ask for one of those."
+            )
+        return recorded
+
+    def _recorded_targets(self) -> Iterator[tuple[str, Any]]:
+        """The name of each ``HittingTimes``, and its targets in one row or in a row for each run."""
         for name, grid in self._manifest["grids"].items():
-            for column in np.flatnonzero(np.array(grid.get("targets", [])) == target):
-                times = self._columns[f"recorded/{name}"][:, column]
-                return RunLengths(np.where(times > 0, times, self.nfev), times > 0)
-        raise ValueError(
-            f"No hitting times of target {target} were kept. Pass study a target, or record HittingTimes(targets)."
-        )
+            if "targets" in grid:
+                varies = f"targets/{name}" in self._manifest["columns"]
+                yield name, self._columns[f"targets/{name}"] if varies else np.array([grid["targets"]])
+
+    def _recorded_times(self, target: Any) -> RunLengths | None:
+        recorded = dict(self._recorded_targets())
+        if target is None:
+            if sum(targets.shape[1] for targets in recorded.values()) != 1:
+                return None
+            target = next(iter(recorded.values()))[:, 0]
+        for name, targets in recorded.items():
+            wanted = np.asarray(target, targets.dtype).reshape(-1, 1)
+            is_wanted = (targets == wanted) | (np.isnan(targets) & np.isnan(wanted))
+            if not is_wanted.any(axis=1).all():
+                continue
+            if self.settings["problem"]["noisy"]:  # One lucky reading proves nothing.
+                return RunLengths(self.nfev, self.fun <= wanted[:, 0].astype(self.fun.dtype))
+            times = self._columns[f"recorded/{name}"][np.arange(len(self)), is_wanted.argmax(axis=1)]
+            return RunLengths(np.where(times > 0, times, self.nfev), times > 0)
+        return None
 
     def convergence(self) -> tuple[Any, Any]:
         """The evaluation counts that ``BestAt`` recorded, and each run's best value at them."""
@@ -139,12 +172,23 @@ class Study(Table):
                 yield Study(self._manifest, runs, {name: c[rows] for name, c in self._columns.items()}, self._nesting)
 
     def to_pandas(self) -> Any:
-        """A table with a row for each run and a column for each scalar field."""
+        """A table with a row for each run, and a column for each scalar field and each number of a ``PerRun``.
+
+        Those are named by their place, such as ``method.contraction`` or ``x0[1]``. An input with more than 16
+        numbers a run is left out.
+        """
         import pandas
 
-        scalars = {name: self._columns[name] for name, c in self._manifest["columns"].items() if not c["shape"]}
-        table = pandas.DataFrame(scalars, index=pandas.Index(self.index, name="run"))
-        return table.rename(columns=lambda name: name.removeprefix("recorded/"))
+        table = {}
+        for name, column in self._manifest["columns"].items():
+            if name.startswith(INPUTS):
+                values = self._columns[name]
+                label = name if name.removeprefix(INPUTS) in table else name.removeprefix(INPUTS)
+                table |= {f"{label}{list(at) or ''}": values[:, *at] for at in np.ndindex(*column["shape"])}
+            elif not column["shape"] and name != HITTING_TIME:
+                label = name if name.removeprefix("recorded/") in _FIELDS else name.removeprefix("recorded/")
+                table[label] = self._columns[name]
+        return pandas.DataFrame(table, index=pandas.Index(self.index, name="run"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file, atomically, for ``load_study``. See docs/studies.md."""
@@ -157,7 +201,7 @@ class Study(Table):
             return rows | {"runs": f"{len(self):,} that finished within time_limit: no fair sample"}
         if not len(self) or isinstance(self._columns, archive.StoredColumns):
             return rows
-        error = self.nfev.std() / math.sqrt(len(self))
+        error = self.nfev.std(ddof=int(len(self) > 1)) / math.sqrt(len(self))
         counts = enumerate(np.bincount(self.status))
         return rows | {
             "fun": f"median {np.quantile(self.fun, 0.5, method='lower'):.6g}, least {self.fun.min():.6g}",

@@ -8,10 +8,13 @@ import jax
 import numpy as np
 
 from infimum.base import checks
-from infimum.base.per_run import Deferred, PerRun
+from infimum.base.per_run import Deferred, PerRun, as_numbers, is_key, typed_like
+from infimum.storage.columns import INPUTS
 
 # Runs are built this many at a time, each always in the same place, so that their number changes no bit.
 _CHUNK = 512
+# An input with no more numbers a run than this is kept with the results. A longer one is data, and may be vast.
+_KEPT = 16
 
 
 def _each(name: str, tree: Any) -> Iterator[tuple[str, PerRun]]:
@@ -30,6 +33,10 @@ def _filled(tree: Any, rows: dict[int, Any]) -> Any:
         return rows[id(leaf)] if isinstance(leaf, PerRun) else leaf
 
     return jax.tree.map(fill, tree)
+
+
+def _on_host(column: Any) -> Any:
+    return np.asarray(as_numbers(column))
 
 
 def run_count(inputs: dict[str, Any], runs: Any) -> int:
@@ -56,6 +63,8 @@ class Rows:
         self.places: tuple[int, ...] = ()
         # For each place, the user's own column if the leaf is just a row of it.
         self._given: list[Any] = []
+        # For each place that holds a typed key, one of its kind.
+        self._keys: dict[int, Any] = {}
         if not self._columns:
             self.first = build(**inputs)
             return
@@ -63,7 +72,7 @@ class Rows:
         leaves, structure = self.first
         place: int
         for place, column in zip(self.places, own, strict=True):
-            leaves[place] = column[0]
+            leaves[place] = typed_like(self._keys.get(place), column[0])
         self.first = structure.unflatten(leaves)
 
     def _chunk(self, number: int, is_first: bool = False) -> list[Any]:
@@ -84,8 +93,12 @@ class Rows:
             if is_first:
                 self.places = tuple(np.flatnonzero(list(map(checks.is_traced, leaves))))
                 self.first = [None if checks.is_traced(leaf) else leaf for leaf in leaves], structure
-                self._given = [source.get(id(leaves[place])) for place in self.places]
-            return [leaves[place] for place in self.places]
+                self._given = [
+                    _on_host(source[id(leaves[p])]) if id(leaves[p]) in source else None for p in self.places
+                ]
+                impls = {place: jax.random.key_impl(leaves[place]) for place in self.places if is_key(leaves[place])}
+                self._keys = {place: jax.random.key(0, impl=impl) for place, impl in impls.items()}
+            return [as_numbers(leaves[place]) for place in self.places]
 
         columns = list(self._columns.values())
         indices = np.minimum(np.arange(_CHUNK) + number * _CHUNK, self._runs - 1)
@@ -107,12 +120,23 @@ class Rows:
         leaves, structure = jax.tree.flatten(self.first)
         built = self._chunk(index // _CHUNK) if any(column is None for column in self._given) else self._given
         for place, column, chunk in zip(self.places, self._given, built, strict=True):
-            leaves[place] = chunk[index % _CHUNK] if column is None else column[index]
+            leaves[place] = typed_like(leaves[place], chunk[index % _CHUNK] if column is None else column[index])
         return jax.tree.unflatten(structure, leaves)
 
     def columns(self, name: str) -> list[Any]:
         """The arrays of every ``PerRun`` in the ``args`` of one input."""
-        return jax.tree.leaves([found.values for place, found in _each(name, self._inputs[name]) if ".args" in place])
+        data = [found.values for place, found in _each(name, self._inputs[name]) if ".args" in place]
+        return [column for column in jax.tree.leaves(data) if not is_key(column)]
+
+    def kept(self) -> dict[str, Any]:
+        """The short inputs, named by their places as the columns of a study."""
+        return {
+            f"{INPUTS}{place}{jax.tree_util.keystr(path)}": column
+            for name, tree in self._inputs.items()
+            for place, found in _each(name, tree)
+            for path, column in jax.tree.leaves_with_path(found.values)
+            if not is_key(column) and 0 < column[0].size <= _KEPT
+        }
 
     def digests(self) -> dict[str, str]:
         """For a checkpoint to notice changed data."""
@@ -120,7 +144,7 @@ class Rows:
         for name, tree in self._inputs.items():
             for place, per_run in _each(name, tree):
                 digest = hashlib.sha256()
-                for column in jax.tree.leaves(per_run.values):
+                for column in map(_on_host, jax.tree.leaves(per_run.values)):
                     digest.update(np.ascontiguousarray(column, jax.dtypes.canonicalize_dtype(column.dtype)).data)
                 found[place] = f"{per_run.runs} rows {digest.hexdigest()[:16]}"
         return found

@@ -14,9 +14,9 @@ from infimum.base import checks
 from infimum.base.draws import key_data, study_key
 from infimum.base.driver import Driver, progress_bar
 from infimum.base.machine import usable_cores
+from infimum.base.per_run import Deferred
 from infimum.base.settings import Context, lenient, without_mesh
 from infimum.batching.plan import Plan, make_plan
-from infimum.batching.tile import Job
 from infimum.problem.host import host_errors
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
@@ -29,6 +29,7 @@ from infimum.storage import archive, identity
 from infimum.storage.checkpoint import Checkpoint
 from infimum.storage.memory import InMemory
 from infimum.studies.dealing import batches
+from infimum.studies.job import StudyJob
 from infimum.studies.recording import Smallest
 from infimum.studies.results import Study
 from infimum.studies.rows import Rows, run_count
@@ -86,23 +87,30 @@ def study(
     1.0
     """
     driver = Driver(time_limit)
-    inputs = {"problem": problem, "method": method, "stop": stop, "x0": x0, "target": target}
+    recorders = _recorders(keep, record)
+    inputs = {"problem": problem, "method": method, "stop": stop, "x0": x0, "target": target, "record": recorders}
     if checks.is_tracing(inputs, key, max_evals):
         raise TypeError("study runs on the host and cannot be traced. Inside jit or vmap, use jax.vmap of minimize.")
     runs, max_evals = run_count(inputs, runs), checks.count("max_evals", max_evals)
 
-    def build(problem: Problem, method: Any, stop: Any, x0: Any, target: Any) -> tuple[Search, Any, Any]:
+    def build(problem: Problem, method: Any, stop: Any, x0: Any, target: Any, record: Any) -> tuple[Any, ...]:
         method = chosen_method(method, gradient)
         search = bind(method, problem, max_evals, target, batch, stop, is_flat=True)
-        return search, search.checked_start(x0), (method, as_rules(stop))
+        return search, search.checked_start(x0), record, (method, as_rules(stop))
 
     rows = Rows(build, inputs, runs)
-    search, start, (method, rules) = rows.first
-    places = tuple(int(place) for place in rows.places if place < len(jax.tree.leaves((search, start))))
-    job = Job(search=search, key=study_key(key), start=start, recorders=_recorders(keep, record), places=places)
+    search, start, built, (method, rules) = rows.first
+    job = StudyJob(
+        search=search,
+        key=study_key(key),
+        start=start,
+        recorders={name: built[name] for name in recorders},
+        places=tuple(int(place) for place in rows.places if place < len(jax.tree.leaves((search, start, built)))),
+        times_blocks=target is not None and search.method.block is not None and not search.problem.noisy,
+    )
     plan = make_plan(job, _devices(devices), None if tile is None else checks.size("tile", tile))
     threads = _threads(threads, plan, search)
-    manifest = identity.new_manifest(job, plan, method, rules, key_data(key), target, rows.digests())
+    manifest = identity.new_manifest(job, plan, method, rules, key_data(key), target, rows.digests(), rows.kept())
     if batch is not None:
         manifest["settings"]["batch"] = int(batch)
     sink = InMemory(manifest, runs) if checkpoint is None else Checkpoint(checkpoint, manifest, job, plan, runs)
@@ -113,7 +121,7 @@ def study(
             work = batches(plan, runs, finished, sink.unfinished(), threads, process, processes)
             share = math.ceil((runs - len(finished)) / processes)
             with progress_bar(share, progress and process == 0, "run") as bar:
-                workers = Workers(plan, job, rows.of, work, sink)
+                workers = Workers(plan, job, rows.of, work, sink, rows.kept())
                 workers.run(driver, threads, lambda done: bar is None or bar.update(min(int(done), share) - bar.n))
         found, columns = sink.collect(driver.deadline)
     if len(found) == runs:
@@ -136,9 +144,14 @@ def _check_precision(rows: Rows, results: Mapping[str, Any]) -> None:
             return
 
 
+def _is_recorder(value: Any) -> bool:
+    kind = value.cls if isinstance(value, Deferred) else type(value)
+    return isinstance(kind, type) and issubclass(kind, Recorder)
+
+
 def _recorders(keep: int | None, record: Mapping[str, Recorder] | None) -> dict[str, Recorder]:
     record = {} if record is None else record
-    if not isinstance(record, Mapping) or not all(isinstance(r, Recorder) for r in record.values()):
+    if not isinstance(record, Mapping) or not all(map(_is_recorder, record.values())):
         raise TypeError('record must map names to recorders, as in {"best": im.BestAt([10, 100])}.')
     for name in record:
         if not isinstance(name, str) or "/" in name or name == "smallest":

@@ -29,8 +29,17 @@ class Sink(Protocol):
 class Workers:
     """Runs batches until none is left, one fails, time is up, or the user interrupts."""
 
-    def __init__(self, plan: Plan, job: Job, rows: Callable[[Any], Any], batches: Iterator[Batch], sink: Sink) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        job: Job,
+        rows: Callable[[Any], Any],
+        batches: Iterator[Batch],
+        sink: Sink,
+        inputs: Columns | None = None,
+    ) -> None:
         self._plan, self._rows, self._batches, self._sink = plan, rows, batches, sink
+        self._inputs = inputs or {}
         self._loop, self._job = plan.loop, plan.replicate(job)
         self._budget = int(job.search.max_evals)
         self._lock = threading.Lock()
@@ -82,6 +91,7 @@ class Workers:
             done = np.flatnonzero(tile.is_done)
             done = done[np.argsort(tile.queue[done], kind="stable")]
             columns = {name: column[done] for name, column in flatten_results(tile.results).items()}
+            columns |= {name: column[tile.queue[done]] for name, column in self._inputs.items()}
             going = np.where(tile.is_fresh, NO_RUN, np.append(tile.queue, NO_RUN).take(tile.slot, mode="clip"))
             unfinished = Batch(going, tile.lanes) if np.any(going != NO_RUN) else None
             self._sink.store(batch, tile.queue[done], columns, unfinished)
