@@ -35,6 +35,7 @@ def test_the_very_evaluation_that_reached_the_target_counts(tmp_path):
     times, recorded = done.hitting_times(), done.recorded["hits"][:, 0]
     np.testing.assert_array_equal(times.evals, np.where(recorded > 0, recorded, 50))
     np.testing.assert_array_equal(done.nfev, np.minimum(16 * np.ceil(times.evals / 16), 50))
+    assert times.budget == 50
     assert_mean(times.evals, (1 - 0.95**50) / 0.05)
     done.save(tmp_path / "saved.npz")
     np.testing.assert_array_equal(im.load_study(tmp_path / "saved.npz").hitting_times(0.05).evals, times.evals)

@@ -25,7 +25,8 @@ _FEW = 20
 class Estimate(Node, Table):
     """An ``estimate`` of a minimum and an interval from ``lower`` to ``upper``.
 
-    Without ``success`` there is no interval: ``lower`` is -inf, and ``status`` says why.
+    Without ``success`` there is no interval: ``lower`` is -inf, and ``status`` says why. ``estimate`` is then NaN,
+    unless all of fewer than 20 values were used, which gives the estimate of Roberts and Solow (2003).
 
     >>> im.estimate_minimum([2, 2, 2, 2, 2], tail_index=1).status == im.Status.TIED_VALUES
     np.True_
@@ -54,6 +55,7 @@ def estimate_minimum(
     level: Any = 0.95,
     two_sided: bool = False,
     estimator: str = "optimal",
+    n: int | None = None,
 ) -> Estimate:
     """Estimate a minimum from independent values, such as those of pure random search.
 
@@ -69,6 +71,8 @@ def estimate_minimum(
             to allow for that; it takes hundreds of values to bound the minimum at all.
         two_sided: Split the error between both ends; otherwise ``upper`` is the record.
         estimator: One of ``inference.linear_weights``, or "likelihood" (2.66).
+        n: The size of the whole sample, if ``values`` are only its least, as a study's ``smallest`` are.
+            It matters only without ``tail_index``.
 
     >>> guess = im.estimate_minimum([1.31, 1.47, 1.58, 1.66, 1.79], tail_index=2.5)
     >>> [round(float(v), 3) for v in (guess.lower, guess.estimate, guess.upper)]
@@ -77,10 +81,12 @@ def estimate_minimum(
     k, values = checks.size("k", k, 2), numbers(values)
     linear.check_estimator(estimator, tail_index, ("likelihood",))
     checks.fraction("level", level)
-    used = k if tail_index is not None or not values.ndim else max(k, 3, round(values.shape[-1] ** (2 / 3)))
+    given = values.shape[-1] if values.ndim else 1
+    n = given if n is None else checks.size("n", n, max(given, 1))
+    used = k if tail_index is not None else max(k, 3, min(given, round(n ** (2 / 3))))
     if not isinstance(values, Array) and not checks.is_traced(tail_index, level):  # The data set the precision.
         tail_index, level = None if tail_index is None else np.asarray(tail_index), np.asarray(level)
-    return _estimate(smallest(values, used), tail_index, level, k, bool(two_sided), estimator)
+    return _estimate(smallest(values, used), tail_index, level, k, bool(two_sided), estimator, n == k < _FEW)
 
 
 def _point_estimate(y: Array, alpha: Array, estimator: str) -> Array:
@@ -91,8 +97,10 @@ def _point_estimate(y: Array, alpha: Array, estimator: str) -> Array:
     return y[..., 0] + jnp.sum(linear.weights(k, alpha, estimator) * (y - y[..., :1]), axis=-1)
 
 
-@kernel("k", "two_sided", "estimator")
-def _estimate(y: Array, tail_index: Array | None, level: Array, k: int, two_sided: bool, estimator: str) -> Estimate:
+@kernel("k", "two_sided", "estimator", "is_short_list")
+def _estimate(
+    y: Array, tail_index: Array | None, level: Array, k: int, two_sided: bool, estimator: str, is_short_list: bool
+) -> Estimate:
     record, spread = y[..., 0], y[..., k - 1] - y[..., 0]
     miss = (1 - level) / (2 if two_sided else 1)
     if tail_index is None:
@@ -118,10 +126,9 @@ def _estimate(y: Array, tail_index: Array | None, level: Array, k: int, two_side
     )
     success = status == Status.ESTIMATED
     upper = jnp.where(success & two_sided, record - near_gap, record)
+    has_estimate = success | ((status == Status.NO_TAIL_INDEX) & is_short_list)
     return Estimate(
-        estimate=jnp.where(
-            success | (status == Status.NO_TAIL_INDEX), _point_estimate(y[..., :k], tail_index, estimator), jnp.nan
-        ),
+        estimate=jnp.where(has_estimate, _point_estimate(y[..., :k], tail_index, estimator), jnp.nan),
         lower=jnp.where(success, jnp.minimum(record - far_gap, jnp.nextafter(upper, -jnp.inf)), -jnp.inf),
         upper=upper,
         tail_index=jnp.broadcast_to(tail_index, status.shape),

@@ -1,11 +1,17 @@
 """Straight-line and power-law fits of measurements against dimension."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from infimum.base import checks
-from infimum.inference.run_lengths import Measurement, measured
+from infimum.inference.measurement import Measurement, measured
+
+# A line is rejected if chance would give so large a chi-squared less often than this.
+_MISFIT = 0.01
+# Values are taken to be known no better than this share of the largest, so that rounding rejects no line.
+_ROUNDING = 1e-12
 
 
 class LinearFit(NamedTuple):
@@ -26,11 +32,16 @@ def linear_fit(x: Any, y: Any, stderr: Any = None) -> LinearFit:
     """The least-squares line, with all points weighted alike as in the papers.
 
     With ``stderr``, the errors of y are carried through; without, they come from the scatter.
+    If the points lie further from any line than ``stderr`` allows, by a chi-squared test at 1%, it warns
+    and adds the scatter to their errors.
 
     >>> im.inference.linear_fit([1, 2, 3], [3, 5, 7], stderr=[0.1, 0.1, 0.1]).slope
     2 ± 0.071
     """
-    x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
+    return _fit(np.asarray(x, np.float64), np.asarray(y, np.float64), stderr, "line")
+
+
+def _fit(x: Any, y: Any, stderr: Any, shape: str) -> LinearFit:
     if x.ndim != 1 or x.shape != y.shape or len(set(x)) < 2 or len(x) < (3 if stderr is None else 2):
         raise ValueError("A fit needs x and y of one length: two distinct x with stderr, or three points without.")
     if not np.all(np.isfinite(x) & np.isfinite(y)):
@@ -38,21 +49,45 @@ def linear_fit(x: Any, y: Any, stderr: Any = None) -> LinearFit:
     design = np.stack([x, np.ones_like(x)], axis=1)
     solve = np.linalg.pinv(design)
     coefficients = solve @ y
-    if stderr is None:
-        stderr = np.sqrt(np.sum((y - design @ coefficients) ** 2) / (len(x) - 2))
-    errors = np.sqrt(np.sum((solve * np.asarray(stderr, np.float64)) ** 2, axis=1))
-    return LinearFit(*map(measured, coefficients, errors))
+    freedom = len(x) - 2
+    scatter = np.sqrt(np.sum((y - design @ coefficients) ** 2) / max(freedom, 1))
+    stated = np.broadcast_to(np.asarray(0 if stderr is None else stderr, np.float64), y.shape)
+    is_scattered = stderr is None or _lacks_fit(design, y, stated, shape)
+    errors = np.sqrt(np.sum((solve * np.hypot(stated, scatter * is_scattered)) ** 2, axis=1))
+    return LinearFit(
+        *(measured(*pair, freedom if is_scattered else None) for pair in zip(coefficients, errors, strict=True))
+    )
+
+
+def _lacks_fit(design: Any, y: Any, stderr: Any, shape: str) -> bool:
+    """Whether even the weighted fit leaves more than the errors explain; if so, with a warning."""
+    from scipy import special
+
+    freedom = len(y) - 2
+    if not (freedom and np.isfinite(stderr).all() and y.any()):
+        return False
+    stderr = np.maximum(np.abs(stderr), _ROUNDING * np.abs(y).max())
+    basis, scaled = np.linalg.qr(design / stderr[:, None])[0], y / stderr
+    chi_squared = np.sum((scaled - basis @ (basis.T @ scaled)) ** 2)
+    if special.chdtrc(freedom, chi_squared) >= _MISFIT:
+        return False
+    warnings.warn(
+        f"Lack of fit: no {shape} passes through the points within their errors (chi-squared {chi_squared:.3g} on "
+        f"{freedom} degrees of freedom). The fit's errors now include the scatter, and it holds only over this range.",
+        stacklevel=4,
+    )
+    return True
 
 
 def power_fit(x: Any, y: Any, stderr: Any = None) -> PowerFit:
-    """The least-squares line through (ln x, ln y).
+    """The least-squares line through (ln x, ln y), with the errors and the warning of ``linear_fit``.
 
     >>> round(float(im.inference.power_fit([1, 4, 9], [2, 16, 54]).exponent.value), 6)
     1.5
     """
     x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
     checks.require("x and y", (x, y), lambda v: ~(v <= 0), "positive")
-    exponent, log = linear_fit(np.log(x), np.log(y), None if stderr is None else np.asarray(stderr) / y)
+    exponent, log = _fit(np.log(x), np.log(y), None if stderr is None else np.asarray(stderr) / y, "power law")
     factor = np.exp(log.value)
     return PowerFit(
         exponent,

@@ -116,16 +116,19 @@ class Study(Table):
         if self.settings["target"] is not None and (target is None or np.all(np.asarray(target) == own)):
             is_hit = self.status == Status.TARGET_REACHED
             if HITTING_TIME in self._manifest["columns"]:
-                return RunLengths(self._columns[HITTING_TIME], is_hit)
+                return self._lengths(self._columns[HITTING_TIME], is_hit)
             # One point a step needs no such column. An older file of blocks lacks it, and counts them whole.
             recorded = None if own is None else self._recorded_times(own)
-            return RunLengths(self.nfev if recorded is None else recorded.evals, is_hit)
+            return self._lengths(self.nfev if recorded is None else recorded.evals, is_hit)
         if (recorded := self._recorded_times(target)) is None:
             raise ValueError(
                 f"No hitting times of target {target} were kept. Pass study a target, or record HittingTimes(targets) "
                 "and ask for one of those."
             )
         return recorded
+
+    def _lengths(self, evals: Any, hit: Any) -> RunLengths:
+        return RunLengths(evals, hit, self.settings.get("max_evals"))
 
     def _recorded_targets(self) -> Iterator[tuple[str, Any]]:
         """The name of each ``HittingTimes``, and its targets in one row or in a row for each run."""
@@ -146,9 +149,9 @@ class Study(Table):
             if not is_wanted.any(axis=1).all():
                 continue
             if self.settings["problem"]["noisy"]:  # One lucky reading proves nothing.
-                return RunLengths(self.nfev, self.fun <= wanted[:, 0].astype(self.fun.dtype))
+                return self._lengths(self.nfev, self.fun <= wanted[:, 0].astype(self.fun.dtype))
             times = self._columns[f"recorded/{name}"][np.arange(len(self)), is_wanted.argmax(axis=1)]
-            return RunLengths(np.where(times > 0, times, self.nfev), times > 0)
+            return self._lengths(np.where(times > 0, times, self.nfev), times > 0)
         return None
 
     def convergence(self) -> tuple[Any, Any]:
@@ -179,7 +182,7 @@ class Study(Table):
         """
         import pandas
 
-        table = {}
+        table: dict[str, Any] = {}
         for name, column in self._manifest["columns"].items():
             if name.startswith(INPUTS):
                 values = self._columns[name]
