@@ -100,6 +100,7 @@ def test_a_lack_of_fit_is_reported_and_widens_the_errors():
     with pytest.warns(UserWarning, match=f"no power law .* {chi_squared:.3g} on 2 degrees"):
         found = inference.power_fit(x, y, stderr)
     assert found.exponent.stderr > inference.power_fit(x, y).exponent.stderr
+    assert inference.power_fit(x, y, stderr, check=False).exponent.stderr < found.exponent.stderr / 5
     assert inference.linear_fit(x, 0.1 + x / 3, 0).slope.stderr == 0
 
 

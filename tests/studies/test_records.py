@@ -79,6 +79,7 @@ def test_one_target_a_run_and_other_recorders_numbers_vary():
     done = study(LINE, Scatter(), max_evals=20, record=record, tile=4)
     assert done.hitting_times().evals.tolist() == [20, 1, 0, 1]
     assert done.recorded["cost"]["concentration"].tolist() == [0, 1, 0, 0]
+    assert list(done.to_pandas())[-2:] == ["record['cost'].level", "record['hits'].targets"]
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", thorough("rbg")])

@@ -28,20 +28,21 @@ class PowerFit(NamedTuple):
     factor: Measurement
 
 
-def linear_fit(x: Any, y: Any, stderr: Any = None) -> LinearFit:
+def linear_fit(x: Any, y: Any, stderr: Any = None, *, check: bool = True) -> LinearFit:
     """The least-squares line, with all points weighted alike as in the papers.
 
     With ``stderr``, the errors of y are carried through; without, they come from the scatter.
     If the points lie further from any line than ``stderr`` allows, by a chi-squared test at 1%, it warns
-    and adds the scatter to their errors.
+    and adds the scatter to their errors. With ``check=False`` it does not: the errors are then those of the
+    least-squares line through the true values at these x, straight or not.
 
     >>> im.inference.linear_fit([1, 2, 3], [3, 5, 7], stderr=[0.1, 0.1, 0.1]).slope
     2 ± 0.071
     """
-    return _fit(np.asarray(x, np.float64), np.asarray(y, np.float64), stderr, "line")
+    return _fit(np.asarray(x, np.float64), np.asarray(y, np.float64), stderr, "line", check)
 
 
-def _fit(x: Any, y: Any, stderr: Any, shape: str) -> LinearFit:
+def _fit(x: Any, y: Any, stderr: Any, shape: str, check: bool) -> LinearFit:
     if x.ndim != 1 or x.shape != y.shape or len(set(x)) < 2 or len(x) < (3 if stderr is None else 2):
         raise ValueError("A fit needs x and y of one length: two distinct x with stderr, or three points without.")
     if not np.all(np.isfinite(x) & np.isfinite(y)):
@@ -52,7 +53,7 @@ def _fit(x: Any, y: Any, stderr: Any, shape: str) -> LinearFit:
     freedom = len(x) - 2
     scatter = np.sqrt(np.sum((y - design @ coefficients) ** 2) / max(freedom, 1))
     stated = np.broadcast_to(np.asarray(0 if stderr is None else stderr, np.float64), y.shape)
-    is_scattered = stderr is None or _lacks_fit(design, y, stated, shape)
+    is_scattered = stderr is None or (check and _lacks_fit(design, y, stated, shape))
     errors = np.sqrt(np.sum((solve * np.hypot(stated, scatter * is_scattered)) ** 2, axis=1))
     return LinearFit(
         *(measured(*pair, freedom if is_scattered else None) for pair in zip(coefficients, errors, strict=True))
@@ -79,7 +80,7 @@ def _lacks_fit(design: Any, y: Any, stderr: Any, shape: str) -> bool:
     return True
 
 
-def power_fit(x: Any, y: Any, stderr: Any = None) -> PowerFit:
+def power_fit(x: Any, y: Any, stderr: Any = None, *, check: bool = True) -> PowerFit:
     """The least-squares line through (ln x, ln y), with the errors and the warning of ``linear_fit``.
 
     >>> round(float(im.inference.power_fit([1, 4, 9], [2, 16, 54]).exponent.value), 6)
@@ -87,7 +88,7 @@ def power_fit(x: Any, y: Any, stderr: Any = None) -> PowerFit:
     """
     x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
     checks.require("x and y", (x, y), lambda v: ~(v <= 0), "positive")
-    exponent, log = _fit(np.log(x), np.log(y), None if stderr is None else np.asarray(stderr) / y, "power law")
+    exponent, log = _fit(np.log(x), np.log(y), None if stderr is None else np.asarray(stderr) / y, "power law", check)
     factor = np.exp(log.value)
     return PowerFit(
         exponent,

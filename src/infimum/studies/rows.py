@@ -17,13 +17,14 @@ _CHUNK = 512
 _KEPT = 16
 
 
-def _each(name: str, tree: Any) -> Iterator[tuple[str, PerRun]]:
+def _each(name: str, tree: Any, is_brief: bool = False) -> Iterator[tuple[str, PerRun]]:
+    """Each ``PerRun`` with its place. A brief one, as saved digests have, omits where in a list its owner stands."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if isinstance(leaf, PerRun):
             yield name + jax.tree_util.keystr(path), leaf
         elif isinstance(leaf, Deferred):
             for argument, value in leaf.named().items():
-                yield from _each(f"{name}.{argument}", value)
+                yield from _each(f"{name}{jax.tree_util.keystr(() if is_brief else path)}.{argument}", value, is_brief)
 
 
 def _filled(tree: Any, rows: dict[int, Any]) -> Any:
@@ -142,7 +143,7 @@ class Rows:
         """For a checkpoint to notice changed data."""
         found = {}
         for name, tree in self._inputs.items():
-            for place, per_run in _each(name, tree):
+            for place, per_run in _each(name, tree, is_brief=name != "record"):
                 digest = hashlib.sha256()
                 for column in map(_on_host, jax.tree.leaves(per_run.values)):
                     digest.update(np.ascontiguousarray(column, jax.dtypes.canonicalize_dtype(column.dtype)).data)
