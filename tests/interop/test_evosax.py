@@ -112,6 +112,15 @@ def test_lengths_are_in_the_units_of_x_and_may_vary_by_run():
     np.testing.assert_array_equal(done.to_pandas()["method.params.std_init"], sizes)
 
 
+@pytest.mark.thorough
+def test_a_failure_is_told_as_a_finite_value_above_all_that_were_seen():
+    search = im.from_evosax(strategy("SimpleGA")).bind(im.Problem(None, CUBE), batch=SIZE)
+    state = search.tell(search.ask(search.init(0), 0)[0], np.array([50.0, 1, 2, 3, 4, 5, 6, 7]))
+    state = search.tell(search.ask(state, 0)[0], np.array([np.nan, np.inf, 2, 3, 4, 5, 6, 7]))
+    told = np.asarray(state.run.memory.state.fitness)
+    assert np.all((told[:2] > 50) & (told[:2] < 1000)) and told[2:].tolist() == [2, 3, 4, 5, 6, 7]
+
+
 class Fragile(algorithms.HillClimbing):
     """Its mean is NaN after three generations."""
 
