@@ -15,6 +15,7 @@ from infimum.domains.region import Region
 from infimum.domains.surface import Surface
 from infimum.error_bar.interval import minimum_interval
 from infimum.inference.estimate import Estimate, estimate_minimum
+from infimum.interop.evosax_method import from_evosax
 from infimum.interop.sweep import sweep
 from infimum.methods.default.choice import DefaultSearch
 from infimum.methods.local.conjugate_directions import ConjugateDirections
@@ -115,6 +116,7 @@ __all__ = [
     "Surface",
     "UnseenShare",
     "estimate_minimum",
+    "from_evosax",
     "inference",
     "load_state",
     "load_study",
