@@ -144,3 +144,21 @@ def test_a_sweep_of_numbers_compiles_once_and_censors_misses(compilations):
     assert np.isnan(table["evals"][1]) and table["censored"][1] > 90
     with pytest.raises(ValueError, match="ert"):
         im.plot.scaling(table, "size")
+
+
+def test_under_vmap_each_run_keeps_the_state_in_which_it_ended():
+    class Counting(im.Method):
+        def start(self, problem, trial):
+            return jnp.ones(2)
+
+        def propose(self, problem, run, random):
+            return run.memory + 1, problem.domain.draw(random)
+
+    def solve(budget):
+        return im.minimize(im.problems.sphere(2), Counting(), key=0, max_evals=budget)
+
+    budgets = np.arange(1, 41)
+    found = jax.jit(jax.vmap(solve))(budgets)
+    np.testing.assert_array_equal(found.nfev, budgets)
+    np.testing.assert_array_equal(found.state.run.memory, np.stack([budgets, budgets], 1))
+    assert np.all(np.diff(found.fun) <= 0) and found.fun[-1] < found.fun[0]

@@ -2,12 +2,16 @@
 
 import json
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import Population, finish, start_python
 
 import infimum as im
 from infimum.base import xla
+from infimum.base.deferred import deferred
+from infimum.base.settings import is_straight
 from infimum.solver import host_loop
 
 CALLS = """
@@ -60,3 +64,30 @@ def test_a_serial_block_takes_at_most_two_calls_of_the_solver_and_the_same_point
     np.testing.assert_array_equal(ahead, singly)
     # The first block goes point by point, and a block that is cut short is one point and one call.
     assert many == len(singly) + 1 and few < block + len(ahead) * (0.5 if block == 7 else 0.06)
+
+
+def test_the_form_for_accelerators_is_traced_only_when_it_is_lowered():
+    def objective(x, centre):
+        forms.add(is_straight())
+        return jnp.sum((x - centre) ** 2)
+
+    def solve(centre):
+        problem = im.Problem(objective, im.Box([0], [1]), args=(centre,))
+        return im.minimize(problem, im.PureRandomSearch(), key=0, max_evals=9).fun
+
+    forms = set()
+    traced = jax.jit(jax.vmap(solve)).trace(np.ones(3))
+    traced.lower()
+    assert forms == {False}
+    traced.lower(lowering_platforms=("cuda",))
+    assert forms == {False, True}
+
+
+def test_a_deferred_call_batches_as_its_function_does():
+    def call(a, b):
+        return deferred(lambda a, b: [a @ b, -a], [jax.typeof(a[0]), jax.typeof(a)], a, b)
+
+    a, b = np.arange(12.0, dtype="f4").reshape(4, 3), np.arange(6.0, dtype="f4").reshape(2, 3)
+    products, negatives = jax.jit(jax.vmap(jax.vmap(call, (None, 0)), (0, None)))(a, b)
+    np.testing.assert_array_equal(products, a @ b.T)
+    np.testing.assert_array_equal(negatives, -np.stack([a, a], 1))
