@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 17
     NO_PROGRESS = 18
     INTERRUPTED = 19
+    PROVED = 20
+    MEMORY_LIMIT = 21
 
     @property
     def message(self) -> str:
@@ -81,6 +83,8 @@ _MESSAGES = {
         f"valley or too few digits here. Use the default method, which goes on. {_X64}"
     ),
     Status.INTERRUPTED: "An exception or Ctrl-C ended the search. Pass the result's state to go on.",
+    Status.PROVED: "The global minimum is proved to within tol.",
+    Status.MEMORY_LIMIT: "The boxes outgrew max_memory. Raise it or tol, or narrow the domain.",
 }
 
 

@@ -1,0 +1,1 @@
+"""A bound on the minimum that is proved, by interval arithmetic and branch and bound."""

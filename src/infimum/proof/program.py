@@ -1,0 +1,192 @@
+"""A jaxpr as a flat list of operations, apart from its numbers, so that new numbers need no new compilation."""
+
+import itertools
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from infimum.batching.known import CALLS
+from infimum.proof.enclosures import of_data
+
+# These change only derivatives or placement. A call is read through too, so a rule for its derivative is never seen.
+_IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "reshard", "sharding_constraint"}
+_IDENTITIES |= {"stop_gradient"}
+# A whole exponent beyond this is left to the rule for real ones.
+_LARGEST_EXPONENT = 1024
+
+
+class Slot(NamedTuple):
+    """One array of a program."""
+
+    number: int
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class Operation(NamedTuple):
+    """One of JAX's primitives, or ``data``, ``scan`` or ``sum_of_squares``."""
+
+    name: str
+    params: tuple[tuple[str, Any], ...]
+    inputs: tuple[Slot, ...]
+    outputs: tuple[Slot, ...]
+    primitive: Any = None
+
+
+class Program(NamedTuple):
+    """Operations in order. Equal programs compute equal functions of their inputs and data."""
+
+    inputs: tuple[Slot, ...]
+    operations: tuple[Operation, ...]
+    outputs: tuple[Slot, ...]
+
+    def all_operations(self) -> list[Operation]:
+        """Those in loops included."""
+        bodies = [dict(op.params)["body"] for op in self.operations if op.name == "scan"]
+        return [*self.operations, *(op for body in bodies for op in body.all_operations())]
+
+    def sizes(self) -> list[int]:
+        """The entries of each array that is held, with the terms of each matrix product."""
+        sizes = []
+        for op in self.all_operations():
+            inner = dict(op.params)["dimension_numbers"][0][0] if op.name == "dot_general" else ()
+            terms = math.prod(op.inputs[0].shape[axis] for axis in inner)
+            sizes += [terms * math.prod(slot.shape) for slot in op.outputs if op.name != "data"]
+        return sizes
+
+
+def refuse(what: str, cure: str = "Write it with the operations that the manual's page on proofs lists") -> TypeError:
+    """The error for something that has no interval rule."""
+    return TypeError(f"prove_minimum cannot bound {what}. {cure}, or use minimum_interval.")
+
+
+def read(traced: Any, args: Sequence[Any], known: Collection[str]) -> tuple[Program, list[Any]]:
+    """The program of a jaxpr whose last inputs are ``args``, and its data: floats enclosed, integers as they are."""
+    data: list[Any] = []
+    program = _Reader(data).program(traced, args)
+    used = set()
+    for op in program.all_operations():
+        _require_known(op, known)
+        used.add(dict(op.params)["index"] if op.name == "data" else None)
+    return program, [_stored(array) if index in used else None for index, array in enumerate(data)]
+
+
+def _stored(array: Any) -> Any:
+    if isinstance(array, jax.core.Tracer):
+        raise TypeError("The objective holds a traced value. Call prove_minimum outside jit, vmap and grad.")
+    return of_data(array) if jnp.issubdtype(jnp.result_type(array), jnp.floating) else np.asarray(array)
+
+
+def _require_known(op: Operation, known: Collection[str]) -> None:
+    if op.name == "while":
+        raise refuse("a `while` loop", "Use scan, or fori_loop with Python integers for its ends")
+    if op.name.endswith("callback"):
+        raise refuse(f"a function on the host (`{op.name}`)", "Write it with jax.numpy")
+    if op.name not in known:
+        raise refuse(f"the operation `{op.name}`", "If it does not depend on x, compute it first and pass it in args")
+    if any(jnp.issubdtype(slot.dtype, jnp.complexfloating) for slot in op.outputs):
+        raise refuse(f"complex numbers, as `{op.name}` makes", "Write out the real and imaginary parts")
+
+
+class _Reader:
+    """Inlines calls, computes nothing twice, and drops what the outputs do not need."""
+
+    def __init__(self, data: list[Any]) -> None:
+        self.data, self.numbers = data, itertools.count()
+        self.operations: dict[Any, Operation] = {}
+        self.makers: dict[Slot, Operation] = {}
+        self.literals: dict[Any, Slot] = {}
+
+    def program(self, traced: Any, args: Sequence[Any] = ()) -> Program:
+        avals = [var.aval for var in getattr(traced, "jaxpr", traced).invars]
+        inputs = self.slots(avals[: len(avals) - len(args)])
+        outputs = self.call(traced, [*inputs, *map(self.constant, args, avals[len(inputs) :])])
+        needed, kept = set(outputs), []
+        for op in reversed(self.operations.values()):
+            if needed.intersection(op.outputs):
+                needed.update(op.inputs)
+                kept.append(op)
+        return Program(inputs, tuple(reversed(kept)), outputs)
+
+    def slots(self, avals: Any) -> tuple[Slot, ...]:
+        return tuple(Slot(next(self.numbers), getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in avals)
+
+    def emit(self, name: str, params: Any, inputs: Sequence[Slot], avals: Any, primitive: Any = None) -> Any:
+        key = name, tuple(params.items()), tuple(inputs)
+        if key not in self.operations:
+            op = self.operations[key] = Operation(*key, self.slots(avals), primitive)
+            self.makers.update(dict.fromkeys(op.outputs, op))
+        return self.operations[key].outputs
+
+    def constant(self, value: Any, aval: Any) -> Slot:
+        self.data.append(value)
+        return self.emit("data", {"index": len(self.data) - 1}, (), [aval])[0]
+
+    def literal(self, atom: Any) -> Slot:
+        value = np.asarray(atom.val, atom.aval.dtype)
+        key = value.dtype, value.shape, value.tobytes()
+        if key not in self.literals:
+            self.literals[key] = self.constant(value, atom.aval)
+        return self.literals[key]
+
+    def call(self, traced: Any, inputs: Sequence[Slot]) -> tuple[Slot, ...]:
+        jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+        slots = {var: self.constant(value, var.aval) for var, value in zip(jaxpr.constvars, consts, strict=True)}
+        slots.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def find(atoms: Any) -> tuple[Slot, ...]:
+            return tuple(self.literal(atom) if isinstance(atom, Literal) else slots[atom] for atom in atoms)
+
+        for eqn in jaxpr.eqns:
+            slots.update(zip(eqn.outvars, self.equation(eqn, find(eqn.invars)), strict=True))
+        return find(jaxpr.outvars)
+
+    def equation(self, eqn: Any, inputs: tuple[Slot, ...]) -> Sequence[Slot]:
+        name, params, avals = eqn.primitive.name, eqn.params, [var.aval for var in eqn.outvars]
+        if not avals:
+            return ()
+        if name in _IDENTITIES or (name == "convert_element_type" and inputs[0].dtype == avals[0].dtype):
+            return inputs
+        if name in CALLS:
+            return self.call(params.get("jaxpr", params.get("call_jaxpr")), inputs)
+        if name == "cond":
+            cases = zip(*(self.call(branch, inputs[1:]) for branch in params["branches"]), strict=True)
+            return [self.emit("select_n", {}, (inputs[0], *each), each[:1], jax.lax.select_n_p)[0] for each in cases]
+        if name == "scan":
+            return self.emit(name, self.loop(params), inputs, avals)
+        if (exponent := self.exponent(name, inputs)) is not None:
+            return self.emit("integer_pow", {"y": exponent}, inputs[:1], avals, jax.lax.integer_pow_p)
+        if (roots := self.roots(name, params, inputs)) is not None and math.prod(avals[0].shape) == 1:
+            return self.emit("sum_of_squares", {}, [roots], avals)
+        return self.emit(name, params, inputs, avals, eqn.primitive)
+
+    def loop(self, params: Any) -> dict[str, Any]:
+        if "num_carry" in params:
+            fixed, carried = params["num_consts"], params["num_carry"]
+        else:  # Later versions of JAX keep the three groups of inputs as trees.
+            fixed, carried, _ = map(len, params["ft_in"].unpack())
+        body = _Reader(self.data).program(params["jaxpr"])
+        return {"body": body, "fixed": fixed, "carried": carried} | {k: params[k] for k in ("length", "reverse")}
+
+    def exponent(self, name: str, inputs: tuple[Slot, ...]) -> int | None:
+        """The whole power that an operation takes, if it does. As a power, x x is known not to be negative."""
+        if name == "square" or (name == "mul" and inputs[0] == inputs[1]):
+            return 2
+        if name == "pow" and inputs[1] in self.literals.values() and not inputs[1].shape:
+            value = float(self.data[dict(self.makers[inputs[1]].params)["index"]])
+            return int(value) if value.is_integer() and abs(value) <= _LARGEST_EXPONENT else None
+        return None
+
+    def roots(self, name: str, params: Any, inputs: tuple[Slot, ...]) -> Slot | None:
+        """The floats whose squares an operation sums, if it does."""
+        if name not in ("dot_general", "reduce_sum") or not jnp.issubdtype(inputs[0].dtype, jnp.floating):
+            return None
+        if name == "dot_general":
+            return inputs[0] if inputs[0] == inputs[1] and len(inputs[0].shape) == 1 else None
+        maker = self.makers.get(inputs[0])
+        return maker.inputs[0] if maker and (maker.name, maker.params) == ("integer_pow", (("y", 2),)) else None

@@ -1,0 +1,217 @@
+"""The global minimum, proved."""
+
+import concurrent.futures
+import contextlib
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from infimum.base import checks
+from infimum.base.arrays import real_dtype
+from infimum.base.draws import key_data
+from infimum.base.driver import Driver, progress_bar
+from infimum.base.machine import usable_cores
+from infimum.base.pytree import Node
+from infimum.base.settings import in_thread, lenient, without_mesh
+from infimum.domains.region import Region
+from infimum.problem.problem import Problem, require_problem
+from infimum.proof import frontier, step
+from infimum.proof.frontier import Frontier
+from infimum.proof.intervals import Interval
+from infimum.proof.step import Outcome
+from infimum.proof.task import Task, task_of
+from infimum.search.display import Table
+from infimum.search.method import Method
+from infimum.search.status import Status
+from infimum.solver.minimize import minimize
+
+# The search's evaluations for each variable. With no more, its solver is compiled once for all objectives of a shape.
+_EVALUATIONS = 1000
+# It may take this share of the time that is left.
+_SEARCH_SHARE = 0.5
+# Its point may break a constraint by a rounding, so points these shares of the way to a feasible one are tried too.
+_RETREATS = 4.0 ** -np.arange(2, 27)
+_CAUSES = {
+    Status.PROVED: "",
+    Status.TIME_LIMIT: "time_limit passed before that was within tol.",
+    Status.BUDGET_EXHAUSTED: "All of max_boxes was spent before that was within tol.",
+    Status.INTERRUPTED: "An exception or Ctrl-C ended the proof.",
+    Status.NO_FINITE_VALUE: "The objective is NaN or +inf at every feasible point, if there is one.",
+    Status.PRECISION_EXHAUSTED: (
+        "Smaller boxes would not narrow it, because of rounding, or of a pole, a jump or a 0 / 0 that intervals cannot "
+        "resolve. Raise tol, or keep the bounds off such a point. In float32, enable x64 (JAX_ENABLE_X64=1)."
+    ),
+}
+
+
+class Proof(Node, Table):
+    """What ``prove_minimum`` returns.
+
+    Whatever the ``status``, the least value that is not NaN lies in [``lower``, ``upper``], which are float64.
+    ``x`` is feasible and its value is at most ``upper``; it is NaN if no such point was found. ``success`` says that
+    the bounds are within ``tol``. ``boxes`` counts those that were bounded, and ``nfev`` the search's evaluations.
+    """
+
+    lower: np.float64
+    upper: np.float64
+    x: Any
+    success: np.bool_
+    status: np.int32
+    boxes: int
+    nfev: int
+
+    __repr__ = Table.__repr__
+
+    @property
+    def message(self) -> str:
+        """What is proved and, without ``success``, why no more is."""
+        cause = _CAUSES.get(status := Status(int(self.status)), status.message)
+        return f"The global minimum lies in [{float(self.lower)}, {float(self.upper)}]. {cause}".strip()
+
+
+@lenient
+@without_mesh
+def prove_minimum(
+    problem: Problem,
+    *,
+    key: Any,
+    tol: float,
+    time_limit: float | None = None,
+    max_boxes: int = 10**8,
+    max_memory: float = 2**30,
+    method: Method | None = None,
+    max_evals: int | None = None,
+    x0: Any = None,
+    progress: bool = False,
+) -> Proof:
+    r"""Bounds on the global minimum that are certain, by interval branch and bound (Hansen and Walster 2004).
+
+    A search finds a good point. The domain is then cut into boxes, until each box X is shown to hold no minimum, or
+    its bound, such as $f(c) + \nabla f(X) \cdot (X - c)$, is within ``tol`` of that point's value. What is proved is
+    the objective as JAX traces it under x64, in exact arithmetic. The work can grow exponentially with the number of
+    variables. It runs outside ``jit`` only. An exception or Ctrl-C arrives with the bounds so far as ``error.result``.
+
+    Args:
+        problem: On a finite ``Box``, or a ``Region`` of inequalities over one. An operation that has no interval
+            rule is refused by name.
+        key: An integer or a JAX key, for the search. The bounds are true for every key.
+        tol: The width to reach, in the units of the objective.
+        time_limit: Seconds after which no further batch of boxes is begun. The first is always bounded.
+        max_boxes: The most boxes to bound.
+        max_memory: The bytes that the open boxes may take.
+        method: The search's method; by default ``DefaultSearch``.
+        max_evals: The search's budget; by default 1,000 for each variable. With 0 there is no search to compile.
+        x0: The search's start, or without a search the first best point.
+        progress: Whether to show the count of boxes and the gap.
+
+    >>> proof = im.prove_minimum(im.problems.branin(), key=0, tol=1e-6)
+    >>> bool(proof.success), bool(proof.lower <= 5 / (4 * np.pi) <= proof.upper)
+    (True, True)
+    """
+    require_problem(problem)
+    if checks.is_tracing(problem, key, tol, x0):
+        raise TypeError("prove_minimum keeps its boxes in Python. Call it outside jit, vmap and grad, in a loop.")
+    for name, value in (("tol", tol), ("max_memory", max_memory)):
+        checks.require(name, np.nan if value is None else value, _is_one_size, "one positive, finite number")
+    driver, key, max_boxes = Driver(time_limit), key_data(key), checks.count("max_boxes", max_boxes)
+    budget = _EVALUATIONS * max(problem.domain.dim, 1) if max_evals is None else checks.count("max_evals", max_evals, 0)
+    task, tol = task_of(problem, real_dtype()), float(tol)
+    state, nfev, most = frontier.first_frontier(task.root), 0, frontier.capacity(max_memory, len(task.is_fixed))
+    try:
+        with _workers(task, driver) as workers, progress_bar(None, progress, "box") as bar:
+            if budget:
+                found = minimize(problem, method, key=key, max_evals=budget, x0=x0, time_limit=_search_time(driver))
+                x0, nfev = found.x, int(found.nfev)
+            elif x0 is not None:
+                problem.domain.checked(x0)
+            if x0 is not None:
+                state = frontier.improved(state, workers.bound(_probes(problem, task, x0)))
+            while True:
+                state = frontier.advanced(state, workers.bound, workers.batch, max_boxes - state.count, tol)
+                state = frontier.capped(state, most)
+                _show(bar, state)
+                limit = Status.BUDGET_EXHAUSTED if state.count >= max_boxes else Status.RUNNING
+                if (status := state.status(tol, Status.TIME_LIMIT if driver.is_over else limit)) != Status.RUNNING:
+                    break
+    except BaseException as error:
+        with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
+            error.result = _proof(problem, state, state.status(tol, Status.INTERRUPTED), nfev)  # type: ignore[attr-defined]
+        raise
+    return _proof(problem, state, status, nfev)
+
+
+def _is_one_size(value: Any) -> Any:
+    return (value.ndim == 0) & (value > 0) & np.isfinite(value)
+
+
+def _search_time(driver: Driver) -> float | None:
+    left = driver.deadline - time.monotonic()
+    return max(_SEARCH_SHARE * left, 1e-9) if left < np.inf else None
+
+
+def _probes(problem: Problem, task: Task, x: Any) -> Any:
+    """A point and some beside it, as boxes of no width."""
+    domain = problem.domain
+    points = np.nan_to_num(np.asarray(domain.layout.flatten(x), np.float64))[None]
+    if isinstance(domain, Region):
+        inward = np.where(task.is_integer.T, 0, np.asarray(domain.coordinates(domain.anchor)) - points)
+        points = np.concatenate([points, points + _RETREATS[:, None] * inward])
+    return np.repeat(np.clip(points, task.root.lo.T, task.root.hi.T)[:, None], 2, axis=1)
+
+
+def _show(bar: Any, state: Frontier) -> None:
+    if bar is not None:
+        bar.set_postfix_str(f"gap {state.upper - float(state.lower):.2g}", refresh=False)
+        bar.update(state.count - bar.n)
+
+
+def _proof(problem: Problem, state: Frontier, status: Status, nfev: int) -> Proof:
+    return Proof(
+        lower=np.float64(state.lower),
+        upper=np.float64(state.upper),
+        x=jax.tree.map(jnp.asarray, problem.domain.layout.unflatten(state.x.astype(real_dtype()))),
+        success=np.bool_(status == Status.PROVED),
+        status=np.int32(status),
+        boxes=state.count,
+        nfev=nfev,
+    )
+
+
+class _Workers:
+    """Runs the step on every core. It compiles on one of them while the search runs."""
+
+    def __init__(self, task: Task, driver: Driver, pool: concurrent.futures.Executor) -> None:
+        platform = jnp.zeros(()).device.platform
+        self.driver, self.pool, self.batch = driver, pool, step.batch_size(task, platform)
+        shape = jax.ShapeDtypeStruct((len(task.is_fixed), self.batch), np.float64)
+        with jax.enable_x64(True):
+            self.task, self.run = jax.device_put(task), in_thread(self._run)
+            self.program = pool.submit(step.jitted(platform).lower(self.task, Interval(shape, shape)).compile)
+
+    def _run(self, boxes: Any, is_first: bool) -> Outcome | None:
+        program = self.program.result()
+        if self.driver.is_over and not is_first:
+            return None
+        full = np.pad(boxes, [(0, self.batch - len(boxes)), (0, 0), (0, 0)], "edge")
+        found = program(self.task, Interval(*np.ascontiguousarray(full.transpose(1, 2, 0))))
+        return jax.tree.map(lambda array: np.asarray(array)[..., : len(boxes)], found)
+
+    def bound(self, boxes: Any) -> Outcome:
+        """The outcome for the boxes, or for the first of them if time runs out."""
+        starts = range(0, len(boxes), self.batch)
+        jobs = [self.pool.submit(self.run, boxes[start : start + self.batch], start == 0) for start in starts]
+        done = [*(job.result() for job in jobs), None]
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *done[: done.index(None)])
+
+
+@contextlib.contextmanager
+def _workers(task: Task, driver: Driver) -> Iterator[_Workers]:
+    with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
+        try:
+            yield _Workers(task, driver, pool)
+        finally:
+            driver.halt()
