@@ -35,10 +35,16 @@ def lagrangian(f: Enclosure, g: Enclosure, is_open: Array, offsets: Interval) ->
     """
     assert f.slopes is not None and g.slopes is not None
     is_open &= (on_box(g.nan) == NEVER) & ~iv.is_unbounded(g.box) & ~iv.is_unbounded(g.slopes).any(1, keepdims=True)
-    centre, slopes, reach = iv.choose(is_open, g.centre, ZERO), iv.choose(is_open, g.slopes, ZERO), offsets.hi - offsets.lo
+    centre, slopes, reach = (
+        iv.choose(is_open, g.centre, ZERO),
+        iv.choose(is_open, g.slopes, ZERO),
+        offsets.hi - offsets.lo,
+    )
     found = _multipliers((f.slopes.lo + f.slopes.hi) / 4 * reach, centre.lo[:, 0], (slopes.lo + slopes.hi) / 4 * reach)
     weights = lax.optimization_barrier(iv.point(jnp.where((found > 0) & (found < np.inf), found, 0)[:, None]))
-    value, gradient = (iv.plus(a, iv.summed(iv.times(weights, b), 0)) for a, b in ((f.centre, centre), (f.slopes, slopes)))
+    value, gradient = (
+        iv.plus(a, iv.summed(iv.times(weights, b), 0)) for a, b in ((f.centre, centre), (f.slopes, slopes))
+    )
     return jnp.where(on_box(f.nan) == NEVER, mean_value(value, gradient, offsets).lo, -np.inf)
 
 

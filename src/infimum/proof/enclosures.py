@@ -155,7 +155,10 @@ def function(name: str, a: Enclosure) -> Enclosure:
     x, nan = a.value, a.nan
     if domain is not None:
         low, high = domain
-        x, nan = iv.clipped(x, *domain), nan_of(a, maybe=(x.lo < low) | (x.hi > high), surely=(x.hi < low) | (x.lo > high))
+        x, nan = (
+            iv.clipped(x, *domain),
+            nan_of(a, maybe=(x.lo < low) | (x.hi > high), surely=(x.hi < low) | (x.lo > high)),
+        )
     if name in elementary.PERIODIC:
         nan = nan_of(a, maybe=iv.is_unbounded(x))
     value = over(x)
@@ -243,7 +246,10 @@ def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
         may_be = iv.holds(which.value, index)
         value = iv.hull(value, iv.choose(may_be & (case.nan != SURELY), case.value, nothing))
         slopes = iv.hull(slopes, iv.choose(on_box(may_be), case.slopes or ZERO, nothing))
-        least, most = smaller(least, jnp.where(may_be, case.nan, SURELY)), larger(most, jnp.where(may_be, case.nan, NEVER))
+        least, most = (
+            smaller(least, jnp.where(may_be, case.nan, SURELY)),
+            larger(most, jnp.where(may_be, case.nan, NEVER)),
+        )
     if which.slopes is not None:
         slopes = iv.choose(on_box(which.value.lo == which.value.hi) | iv.is_only(which.slopes, 0), slopes, ENTIRE)
     has_slopes = any(a.slopes for a in (which, *cases))

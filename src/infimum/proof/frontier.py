@@ -9,22 +9,23 @@ from infimum.proof.intervals import HUGE, Interval
 from infimum.proof.step import Outcome
 from infimum.search.status import Status
 
-# A round takes this share of the open boxes, so that choosing them costs little beside bounding them.
-_SHARE = 1 / 4
-# And at least this many batches. No size depends on the number of cores, so neither does the result.
-_BATCHES = 2
-# At the end of a round, the open boxes are held about this many times over.
+# A round takes this share of the open boxes. With less, choosing them would cost as much as bounding them. With more,
+# they would multiply before the best had been cut small enough to improve ``upper``.
+_SHARE = 1 / 64
+# While they move to a new store, the open boxes take up to this many times their own room.
 _COPIES = 4
 
 
 class Frontier(NamedTuple):
-    """The state of a proof, which is true after every round. ``boxes`` has the shape (count, 2, variables).
+    """The state of a proof, which is true after every round.
 
+    The open boxes are at ``places`` in ``store``, whose shape is (boxes, 2, variables), with the newest last.
     A box that is closed leaves its bound in one of three floors: it was within tol of ``upper``, or was too small
     to gain from a cut, or did not fit in memory.
     """
 
-    boxes: Any
+    store: Any
+    places: Any
     bounds: Any
     x: Any
     upper: float = np.inf
@@ -53,7 +54,7 @@ class Frontier(NamedTuple):
 
 def first_frontier(root: Interval) -> Frontier:
     """The whole domain, of which nothing is known."""
-    return Frontier(np.stack(root)[None, ..., 0], np.array([-np.inf]), np.full(len(root.lo), np.nan))
+    return Frontier(np.stack(root)[None, ..., 0], np.array([0]), np.array([-np.inf]), np.full(len(root.lo), np.nan))
 
 
 def capacity(max_memory: float, variables: int) -> int:
@@ -69,21 +70,22 @@ def improved(state: Frontier, found: Outcome) -> Frontier:
     return state
 
 
-def advanced(state: Frontier, bound: Callable[[Any], Outcome], batch: int, most: int, tol: float) -> Frontier:
-    """After a round on at most ``most`` boxes. ``bound`` may stop early, and return the first few only."""
-    count = min(batch * max(_BATCHES, int(_SHARE * len(state.bounds) / batch)), len(state.bounds), most)
-    chosen = _least(state.bounds, count)
-    found = bound(state.boxes[chosen])
+def advanced(state: Frontier, bound: Callable[[Any], Outcome], width: int, most: int, tol: float) -> Frontier:
+    """After a round on a multiple of ``width`` boxes, but at most ``most``. ``bound`` may return the first few only."""
+    chosen = _least(state.bounds, min(width * max(1, int(_SHARE * len(state.bounds) / width)), len(state.bounds), most))
+    found = bound(state.store[state.places[chosen]])
     chosen = chosen[: len(found.bound)]
     bounds = np.maximum(found.bound, state.bounds[chosen])
     state = improved(state, found)._replace(
-        spent=min(state.spent, bounds[found.parts == 0].min(initial=np.inf)), count=state.count + len(chosen)
+        places=np.delete(state.places, chosen),
+        bounds=np.delete(state.bounds, chosen),
+        spent=min(state.spent, bounds[found.parts == 0].min(initial=np.inf)),
+        count=state.count + len(chosen),
     )
-    is_waiting = np.ones(len(state.bounds), bool)
-    is_waiting[chosen] = False
-    first, second = (np.stack(part).transpose(2, 0, 1) for part in (found.first, found.second))
-    groups = [(state.boxes, state.bounds, is_waiting), (first, bounds, found.parts > 0), (second, bounds, found.parts > 1)]
-    return _pruned(state, groups, tol)
+    for number, part in enumerate((found.first, found.second)):
+        exists = (found.parts > number) & (bounds < state.upper)
+        state = _with(state, np.stack(part).transpose(2, 0, 1)[exists], bounds[exists])
+    return _pruned(state, tol)
 
 
 def _least(bounds: Any, count: int) -> Any:
@@ -92,17 +94,25 @@ def _least(bounds: Any, count: int) -> Any:
     return np.concatenate([np.flatnonzero(bounds < level), np.flatnonzero(bounds == level)[::-1]])[:count]
 
 
-def _pruned(state: Frontier, groups: list[tuple[Any, Any, Any]], tol: float) -> Frontier:
+def _with(state: Frontier, boxes: Any, bounds: Any) -> Frontier:
+    """With more open boxes, which go after the last in the store, or in a new store of twice the size needed."""
+    store, places = state.store, state.places
+    if places.max(initial=-1) + 1 + len(boxes) > len(store):
+        store, places = np.empty((2 * (len(places) + len(boxes)), *store.shape[1:])), np.arange(len(places))
+        store[: len(places)] = state.store[state.places]
+    new = places.max(initial=-1) + 1 + np.arange(len(boxes))
+    store[new] = boxes
+    return state._replace(store=store, places=np.append(places, new), bounds=np.append(state.bounds, bounds))
+
+
+def _pruned(state: Frontier, tol: float) -> Frontier:
     """Close the boxes that are settled, and those whose bounds are too high to matter beside a floor."""
-    kept, settled = [], state.settled
-    for boxes, bounds, exists in groups:
-        with np.errstate(invalid="ignore", over="ignore"):
-            is_open = (state.upper - bounds > tol) & (bounds < min(state.dropped, HUGE / 2))
-            is_open &= bounds - state.spent < tol
-        settled = min(settled, bounds[exists & ~is_open].min(initial=np.inf))
-        kept.append((boxes[exists & is_open], bounds[exists & is_open]))
-    boxes, bounds = map(np.concatenate, zip(*kept, strict=True))
-    return state._replace(boxes=boxes, bounds=bounds, settled=settled)
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_open = (state.upper - state.bounds > tol) & (state.bounds < min(state.dropped, HUGE / 2))
+        if state.spent < np.inf:
+            is_open &= state.bounds - state.spent < tol
+    settled = min(state.settled, state.bounds[~is_open].min(initial=np.inf))
+    return state._replace(places=state.places[is_open], bounds=state.bounds[is_open], settled=settled)
 
 
 def capped(state: Frontier, most: int) -> Frontier:
@@ -111,4 +121,4 @@ def capped(state: Frontier, most: int) -> Frontier:
         return state
     level = np.partition(state.bounds, most)[most]
     is_kept = state.bounds < level
-    return state._replace(boxes=state.boxes[is_kept], bounds=state.bounds[is_kept], dropped=min(state.dropped, level))
+    return state._replace(places=state.places[is_kept], bounds=state.bounds[is_kept], dropped=min(state.dropped, level))

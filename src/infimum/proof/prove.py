@@ -131,7 +131,7 @@ def prove_minimum(
             if x0 is not None:
                 state = frontier.improved(state, workers.bound(_probes(problem, task, x0)))
             while True:
-                state = frontier.advanced(state, workers.bound, workers.batch, max_boxes - state.count, tol)
+                state = frontier.advanced(state, workers.bound, workers.width, max_boxes - state.count, tol)
                 state = frontier.capped(state, most)
                 _show(bar, state)
                 limit = Status.BUDGET_EXHAUSTED if state.count >= max_boxes else Status.RUNNING
@@ -187,6 +187,7 @@ class _Workers:
     def __init__(self, task: Task, driver: Driver, pool: concurrent.futures.Executor) -> None:
         platform = jnp.zeros(()).device.platform
         self.driver, self.pool, self.batch = driver, pool, step.batch_size(task, platform)
+        self.width = self.batch * max(usable_cores(), 2)  # The boxes that keep them all busy.
         shape = jax.ShapeDtypeStruct((len(task.is_fixed), self.batch), np.float64)
         with jax.enable_x64(True):
             self.task, self.run = jax.device_put(task), in_thread(self._run)

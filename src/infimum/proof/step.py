@@ -32,6 +32,8 @@ _NUMBERS = 2**16
 _FEWEST, _MOST = 8, 512
 # An accelerator's batch is this many times as wide.
 _WIDER = 64
+# On a CPU each core runs its own batch, with the boxes along vector lanes.
+TUNING = Tuning.LANES | Tuning.ONE_CORE | Tuning.SMALL | Tuning.QUICK
 
 
 class Outcome(NamedTuple):
@@ -54,8 +56,8 @@ def batch_size(task: Task, platform: str) -> int:
 
 
 def jitted(platform: str) -> Any:
-    """``step`` for a platform. On a CPU each core runs its own batch."""
-    return xla.tuned(step, Tuning.LANES | Tuning.ONE_CORE | Tuning.SMALL if platform == "cpu" else Tuning.NONE)
+    """``step`` for a platform."""
+    return xla.tuned(step, TUNING if platform == "cpu" else Tuning.NONE)
 
 
 def step(task: Task, boxes: Interval) -> Outcome:

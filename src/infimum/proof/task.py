@@ -40,7 +40,9 @@ class Task(Node):
 def task_of(problem: Problem, dtype: Any) -> Task:
     """The task of a caller whose precision is ``dtype``. What cannot be proved is refused here or in tracing a step."""
     if problem.noisy:
-        raise TypeError("prove_minimum cannot bound a noisy objective. Give it the mean as a function, or use minimize.")
+        raise TypeError(
+            "prove_minimum cannot bound a noisy objective. Give it the mean as a function, or use minimize."
+        )
     if not problem.is_traceable:
         raise refuse("an objective that JAX does not compute, as with on_host", "Write it with jax.numpy")
     box, regions = _parts(problem.domain)
@@ -101,7 +103,9 @@ def _variables(box: Box, dtype: Any) -> dict[str, Any]:
     lower, upper = np.where(is_integer, np.ceil(lower), lower), np.where(is_integer, np.floor(upper), upper)
     least, most, nearest = _next_above(lower, dtype), -_next_above(-upper, dtype), lower.astype(dtype)
     has_none = least > most
-    lower, upper = (np.where(has_none, pick(end, nearest), end) for pick, end in ((np.minimum, lower), (np.maximum, upper)))
+    lower, upper = (
+        np.where(has_none, pick(end, nearest), end) for pick, end in ((np.minimum, lower), (np.maximum, upper))
+    )
     return {
         "root": Interval(of_data(lower).value.lo[:, 0], of_data(upper).value.hi[:, 0]),
         "points": Interval(least, most).map(lambda end: np.where(has_none, nearest, end)[:, None]),
