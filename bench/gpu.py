@@ -8,6 +8,7 @@ with --time on any device, it checks exact laws and times us beside plain JAX an
 """
 
 import argparse
+import re
 import sys
 from pathlib import Path
 
@@ -26,6 +27,9 @@ from infimum.base.loops import STRETCH
 from infimum.base.settings import lenient
 from infimum.batching.plan import make_plan
 from infimum.batching.tile import Job, straight_steps
+from infimum.proof import step
+from infimum.proof.intervals import Interval
+from infimum.proof.task import task_of
 from infimum.solver import fused_loop
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -41,6 +45,8 @@ BUDGETS = {
 }
 # A lone run is not what a GPU is for, and may have this many times as many kernels.
 ALONE = 1.4
+# The most kernels in a step of a proof.
+PROOF_KERNELS = 100
 
 
 def compiled(function, device, runs=()):
@@ -68,6 +74,18 @@ def coarse_products(device):
     products = [line for line in lines if " dot(" in line or "__cublas" in line]
     assert products, "the objective's product was not found"
     return sum("highest" not in line.lower() for line in products)
+
+
+def proof_step(device):
+    """The boxes in a step of ``prove_minimum``, and the step's counts."""
+    task, place = task_of(PROBLEM, np.dtype(np.float32)), SingleDeviceSharding(device)
+    ends = np.zeros((PROBLEM.domain.dim, step.batch_size(task, device.platform)))
+    with jax.enable_x64(True):
+        inputs = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), (task, Interval(ends, ends))
+        )
+        found = step.jitted(device.platform).lower(*inputs).compile()
+    return ends.shape[1], Program(found).counts(re.search(r"^ENTRY %(\S+)", found.as_text(), re.M)[1])
 
 
 def paths(method, device, is_brief):
@@ -108,6 +126,10 @@ def count(names, is_brief):
     for call, function in others.items():
         print_row([call, waits := compiled(function, device).waits_in_stretches()])
         over += [call] * (waits > 0)
+    boxes, counts = proof_step(device)
+    print_row(["call", "boxes a step", "kernels", "copies", "waits"], header=True)
+    print_row(["prove_minimum", boxes, counts["kernels"], counts["copies"], counts["waits"]])
+    over += ["prove_minimum"] * (counts["waits"] > 0 or counts["kernels"] > PROOF_KERNELS)
     print(f"\nMatrix products below full precision: {(coarse := coarse_products(device))}")
     return over + ["precision"] * coarse
 

@@ -14,9 +14,9 @@ import infimum as im
 from infimum.base import xla
 from infimum.proof import bounds, elementary, program, step
 from infimum.proof import intervals as iv
-from infimum.proof.enclosures import NEVER, SURELY
+from infimum.proof.enclosures import NEVER, SURELY, of_data
 from infimum.proof.interpreter import KNOWN
-from infimum.proof.task import task_of
+from infimum.proof.task import stored, task_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -169,14 +169,16 @@ def random_boxes(rng, count):
 def enclosed(function, lo, hi, centre, transform=lambda f: f):
     """The enclosure of a function of x that returns an array, and its sharpened range."""
 
-    def run(task, lo, hi, centre):
-        _, g, offsets = step.enclose(task, iv.outward(lo, hi, 0.0), iv.point(centre))
+    def run(task, boxes, centre):
+        _, g, offsets = step.enclose(task, boxes, centre)
         return g, bounds.sharpened(g, offsets)
 
     traced = jax.make_jaxpr(lambda x: [x[0], *(jnp.ravel(g).astype(float) for g in jax.tree.leaves(function(x)))])
     code, data = program.read(traced(lo[:, 0]), [], KNOWN)
-    task = task_of(im.Problem(jnp.sum, im.Box(np.zeros(len(lo)), 1)), np.dtype(float)).replace(program=code, data=data)
-    return jax.tree.map(np.asarray, transform(run)(task, lo, hi, centre))
+    task = task_of(im.Problem(jnp.sum, im.Box(np.zeros(len(lo)), 1)), np.dtype(float))
+    task = task.replace(program=code, data=stored(data, []))
+    lo, hi, centre = (of_data(x).value.map(lambda end: end[..., 0, 0]) for x in (lo, hi, centre))
+    return jax.tree.map(np.asarray, transform(run)(task, iv.hull(lo, hi), centre))
 
 
 def exact(tree, x):

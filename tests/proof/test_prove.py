@@ -10,6 +10,7 @@ from jax import lax
 from scipy import optimize
 
 import infimum as im
+from infimum.problems import classic
 from infimum.proof import frontier
 
 UNIT = im.Box([0], [1])
@@ -27,13 +28,20 @@ def assert_proved(proof, minimum, tol=1e-6):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["branin", "hartmann"])
-def test_known_minima_are_proved_from_float32(name):
+def test_known_minima_are_proved_from_float32(name, monkeypatch):
     problem = im.problems.branin() if name == "branin" else im.problems.hartmann(6)
     proof = im.prove_minimum(problem, key=0, tol=1e-6, method=im.SolisWets(), max_evals=200)
     assert_proved(proof, problem.minimum)
     assert proof.x.dtype == np.float32 and 0 < proof.nfev <= 200 and proof.boxes < 5000
-    with jax.enable_x64(True):
-        assert 0 <= proof.upper - float(problem.fun(proof.x.astype(float), *problem.args)) < 1e-10
+    monkeypatch.setattr(classic, "jnp", np)
+    assert 0 <= proof.upper - problem.fun(np.array(proof.x, float), *problem.args) < 1e-10
+
+
+def test_numpy_data_keeps_its_digits_and_the_callers_float32_still_works():
+    wide = np.array([1e6 + 0.01])
+    narrow, fun = wide.astype(np.float32), jax.jit(lambda x: jnp.sum(x + wide - narrow))
+    assert_proved(prove(im.Problem(fun, UNIT)), wide[0] - 1e6)
+    assert fun(jnp.zeros(1)) == 0 and (jnp.zeros(1) + wide).dtype == np.float32
 
 
 @pytest.mark.thorough

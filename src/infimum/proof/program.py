@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from infimum.base.checks import is_traced
 from infimum.batching.known import CALLS
-from infimum.proof.enclosures import of_data
 
 # These change only derivatives or placement. A call is read through too, so a rule for its derivative is never seen.
 _IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "reshard", "sharding_constraint"}
@@ -66,20 +66,21 @@ def refuse(what: str, cure: str = "Write it with the operations that the manual'
 
 
 def read(traced: Any, args: Sequence[Any], known: Collection[str]) -> tuple[Program, list[Any]]:
-    """The program of a jaxpr whose last inputs are ``args``, and its data: floats enclosed, integers as they are."""
+    """The program of a jaxpr whose last inputs are ``args``, and its data, with None for what it does not use."""
     data: list[Any] = []
     program = _Reader(data).program(traced, args)
-    used = set()
-    for op in program.all_operations():
+    operations = program.all_operations()
+    # A callback's arguments are first made bits, by an operation that the user never wrote.
+    for op in sorted(operations, key=lambda op: not op.name.endswith("callback")):
         _require_known(op, known)
-        used.add(dict(op.params)["index"] if op.name == "data" else None)
-    return program, [_stored(array) if index in used else None for index, array in enumerate(data)]
-
-
-def _stored(array: Any) -> Any:
-    if isinstance(array, jax.core.Tracer):
+    types = {dict(op.params)["index"]: op.outputs[0].dtype for op in operations if op.name == "data"}
+    if is_traced(data):
         raise TypeError("The objective holds a traced value. Call prove_minimum outside jit, vmap and grad.")
-    return of_data(array) if jnp.issubdtype(jnp.result_type(array), jnp.floating) else np.asarray(array)
+    return program, [_typed(array, types[index]) if index in types else None for index, array in enumerate(data)]
+
+
+def _typed(array: Any, dtype: Any) -> Any:
+    return array if jnp.issubdtype(dtype, jnp.floating) else np.array(array).astype(dtype)
 
 
 def _require_known(op: Operation, known: Collection[str]) -> None:

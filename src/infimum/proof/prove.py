@@ -29,6 +29,8 @@ from infimum.search.method import Method
 from infimum.search.status import Status
 from infimum.solver.minimize import minimize
 
+# With no other limit, a hopeless proof ends after this many boxes, which take some minutes.
+_BOXES = 10**7
 # The search's evaluations for each variable. With no more, its solver is compiled once for all objectives of a shape.
 _EVALUATIONS = 1000
 # It may take this share of the time that is left.
@@ -81,7 +83,7 @@ def prove_minimum(
     key: Any,
     tol: float,
     time_limit: float | None = None,
-    max_boxes: int = 10**8,
+    max_boxes: int | None = None,
     max_memory: float = 2**30,
     method: Method | None = None,
     max_evals: int | None = None,
@@ -100,8 +102,8 @@ def prove_minimum(
             rule is refused by name.
         key: An integer or a JAX key, for the search. The bounds are true for every key.
         tol: The width to reach, in the units of the objective.
-        time_limit: Seconds after which no further batch of boxes is begun. The first is always bounded.
-        max_boxes: The most boxes to bound.
+        time_limit: Seconds after which no further batch of boxes is begun. It does not interrupt a compilation.
+        max_boxes: The most boxes to bound; by default 10 million, unless there is a ``time_limit``.
         max_memory: The bytes that the open boxes may take.
         method: The search's method; by default ``DefaultSearch``.
         max_evals: The search's budget; by default 1,000 for each variable. With 0 there is no search to compile.
@@ -117,17 +119,19 @@ def prove_minimum(
         raise TypeError("prove_minimum keeps its boxes in Python. Call it outside jit, vmap and grad, in a loop.")
     for name, value in (("tol", tol), ("max_memory", max_memory)):
         checks.require(name, np.nan if value is None else value, _is_one_size, "one positive, finite number")
+    if max_boxes is None:
+        max_boxes = _BOXES if time_limit is None else checks.MAX_COUNT
+    if x0 is not None:
+        problem.domain.checked(x0)
     driver, key, max_boxes = Driver(time_limit), key_data(key), checks.count("max_boxes", max_boxes)
     budget = _EVALUATIONS * max(problem.domain.dim, 1) if max_evals is None else checks.count("max_evals", max_evals, 0)
     task, tol = task_of(problem, real_dtype()), float(tol)
     state, nfev, most = frontier.first_frontier(task.root), 0, frontier.capacity(max_memory, len(task.is_fixed))
     try:
         with _workers(task, driver) as workers, progress_bar(None, progress, "box") as bar:
-            if budget:
+            if budget and not driver.is_over:
                 found = minimize(problem, method, key=key, max_evals=budget, x0=x0, time_limit=_search_time(driver))
                 x0, nfev = found.x, int(found.nfev)
-            elif x0 is not None:
-                problem.domain.checked(x0)
             if x0 is not None:
                 state = frontier.improved(state, workers.bound(_probes(problem, task, x0)))
             while True:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from infimum.base.closures import reachable_arrays
 from infimum.base.pytree import Node, static
 from infimum.domains.box import Box
 from infimum.domains.region import Region
@@ -47,14 +48,34 @@ def task_of(problem: Problem, dtype: Any) -> Task:
         raise refuse("an objective that JAX does not compute, as with on_host", "Write it with jax.numpy")
     box, regions = _parts(problem.domain)
     functions = [(problem.fun, problem.args), *((region.constraints, region.args) for region in regions)]
-    problem.profile()  # It says what is wrong with an objective that cannot be traced.
+    # This names the fault of an objective that cannot be traced. It also keeps JAX's copies of the arrays in its
+    # closure at the caller's precision: a float64 copy that outlived the next trace would break the caller's own calls.
+    problem.profile()
     try:
         traced = _traced(functions, box, np.dtype(np.float64))
     except TypeError:  # A loop's carry or a branch's result may be tied to float32.
         traced = _traced(functions, box, dtype)
     with jax.enable_x64(True):
         code, data = program.read(*traced, KNOWN)
+        data = stored(data, [array for function, _ in functions for array in reachable_arrays(function)])
     return Task(program=code, is_float32=bool(dtype == np.float32), data=data, **_variables(box, dtype))
+
+
+def stored(data: list[Any], originals: list[Any]) -> list[Any]:
+    """A program's data: floats enclosed, and integers as they are.
+
+    While JAX holds a float32 copy of a NumPy array, it hands that out even under x64. The original takes its place.
+    """
+    shapes = {array.shape for array in data if isinstance(array, np.ndarray) and array.dtype == np.float32}
+    for original in originals:
+        if original.dtype == np.float64 and original.shape in shapes:
+            copies = jax.make_jaxpr(lambda array=original: jax.lax.neg(array))().consts
+            data = [original if any(array is copy for copy in copies) else array for array in data]
+    return [of_data(array) if array is not None and _is_float(array) else array for array in data]
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
 def _parts(domain: Any) -> tuple[Box, list[Region]]:
@@ -77,7 +98,7 @@ def _parts(domain: Any) -> tuple[Box, list[Region]]:
 def _traced(functions: list[tuple[Callable[..., Any], Any]], box: Box, dtype: Any) -> tuple[Any, list[Any]]:
     """The jaxpr and the arrays of the args. Each call traces afresh, so it never proves a stale closure."""
     leaves, structure = jax.tree.flatten([args for _, args in functions])
-    leaves = [np.asarray(leaf, np.float64) if jnp.issubdtype(_dtype(leaf), jnp.floating) else leaf for leaf in leaves]
+    leaves = [np.array(leaf, np.float64) if _is_float(leaf) else leaf for leaf in leaves]
 
     def values(flat: Any, *leaves: Any) -> list[Any]:
         x, all_args = box.layout.unflatten(flat), as_given(structure.unflatten(leaves))
@@ -86,10 +107,6 @@ def _traced(functions: list[tuple[Callable[..., Any], Any]], box: Box, dtype: An
 
     with jax.enable_x64(bool(dtype == np.float64)):
         return jax.make_jaxpr(values)(jax.ShapeDtypeStruct((box.layout.size,), dtype), *leaves), leaves
-
-
-def _dtype(leaf: Any) -> Any:
-    return getattr(leaf, "dtype", type(leaf))
 
 
 def _variables(box: Box, dtype: Any) -> dict[str, Any]:
