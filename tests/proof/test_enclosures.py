@@ -134,6 +134,8 @@ BINARY = {
     ),
 }
 OPERATIONS = UNARY | BINARY
+# Their enclosures are built from those of others, and never call XLA's own.
+COMPOSED = {"exp2", "log2", "rsqrt", "logistic"}
 
 
 def expression(rng, depth, name=None):
@@ -195,7 +197,7 @@ def holds(interval, at, value):
 
 
 def breaches(trees, rng, count, transform=lambda f: f):
-    """Each false claim about a value, a NaN or a difference quotient; and the share of the values that had finite bounds."""
+    """Each false claim about a value, a NaN or a difference quotient; and the share of the bounds that are finite."""
     lo, hi = random_boxes(rng, count)
     inner = np.clip(lo + rng.random((3, *lo.shape)) * (hi - lo), lo, hi)
     points = np.stack(
@@ -268,7 +270,7 @@ def test_the_elementary_functions_are_well_within_their_allowance():
     sizes = [10 ** rng.uniform(*decades, 80) for decades in ((-140, 308), (-17, 0), (-1, 1), (1, 2.86))]
     x = np.concatenate([*sizes, near_one, near_zeros, [6381956970095103 * 2.0**797]])
     x = np.concatenate([x, -x])
-    names = "exp expm1 log log1p sqrt cbrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc".split()
+    names = [name for name in UNARY if name in elementary.FUNCTIONS and name not in COMPOSED]
     found = as_a_user_compiles(lambda x: [getattr(lax, name)(x) for name in names])(x)
     with mp.workprec(200):
         for name, values in zip(names, found, strict=True):
@@ -304,6 +306,7 @@ def test_moves_of_entries_agree_with_jax():
         m, at = x.reshape(2, 3), np.array([4, -1, 9])
         yield from (m.T, m[:, ::2], jnp.roll(x, 2), jnp.pad(m, 1, constant_values=7.0), jnp.tile(x, 2), jnp.diff(x))
         yield from (*jnp.split(x, [1, 4]), *m, x[at], jnp.take(x, at, fill_value=3.0), jnp.tril(m), jnp.diag(x))
+        yield from (jnp.diagonal(m[:, :2]), jnp.trace(m), jnp.sum(m[:, :1] ** 2), jnp.sum(m[:, :1] ** 2, 0))
         yield from (x.at[1:3].set(0.5), x.at[at].add(x[:3]), x.at[at].set(x[:3]), lax.dynamic_slice(x, [5], [2]))
         yield from (
             jnp.einsum("bi,bj->bji", m, m + 1),

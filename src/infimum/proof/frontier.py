@@ -43,7 +43,7 @@ class Frontier(NamedTuple):
         """How the proof stands; ``otherwise`` if it could go on."""
         if self.upper <= -HUGE:
             return Status.UNBOUNDED
-        if self.lower >= HUGE / 2:
+        if self.upper == np.inf and self.lower >= HUGE / 2:
             return Status.NO_FINITE_VALUE
         if self.upper - self.lower <= tol:
             return Status.PROVED

@@ -54,7 +54,7 @@ _FOLDS = {
     **dict.fromkeys(["reduce_min", "cummin"], (en.minimum, np.inf)),
 }
 _LOGICAL = {"and", "or", "xor", "not", "reduce_and", "reduce_or"}
-_OTHERS = "convert_element_type data dot_general integer_pow iota reduce_sum round scan sum_of_squares"
+_OTHERS = "convert_element_type data dot_general integer_pow iota platform_index reduce_sum round scan sum_of_squares"
 KNOWN = {*_ENTRYWISE, *_FOLDS, *arrays.RESHAPES, *arrays.MOVES, *_OTHERS.split()}
 
 

@@ -163,7 +163,7 @@ class _Reader:
         if (exponent := self.exponent(name, inputs)) is not None:
             return self.emit("integer_pow", {"y": exponent}, inputs[:1], avals, jax.lax.integer_pow_p)
         if (roots := self.roots(name, params, inputs)) is not None and math.prod(avals[0].shape) == 1:
-            return self.emit("sum_of_squares", {}, [roots], avals)
+            return self.emit("sum_of_squares", {"type": (avals[0].shape, avals[0].dtype)}, [roots], avals)
         return self.emit(name, params, inputs, avals, eqn.primitive)
 
     def loop(self, params: Any) -> dict[str, Any]:
