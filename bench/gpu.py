@@ -46,7 +46,7 @@ BUDGETS = {
 # A lone run is not what a GPU is for, and may have this many times as many kernels.
 ALONE = 1.4
 # The most kernels in a step of a proof.
-PROOF_KERNELS = 100
+PROOF_KERNELS = 45
 
 
 def compiled(function, device, runs=()):

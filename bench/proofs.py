@@ -133,13 +133,14 @@ class Term:
 def scip(case, seconds):
     model = pyscipopt.Model()
     model.hideOutput()
-    model.setParams({"limits/time": seconds, "limits/absgap": case.tol})
+    unit = case.minimum if case.is_fit else 1.0  # SCIP's tolerances are absolute, so a sum of squares is scaled to 1.
+    model.setParams({"limits/time": seconds, "limits/absgap": case.tol / unit})
     x = np.array([Term(model.addVar(lb=lo, ub=hi)) for lo, hi in zip(case.lower, case.upper, strict=True)])
     found, level = case.fun(x, np), model.addVar(lb=None)
     if case.is_fit:
         residuals = [model.addVar(lb=None) for _ in found]
         for variable, term in zip(residuals, found, strict=True):
-            model.addCons(variable == term.inner)
+            model.addCons(variable == term.inner * unit**-0.5)
         found = Term(pyscipopt.quicksum(r * r for r in residuals))
     model.addCons(found.inner <= level)
     model.setObjective(level)
@@ -147,13 +148,13 @@ def scip(case, seconds):
         model.optimize()
     except Exception:  # As SCIP reports numerical trouble that it cannot resolve.
         return -np.inf, np.inf, model.getNTotalNodes()
-    return model.getDualbound(), model.getPrimalbound(), model.getNTotalNodes()
+    return unit * model.getDualbound(), unit * model.getPrimalbound(), model.getNTotalNodes()
 
 
 def verdict(case, lower, upper):
     if not lower - case.tol <= case.minimum <= upper + case.tol:
         return f"wrong: [{lower:.7g}, {upper:.7g}]"
-    return "proved" if upper - lower <= case.tol else f"no: [{lower:.3g}, {upper:.3g}]"
+    return "proved" if upper - lower <= case.tol else f"gap {upper - lower:.2g}"
 
 
 def compare(chosen, sides, seconds):

@@ -161,7 +161,7 @@ def test_the_bounds_are_true_whatever_ends_the_proof(options, status):
 
 def test_ctrl_c_leaves_true_bounds(monkeypatch):
     def interrupt(state, _):
-        if state.count > 5:
+        if state.bounded > 5:
             raise KeyboardInterrupt
         return state
 

@@ -241,7 +241,7 @@ def opposite(a: Enclosure) -> Enclosure:
 def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
     """The case that ``which`` numbers. If that is undecided, any that it may be, with a jump wherever it may change."""
     nothing = Interval(np.inf, -np.inf)
-    value, slopes, least, most = nothing, nothing, SURELY, NEVER
+    value, slopes, least, most = nothing, nothing, jnp.asarray(SURELY), jnp.asarray(NEVER)
     for index, case in enumerate(cases):
         may_be = iv.holds(which.value, index)
         value = iv.hull(value, iv.choose(may_be & (case.nan != SURELY), case.value, nothing))

@@ -32,7 +32,7 @@ class Frontier(NamedTuple):
     settled: float = np.inf
     spent: float = np.inf
     dropped: float = np.inf
-    count: int = 0
+    bounded: int = 0
 
     @property
     def lower(self) -> float:
@@ -80,7 +80,7 @@ def advanced(state: Frontier, bound: Callable[[Any], Outcome], width: int, most:
         places=np.delete(state.places, chosen),
         bounds=np.delete(state.bounds, chosen),
         spent=min(state.spent, bounds[found.parts == 0].min(initial=np.inf)),
-        count=state.count + len(chosen),
+        bounded=state.bounded + len(chosen),
     )
     for number, part in enumerate((found.first, found.second)):
         exists = (found.parts > number) & (bounds < state.upper)

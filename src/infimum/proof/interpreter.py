@@ -144,7 +144,8 @@ class Interpreter:
 
         # A turn may make an enclosure of a plain array, or make one depend on x. The carry must start as it will end.
         row = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), rows)
-        while jax.tree.structure(later := jax.eval_shape(turn, carry, row)[0]) != jax.tree.structure(carry):
+        kinds: Any = jax.tree.structure
+        while kinds(later := jax.eval_shape(turn, carry, row)[0]) != kinds(carry):
             carry = [self._like(old, new) for old, new in zip(carry, later, strict=True)]
         carry, stacked = lax.scan(turn, carry, rows, length=length, reverse=reverse)
         return [*carry, *stacked]

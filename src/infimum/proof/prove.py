@@ -135,10 +135,10 @@ def prove_minimum(
             if x0 is not None:
                 state = frontier.improved(state, workers.bound(_probes(problem, task, x0)))
             while True:
-                state = frontier.advanced(state, workers.bound, workers.width, max_boxes - state.count, tol)
+                state = frontier.advanced(state, workers.bound, workers.width, max_boxes - state.bounded, tol)
                 state = frontier.capped(state, most)
                 _show(bar, state)
-                limit = Status.BUDGET_EXHAUSTED if state.count >= max_boxes else Status.RUNNING
+                limit = Status.BUDGET_EXHAUSTED if state.bounded >= max_boxes else Status.RUNNING
                 if (status := state.status(tol, Status.TIME_LIMIT if driver.is_over else limit)) != Status.RUNNING:
                     break
     except BaseException as error:
@@ -170,7 +170,7 @@ def _probes(problem: Problem, task: Task, x: Any) -> Any:
 def _show(bar: Any, state: Frontier) -> None:
     if bar is not None:
         bar.set_postfix_str(f"gap {state.upper - float(state.lower):.2g}", refresh=False)
-        bar.update(state.count - bar.n)
+        bar.update(state.bounded - bar.n)
 
 
 def _proof(problem: Problem, state: Frontier, status: Status, nfev: int) -> Proof:
@@ -180,7 +180,7 @@ def _proof(problem: Problem, state: Frontier, status: Status, nfev: int) -> Proo
         x=jax.tree.map(jnp.asarray, problem.domain.layout.unflatten(state.x.astype(real_dtype()))),
         success=np.bool_(status == Status.PROVED),
         status=np.int32(status),
-        boxes=state.count,
+        boxes=state.bounded,
         nfev=nfev,
     )
 
@@ -189,7 +189,7 @@ class _Workers:
     """Runs the step on every core. It compiles on one of them while the search runs."""
 
     def __init__(self, task: Task, driver: Driver, pool: concurrent.futures.Executor) -> None:
-        platform = jnp.zeros(()).device.platform
+        platform = next(iter(jnp.zeros(()).devices())).platform
         self.driver, self.pool, self.batch = driver, pool, step.batch_size(task, platform)
         self.width = self.batch * max(usable_cores(), 2)  # The boxes that keep them all busy.
         shape = jax.ShapeDtypeStruct((len(task.is_fixed), self.batch), np.float64)

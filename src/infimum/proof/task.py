@@ -79,7 +79,7 @@ def _is_float(leaf: Any) -> bool:
 
 
 def _parts(domain: Any) -> tuple[Box, list[Region]]:
-    regions = []
+    regions: list[Region] = []
     while isinstance(domain, Region):
         if domain.equalities is not None:
             raise ValueError(
@@ -101,7 +101,7 @@ def _traced(functions: list[tuple[Callable[..., Any], Any]], box: Box, dtype: An
     leaves = [np.array(leaf, np.float64) if _is_float(leaf) else leaf for leaf in leaves]
 
     def values(flat: Any, *leaves: Any) -> list[Any]:
-        x, all_args = box.layout.unflatten(flat), as_given(structure.unflatten(leaves))
+        x, all_args = box.layout.unflatten(flat), as_given(jax.tree.unflatten(structure, leaves))
         objective, *constraints = (f(x, *args) for (f, _), args in zip(functions, all_args, strict=True))
         return [as_scalar(objective), *(jnp.ravel(jnp.asarray(g, dtype)) for g in jax.tree.leaves(constraints))]
 
