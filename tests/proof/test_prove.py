@@ -132,6 +132,31 @@ def test_whole_numbers_may_meet_a_constraint_exactly():
     assert_proved(proof, -worth @ best)
 
 
+def rough(x, c, xp=jnp):
+    a, b = x
+    kinks = c[0] * abs(a - c[1]) + c[2] * xp.maximum(a, c[3] * b) + 0.1 * c[4] * xp.sqrt(b + 2 + c[5])
+    return kinks + c[6] * xp.floor(a + c[7]) + c[8] * xp.sin(3 * a * b) + c[9] * (b - c[10]) ** 2
+
+
+def fence(x, c):
+    return c[11] * x[0] + c[12] * x[1] ** 2 + c[13] * x[0] * x[1] - 0.5
+
+
+@pytest.mark.thorough
+def test_no_point_of_a_grid_is_below_a_bound_in_a_random_family(x64):
+    rng, successes = np.random.default_rng(0), 0
+    for is_whole in [False, True] * 20:
+        c, box = rng.normal(size=14), im.Box([-2, -3], [2, 3], integer=[False, is_whole])
+        proof = prove(im.Problem(rough, im.Region(box, fence, args=(c,), feasible=[0, 0]), (c,)), max_boxes=20_000)
+        grid = np.meshgrid(np.linspace(-2, 2, 401), np.linspace(-3, 3, 7 if is_whole else 401))
+        with np.errstate(invalid="ignore"):
+            least = np.nanmin(np.where(fence(grid, c) <= 0, rough(grid, c, np), np.inf))
+        x, successes = np.asarray(proof.x), successes + proof.success
+        assert proof.lower <= least + 1e-14
+        assert least == np.inf or (fence(x, c) <= 0 and proof.lower <= rough(x, c, np) <= proof.upper)
+    assert successes >= 30
+
+
 def ripples(x):
     return jnp.sin(40 * x[0] * x[1]) + x[0]
 
