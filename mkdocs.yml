@@ -44,6 +44,7 @@ nav:
       - partners.md
       - long-searches.md
       - error-bar.md
+      - proof.md
   - Studying:
       - studies.md
       - adding-a-method.md

@@ -44,6 +44,7 @@ from infimum.methods.wrappers.multistart import Multistart
 from infimum.problem.host import on_host
 from infimum.problem.objectives import sum_of_squares
 from infimum.problem.problem import Problem
+from infimum.proof.prove import prove_minimum
 from infimum.search.method import Method
 from infimum.search.status import Status
 from infimum.solver.minimize import minimize
@@ -125,6 +126,7 @@ __all__ = [
     "on_host",
     "plot",
     "problems",
+    "prove_minimum",
     "sample",
     "save_state",
     "scipy_method",
