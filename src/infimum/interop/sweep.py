@@ -1,13 +1,16 @@
 """A grid of studies as a tidy table."""
 
+import collections
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from infimum.base.driver import progress_bar
+from infimum.benchmarks.folders import checked_root, folder_name, label
 from infimum.inference.run_lengths import mean
 from infimum.search.status import Status
 from infimum.studies.results import Study
@@ -20,6 +23,7 @@ def sweep(
     *,
     summary: Callable[[Study], Mapping[str, Any]] | None = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Any:
     """Run a study at every point of a grid, and return a pandas table with a row for each.
@@ -28,13 +32,15 @@ def sweep(
     All use the same key. The columns are the grid's, the share of runs with ``success``, the
     median ``fun`` and the mean ``nfev``. With a target they also give the hitting time's mean
     ``evals``, which is NaN if any run missed, its ``median`` and the expected running time
-    ``ert``. Each estimate has a column ``..._stderr``.
+    ``ert``. Each estimate has a column ``..._stderr``. The last two have lopsided intervals, whose
+    ends are in ``..._lower`` and ``..._upper``.
 
     Args:
         build: Takes the grid's names as keywords. Returns ``(problem, method)``, or those and
             a dict of further arguments for ``study``.
         grid: The values of each name. Values given as a dict appear in the table by their keys.
         summary: Gives further columns from each ``Study``: numbers or ``Measurement``s.
+        checkpoint: One folder for all the studies. A later call computes only the points that are not there.
         options: Arguments of ``study``, such as ``key``, ``runs`` and ``max_evals``.
 
     >>> table = im.sweep(lambda dim: (im.problems.sphere(dim), im.SolisWets()), {"dim": [2, 4]},
@@ -52,8 +58,7 @@ def sweep(
         raise TypeError('grid must map each name to a list of values, as in {"dim": [2, 5, 10]}.')
     if options.get("time_limit") is not None:
         raise ValueError("A study that time_limit cuts short is no fair sample, so sweep takes none. Lower runs.")
-    if "checkpoint" in options:
-        raise ValueError('Each study needs its own folder: have build return {"checkpoint": folder} as well.')
+    root, seen = checked_root(checkpoint), collections.Counter[str]()
     axes = [list(v.items()) if isinstance(v, Mapping) else [(_plain(a), _plain(a)) for a in v] for v in grid.values()]
     rows = []
     with progress_bar(math.prod(map(len, axes)), progress, "study") as bar:
@@ -61,12 +66,20 @@ def sweep(
             built = build(**{name: value for name, (_, value) in zip(grid, point, strict=True)})
             if not isinstance(built, tuple) or len(built) not in (2, 3):
                 raise TypeError(f"build must return (problem, method) or (problem, method, options), not {built!r}.")
-            done = study(built[0], built[1], progress=False, **options | (built[2] if len(built) > 2 else {}))
-            labels = {name: label for name, (label, _) in zip(grid, point, strict=True)}
+            labels = {name: shown for name, (shown, _) in zip(grid, point, strict=True)}
+            own = {"checkpoint": root and root / _folder(labels, seen)} | (built[2] if len(built) > 2 else {})
+            done = study(built[0], built[1], progress=False, **options | own)
             rows.append(labels | _columns({**_usual(done), **(summary(done) if summary else {})}, labels))
             if bar is not None:
                 bar.update()
     return pandas.DataFrame(rows)
+
+
+def _folder(labels: Mapping[str, Any], seen: collections.Counter[str]) -> str:
+    """Points that read alike, as two lambdas do, are told apart by their order."""
+    name = folder_name(*(f"{axis}={label(value)}" for axis, value in sorted(labels.items())))
+    seen[name] += 1
+    return name if seen[name] == 1 else f"{name}-{seen[name]}"
 
 
 def _plain(value: Any) -> Any:
@@ -79,12 +92,9 @@ def _usual(done: Study) -> dict[str, Any]:
     if done.settings["target"] is None:
         return found
     times, misses = done.hitting_times(), int(np.sum(done.status != Status.TARGET_REACHED))
-    return found | {
-        "censored": misses,
-        "evals": times.mean(),
-        "median": times.quantile(0.5),
-        "ert": times.expected_running_time(),
-    }
+    lopsided = {"median": times.quantile(0.5), "ert": times.expected_running_time()}
+    ends = {f"{name}_{end}": getattr(value, end) for name, value in lopsided.items() for end in ("lower", "upper")}
+    return found | {"censored": misses, "evals": times.mean()} | lopsided | ends
 
 
 def _columns(found: Mapping[str, Any], labels: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Figures. Each function draws on ``ax``, or on new axes, and returns them. They need matplotlib."""
 
+from infimum.plot.benchmarks import ecdf
 from infimum.plot.extremes import intervals, tail
 from infimum.plot.paths import path
 from infimum.plot.studies import convergence, run_lengths, scaling
 
-__all__ = ["convergence", "intervals", "path", "run_lengths", "scaling", "tail"]
+__all__ = ["convergence", "ecdf", "intervals", "path", "run_lengths", "scaling", "tail"]

@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 
 from infimum.base import checks
+from infimum.benchmarks.folders import label as as_text
 from infimum.plot._axes import axes, with_legend
 from infimum.studies.results import Study
+
+_UNSOLVED = {"marker": "^", "markersize": 8, "markerfacecolor": "none", "linestyle": "none"}
+# What has no bound is drawn this many times above all that has.
+_ABOVE = 2
 
 
 def convergence(
@@ -62,7 +67,8 @@ def scaling(
     """Column ``y`` of a ``sweep`` against ``x`` on log scales, with 95% error bars and theory drawn over it.
 
     ``by`` names a column that splits the rows into series. ``theory`` is a function of an array
-    of x, or several by name.
+    of x, or several by name. The table may also be a benchmark's ``ert_table``. An unsolved cell, whose ``y`` is inf,
+    is an open triangle at its lower bound, or above the rest if the table has none.
 
     >>> ax = im.plot.scaling({"dim": [2, 4], "evals": [34, 108]}, theory=lambda n: im.theory.hit_and_run_trials(n, 0.1))
     """
@@ -70,18 +76,28 @@ def scaling(
         if name is not None and name not in table:
             raise ValueError(f"The table has no column {name!r}; it has {', '.join(table)}.")
     xs, ys = np.asarray(table[x]), np.asarray(table[y], np.float64)
-    if not np.all(np.isfinite(ys)):
-        raise ValueError(
-            f'{y} is not finite where runs missed the target. Raise max_evals, or plot y="ert" or "median".'
+    if np.isnan(ys).any():
+        raise ValueError(f'{y} is NaN where runs missed the target. Raise max_evals, or plot y="ert" or "median".')
+    with np.errstate(invalid="ignore"):
+        errors = 1.96 * np.asarray(table.get(f"{y}_stderr", np.zeros(len(ys))))
+        lower, upper = (
+            np.asarray(table.get(f"{y}_lower", ys - errors)),
+            np.asarray(table.get(f"{y}_upper", ys + errors)),
         )
-    errors = 1.96 * np.asarray(table.get(f"{y}_stderr", 0 * ys))
-    groups = np.asarray(table[by]) if by else np.full(len(xs), "measured")
-    ax = axes(ax, xlabel=x, ylabel=y, xscale="log", yscale="log")
+    groups = np.array([as_text(name) for name in table[by]] if by else ["measured"] * len(xs))
+    ax, is_solved = axes(ax, xlabel=x, ylabel=y, xscale="log", yscale="log"), np.isfinite(ys)
+    numbers = np.concatenate([ys, lower, upper])
+    top = _ABOVE * np.max(numbers, where=np.isfinite(numbers), initial=1 if np.isinf(ys).all() else 0)
     for group in dict.fromkeys(groups):
-        rows = groups == group
-        ax.errorbar(
-            xs[rows], ys[rows], errors[rows], fmt="o" if theory else "o-", capsize=3, label=str(group), zorder=3
-        )
+        rows = np.flatnonzero(groups == group)
+        rows = rows[np.argsort(xs[rows], kind="stable")]
+        shown = np.where(is_solved, ys, np.nan)[rows]
+        bars = np.maximum([shown - lower[rows], np.minimum(upper[rows], top) - shown], 0)
+        line = ax.errorbar(xs[rows], shown, bars, fmt="o" if theory else "o-", capsize=3, label=str(group), zorder=3)[0]
+        if len(missed := rows[~is_solved[rows]]):
+            ax.plot(xs[missed], np.where(lower[missed] > 0, lower[missed], top), **_UNSOLVED, color=line.get_color())
+    if not is_solved.all():
+        ax.plot([], [], **_UNSOLVED, color="grey", label="unsolved" + ": at least" * (f"{y}_lower" in table))
     grid = np.unique(xs)
     for name, law in (theory if isinstance(theory, Mapping) else {"theory": theory} if theory else {}).items():
         ax.plot(grid, law(grid), label=name)

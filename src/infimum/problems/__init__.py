@@ -9,9 +9,11 @@ from infimum.problems.bowls import (
     spherical_program,
 )
 from infimum.problems.classic import branin, hartmann, rastrigin, rosenbrock, shekel, six_hump_camel
+from infimum.problems.coco import bbob
 from infimum.problems.wells import f_kl, g
 
 __all__ = [
+    "bbob",
     "branin",
     "cone",
     "elliptical_program",

@@ -5,7 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from infimum.base.checks import is_traced
+from infimum.base.per_run import Deferred, PerRun, varies
 from infimum.problem.problem import Problem
+
+
+class _KnownForEachRun(Deferred):
+    """Shows the fields that it was given; one that is a ``PerRun`` as an array whose first axis is the run."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in KnownProblem.__dataclass_fields__:
+            raise AttributeError(f"A problem with a PerRun input has no {name!r}.")
+        value = self.named().get(name, getattr(self.cls, name, None))
+        return value.values if isinstance(value, PerRun) else value
 
 
 class KnownProblem(Problem):
@@ -21,6 +33,10 @@ class KnownProblem(Problem):
     level_sampler: Callable[..., Any] | None = None
     hessian: Any = None
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return _KnownForEachRun(cls, args, kwargs) if varies((args, kwargs)) else super().__new__(cls)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(minimizers=np.atleast_2d(np.asarray(self.minimizers, np.float64)))
+        if not is_traced(self.minimizers):
+            self._set(minimizers=np.atleast_2d(np.asarray(self.minimizers, np.float64)))

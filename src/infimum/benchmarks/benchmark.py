@@ -1,0 +1,186 @@
+"""A study for each problem and method."""
+
+import dataclasses
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from infimum.base import checks
+from infimum.base.arrays import epsilon
+from infimum.base.draws import key_data
+from infimum.base.driver import progress_bar
+from infimum.base.machine import usable_cores
+from infimum.base.per_run import Deferred, PerRun
+from infimum.base.settings import lenient
+from infimum.benchmarks.entries import Entry, checked_targets, new_entry, require_names, warn_of_hidden
+from infimum.benchmarks.folders import checked_root, digest, folder_name
+from infimum.benchmarks.result import Benchmark
+from infimum.benchmarks.schedule import Task, side_by_side
+from infimum.problem.problem import Problem
+from infimum.search.method import Method
+from infimum.solver.minimize import chosen_method
+from infimum.studies.recording import BestAt, HittingTimes
+from infimum.studies.results import Study
+from infimum.studies.study import study
+
+# The best value is kept at this many counts, whatever the budget, so that budgets share a compilation.
+_COUNTS = 32
+# A study gets a thread for each so many runs. With fewer, more tiles would only have more idle lanes.
+_RUNS_A_THREAD = 64
+
+
+@lenient
+def benchmark(
+    problems: Mapping[Any, Problem | tuple[Problem, Any]],
+    methods: Mapping[Any, Method | None],
+    *,
+    key: Any,
+    max_evals: int | Callable[[int], int],
+    runs: int | None = None,
+    targets: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Benchmark:
+    """Run a study of every method on every problem, and keep when each run reached each target.
+
+    A run stops at its finest target. A study's key is made from ``key`` and its two names, so studies are independent,
+    and none changes when others are added. See docs/benchmarks.md.
+
+    Args:
+        problems: By name: a problem that has a ``minimum``, or a pair ``(problem, minimum)``, whose minimum may be a
+            ``PerRun``. For any other, the least value that a method finds stands in, which takes a first pass.
+        methods: By name; None is the default method.
+        max_evals: The budget of a run, or a function that gives it for a dimension.
+        runs: The runs of each study; by default the rows of its ``PerRun``, or else 15.
+        targets: Gaps above each run's minimum; by default COCO's 51, from 100 down to 1e-8.
+        checkpoint: One folder for all the studies. A later call computes only what is not there.
+
+    >>> suite = {dim: im.problems.sphere(dim) for dim in (2, 3)}
+    >>> done = im.benchmark(suite, {"local": im.SolisWets(), "blind": im.PureRandomSearch()}, key=0, max_evals=999)
+    >>> float(done.compare("local", "blind").value), float(done.ecdf("local", 999).value)
+    (1.0, 1.0)
+    """
+    if checks.is_tracing(key):
+        raise TypeError("benchmark runs on the host and cannot be traced. Call it outside jit and vmap.")
+    require_names("problems", problems, '{"f1": im.problems.bbob(1, 5)}')
+    require_names("methods", methods, '{"default": None, "local": im.SolisWets()}')
+    for method in methods.values():
+        if not isinstance(method, Deferred):
+            chosen_method(method, False)
+    targets = checked_targets(targets)
+    entries = [new_entry(name, given, methods, runs, max_evals) for name, given in problems.items()]
+    studies = _Studies(methods, np.asarray(key_data(key)).tolist(), checked_root(checkpoint), progress)
+    unknown = [entry for entry in entries if entry.minimum is None]
+    least = studies.run(unknown, lambda entry: (("least",), {}))
+    found = {entry.name: _least(entry, [least[entry.name, method] for method in methods]) for entry in unknown}
+    entries = [dataclasses.replace(entry, minimum=found.get(entry.name, entry.minimum)) for entry in entries]
+    warn_of_hidden(entries, targets)
+
+    def timed(entry: Entry) -> tuple[tuple[str, ...], dict[str, Any]]:
+        # A new method may lower a minimum that was only found, and that is no change of settings.
+        return (digest(entry.minimum.tolist()).hex(),) if entry.name in found else (), _timing(entry, targets)
+
+    done = studies.run(entries, timed)
+    _warn_of_lower_values(entries, done, targets)
+    return Benchmark(entries, list(methods), targets, done)
+
+
+def _timing(entry: Entry, targets: Any) -> dict[str, Any]:
+    """The arguments with which ``study`` times the targets, and stops at the last."""
+    levels, given = entry.levels(targets), PerRun if entry.minimum.ndim else lambda values: values
+    finest = np.min(levels, axis=-1, where=levels > -np.inf, initial=np.inf)
+    counts = np.rint(np.geomspace(1, entry.max_evals, _COUNTS))
+    return {
+        "target": given(np.where(finest < np.inf, finest, -np.inf)[()]),
+        "record": {"hits": HittingTimes(given(levels)), "best": BestAt(counts)},
+    }
+
+
+def _least(entry: Entry, studies: list[Study]) -> Any:
+    """The least value found: for each run, if runs have problems of their own."""
+    values = np.array([done.fun for done in studies], np.float64)
+    least = np.asarray(values.min(axis=0 if isinstance(entry.problem, Deferred) else None))
+    if not np.isfinite(least).all():
+        raise ValueError(f"No finite minimum of problems[{entry.name!r}] was found. Pass (problem, minimum).")
+    return least
+
+
+def _warn_of_lower_values(entries: list[Entry], done: Mapping[Any, Study], targets: Any) -> None:
+    minima = {entry.name: entry.minimum for entry in entries}
+    for (problem, method), found in done.items():
+        below = minima[problem] - found.fun
+        if np.any(below > math.sqrt(epsilon()) * np.maximum(np.abs(minima[problem]), targets[0])):
+            warnings.warn(
+                f"{method!r} went {below.max():.3g} below the minimum of {problem!r}, so that minimum is wrong, and "
+                "its targets are too easy. Pass (problem, minimum) with the right one.",
+                stacklevel=4,
+            )
+            return
+
+
+@dataclasses.dataclass(frozen=True)
+class _Studies:
+    """What the studies of one benchmark share."""
+
+    methods: Mapping[Any, Any]
+    key: list[int]
+    root: Path | None
+    progress: bool
+
+    def run(self, entries: list[Entry], options: Callable[[Entry], Any]) -> dict[Any, Study]:
+        """Each study by its two names. ``options`` gives further words for its folder, and arguments."""
+        if not entries:
+            return {}
+        done: dict[Any, Study] = {}
+        cores = usable_cores() if jax.default_backend() == "cpu" and jax.process_count() == 1 else 1
+        threads = min(math.ceil(max(entry.runs for entry in entries) / _RUNS_A_THREAD), cores)
+        # An objective that calls Python need not be safe to call from two threads.
+        is_shared = threads <= cores // 2 and not any(entry.first.is_serial for entry in entries)
+
+        def one(entry: Entry, method: Any) -> None:
+            words, arguments = options(entry)
+            arguments |= {"threads": threads} if is_shared else {}
+            done[entry.name, method] = self._study(entry, method, words, arguments)
+
+        # Saved studies go first, so that a changed setting is noticed at once; then the longest.
+        pairs = [(entry, method) for entry in entries for method in self.methods]
+        pairs.sort(key=lambda pair: (not self._is_saved(*pair, options(pair[0])[0]), -pair[0].max_evals))
+        tasks = [Task(functools.partial(one, e, m), _program(e, self.methods[m])) for e, m in pairs]
+        with progress_bar(len(tasks), self.progress and jax.process_index() == 0, "study") as bar:
+            side_by_side(tasks, cores // threads if is_shared else 1, lambda: bar is None or bar.update())
+        return done
+
+    def _folder(self, entry: Entry, method: Any, words: tuple[str, ...]) -> Path | None:
+        return self.root and self.root / folder_name(entry.name, method, *words)
+
+    def _is_saved(self, entry: Entry, method: Any, words: tuple[str, ...]) -> bool:
+        return (folder := self._folder(entry, method, words)) is not None and folder.exists()
+
+    def _study(self, entry: Entry, method: Any, words: tuple[str, ...], arguments: dict[str, Any]) -> Study:
+        try:
+            return study(
+                entry.problem,
+                self.methods[method],
+                key=int.from_bytes(digest(self.key, entry.name, method)[:8], "big"),
+                runs=entry.runs,
+                max_evals=entry.max_evals,
+                checkpoint=self._folder(entry, method, words),
+                progress=False,
+                **arguments,
+            )
+        except Exception as error:
+            error.add_note(f"In the study of method {method!r} on problem {entry.name!r}.")
+            raise
+
+
+def _program(entry: Entry, method: Any) -> Any:
+    """The same for studies that share a compilation."""
+    leaves, structure = jax.tree.flatten((entry.first, method))
+    return structure, tuple(map(np.shape, leaves)), isinstance(entry.problem, Deferred), np.ndim(entry.minimum)

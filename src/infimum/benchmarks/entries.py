@@ -1,0 +1,127 @@
+"""A benchmark's problems, checked, with the values that their runs must reach."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from infimum.base import checks
+from infimum.base.arrays import epsilon, real_dtype
+from infimum.base.per_run import Deferred, PerRun, varies
+from infimum.benchmarks.folders import label
+from infimum.problem.problem import Problem
+from infimum.problems import coco_stages
+from infimum.studies.rows import Rows, run_count
+
+# From 100 down to 1e-8, five to a decade. Reading them from text makes the decades exact.
+COCO_TARGETS = np.array([float(f"{10 ** (fifths / 5):.15g}") for fifths in range(10, -41, -1)])
+_COCO_RUNS = 15
+# The value, the minimum and the target are each rounded, so a gap of fewer roundings than this means little.
+_ROUNDINGS = 4
+# A message lists at most this many names.
+_LISTED = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """A problem as it was given, and as its first run sees it. ``minimum`` is a number, one for each run, or None."""
+
+    name: Any
+    problem: Any
+    first: Problem
+    runs: int
+    max_evals: int
+    minimum: Any
+
+    @property
+    def dim(self) -> int:
+        return int(self.first.domain.dim)
+
+    @property
+    def coco(self) -> tuple[int, Any] | None:
+        """For a ``bbob`` problem, its function's number and each run's instance."""
+        if self.first.fun is not coco_stages.evaluate:
+            return None
+        function, instance = self.problem.named()["args"] if isinstance(self.problem, Deferred) else self.problem.args
+        return int(function.number), np.broadcast_to(getattr(instance.number, "values", instance.number), self.runs)
+
+    def hidden(self, targets: Any) -> Any:
+        """Which gaps are lost in the rounding of the minimum: a row, or one for each run."""
+        return targets < _ROUNDINGS * epsilon() * np.abs(self.minimum)[..., None]
+
+    def levels(self, targets: Any) -> Any:
+        """The values to reach, shaped like ``hidden``. None reaches a hidden one."""
+        return np.where(self.hidden(targets), -np.inf, np.asarray(self.minimum)[..., None] + targets)
+
+
+def listed(names: Any) -> str:
+    """A few of the names, for a message."""
+    names = list(map(repr, names))
+    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
+
+
+def require_names(argument: str, given: Any, example: str) -> None:
+    """Raise unless this is a mapping whose names differ as text, from which keys and folders are made."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{argument} must be a mapping by name, as in {example}.")
+    if not given or len(set(map(label, given))) < len(given):
+        raise ValueError(f"{argument} needs at least one entry, and names that differ as text, as in {example}.")
+
+
+def checked_targets(targets: Any) -> Any:
+    """The gaps, from the widest down."""
+    if targets is None:
+        return COCO_TARGETS
+    if varies(targets) or np.ndim(targets) > 1 or not np.size(targets):
+        raise ValueError("targets must be a list of gaps above each problem's minimum, such as [1, 1e-2, 1e-4].")
+    checks.require("targets", np.asarray(targets), lambda v: (v >= 0) & (v < np.inf), "finite gaps of at least 0")
+    return np.unique(np.asarray(targets, np.float64))[::-1]
+
+
+def new_entry(name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_evals: Any) -> Entry:
+    """Check one problem, or one pair of a problem and its minimum."""
+    problem, minimum = given if isinstance(given, tuple) and len(given) == 2 else (given, _own_minimum(given))
+    if not issubclass(problem.cls if isinstance(problem, Deferred) else type(problem), Problem):
+        raise TypeError(f"problems[{name!r}] must be a Problem or (problem, minimum), not {type(problem).__name__}.")
+    inputs = {f"problems[{name!r}]": (problem, minimum)} | {f"methods[{n!r}]": m for n, m in methods.items()}
+    runs = run_count(inputs, _COCO_RUNS if runs is None and not varies(list(inputs.values())) else runs)
+    if runs < 2:
+        raise ValueError(f"Errors come from the runs, so problems[{name!r}] needs at least 2 runs.")
+    first = Rows(lambda problem: problem.plain(), {"problem": problem}, runs).first
+    if first.noisy:
+        raise ValueError(
+            f"problems[{name!r}] is noisy, and one lucky reading would count as reaching a target. "
+            "Use study, and compare its fun, which is a fresh estimate."
+        )
+    budget: Callable[[int], Any] = max_evals if callable(max_evals) else lambda dim: max_evals
+    max_evals = checks.count("max_evals", budget(first.domain.dim))
+    return Entry(name, problem, first, runs, max_evals, _checked_minimum(name, minimum, runs))
+
+
+def _own_minimum(problem: Any) -> Any:
+    if isinstance(problem, Deferred):
+        return problem.named().get("minimum", getattr(problem.cls, "minimum", None))
+    return getattr(problem, "minimum", None)
+
+
+def _checked_minimum(name: Any, minimum: Any, runs: int) -> Any:
+    if minimum is None:
+        return None
+    values = np.asarray(minimum.values if isinstance(minimum, PerRun) else minimum)
+    if values.dtype.kind not in "iuf" or values.shape not in ((), (runs,)) or not np.isfinite(values).all():
+        raise ValueError(f"The minimum of problems[{name!r}] must be a finite number, or one for each of {runs} runs.")
+    return values.astype(np.float64)
+
+
+def warn_of_hidden(entries: list[Entry], targets: Any) -> None:
+    """Say which targets rounding hides."""
+    widest = {e.name: np.max(e.hidden(targets) * targets) for e in entries if e.hidden(targets).any()}
+    if widest:
+        cure = "Enable x64 (JAX_ENABLE_X64=1), or pass" if real_dtype() == np.float32 else "Pass"
+        warnings.warn(
+            f"Rounding in {real_dtype().name} hides the finest targets, up to {max(widest.values()):.2g}, beside the "
+            f"minima of {listed(widest)}. They count as missed, and result.hidden marks them. {cure} wider targets.",
+            stacklevel=4,
+        )

@@ -1,0 +1,62 @@
+"""Runs small studies side by side, since each can keep only one core busy."""
+
+import concurrent.futures
+import ctypes
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+from infimum.base.settings import in_thread
+
+_POLL_SECONDS = 0.1
+
+
+class Task(NamedTuple):
+    """A call, and what stands for the program that it must compile."""
+
+    call: Callable[[], Any]
+    program: Hashable
+
+
+def side_by_side(tasks: Sequence[Task], threads: int, report: Callable[[], Any]) -> None:
+    """Make every call. The first of each program goes ahead, and the rest wait for it, so none is compiled twice."""
+    if threads == 1:
+        for task in tasks:
+            task.call()
+            report()
+        return
+    queues: dict[Hashable, list[Task]] = {}
+    for task in tasks:
+        queues.setdefault(task.program, []).append(task)
+    busy: set[int] = set()
+    guard = threading.Lock()
+
+    def work(task: Task) -> list[Task]:
+        with guard:
+            busy.add(threading.get_ident())
+        try:
+            task.call()
+        finally:
+            with guard:
+                busy.discard(threading.get_ident())
+        return queues.pop(task.program, [])[1:]
+
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        try:
+            pending = {pool.submit(in_thread(work), queue[0]) for queue in list(queues.values())}
+            while pending:
+                done, pending = concurrent.futures.wait(pending, _POLL_SECONDS, concurrent.futures.FIRST_COMPLETED)
+                for future in done:
+                    pending |= {pool.submit(in_thread(work), task) for task in future.result()}
+                    report()
+        except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            with guard:
+                for thread in busy:
+                    _interrupt(thread)
+            raise
+
+
+def _interrupt(thread: int) -> None:
+    """Python gives Ctrl-C to the main thread alone. A study that gets it saves its runs and ends."""
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt))
