@@ -32,6 +32,7 @@ class Instance(NamedTuple):
     # The minimiser is their sum. The first is exact in float32, so that x's distance from it keeps its digits.
     centre: Any
     remainder: Any
+    # The two matrices, flat: XLA would store a tile's square ones with the runs apart, and read them slowly.
     inner: Any
     outer: Any
     # The sign of each coordinate on the side that is steeper, or 0.
@@ -197,10 +198,10 @@ STAGES = (*_BENDS, *_SUMS)
 
 def _staged(x: Array, function: Function, instance: Instance, branch: Callable[..., Array]) -> Array:
     offset = x - instance.centre - instance.remainder
-    z = moved = dot(instance.inner, offset)
+    z = moved = dot(instance.inner.reshape(len(x), -1), offset)
     for name, bend in _BENDS.items():
         z = branch(function.uses[name], functools.partial(bend, function=function), z)
-    z = dot(instance.outer, z)
+    z = dot(instance.outer.reshape(len(x), -1), z)
     z = jnp.where(z * instance.side > 0, function.steeper * z, z)
     value, at = jnp.sum(z**2), _Point(offset, moved, z, function, instance)
     for name, change in _SUMS.items():
