@@ -76,25 +76,22 @@ def benchmark(
             chosen_method(method, False)
     targets = checked_targets(targets)
     entries = [new_entry(name, given, methods, runs, max_evals) for name, given in problems.items()]
-    studies = _Studies(methods, np.asarray(key_data(key)).tolist(), checked_root(checkpoint), progress)
-    unknown = [entry for entry in entries if entry.minimum is None]
-    least = studies.run(unknown, lambda entry: (("least",), {}))
-    found = {entry.name: _least(entry, [least[entry.name, method] for method in methods]) for entry in unknown}
-    entries = [dataclasses.replace(entry, minimum=found.get(entry.name, entry.minimum)) for entry in entries]
+    studies = _Studies(methods, targets, np.asarray(key_data(key)).tolist(), checked_root(checkpoint), progress)
+    first_pass = studies.run([entry for entry in entries if entry.minimum is None])
+    entries = [_with_least(entry, first_pass) if entry.minimum is None else entry for entry in entries]
     warn_of_hidden(entries, targets)
-
-    def timed(entry: Entry) -> tuple[tuple[str, ...], dict[str, Any]]:
-        # A new method may lower a minimum that was only found, and that is no change of settings.
-        return (digest(entry.minimum.tolist()).hex(),) if entry.name in found else (), _timing(entry, targets)
-
-    done = studies.run(entries, timed)
+    done = studies.run(entries)
     _warn_of_lower_values(entries, done, targets)
     return Benchmark(entries, list(methods), targets, done)
 
 
 def _timing(entry: Entry, targets: Any) -> dict[str, Any]:
-    """The arguments with which ``study`` times the targets, and stops at the last."""
-    levels, given = entry.levels(targets), PerRun if entry.minimum.ndim else lambda values: values
+    """The arguments with which ``study`` times the targets, and stops at the last.
+
+    A first pass has them too, out of reach, so that the second is the same program and repeats its runs.
+    """
+    levels = entry.levels(targets)
+    given: Any = PerRun if levels.ndim > 1 else lambda values: values
     finest = np.min(levels, axis=-1, where=levels > -np.inf, initial=np.inf)
     counts = np.rint(np.geomspace(1, entry.max_evals, _COUNTS))
     return {
@@ -103,13 +100,13 @@ def _timing(entry: Entry, targets: Any) -> dict[str, Any]:
     }
 
 
-def _least(entry: Entry, studies: list[Study]) -> Any:
-    """The least value found: for each run, if runs have problems of their own."""
-    values = np.array([done.fun for done in studies], np.float64)
+def _with_least(entry: Entry, studies: Mapping[Any, Study]) -> Entry:
+    """With the least value found as its minimum: for each run, if runs have problems of their own."""
+    values = np.array([done.fun for (name, _), done in studies.items() if name == entry.name], np.float64)
     least = np.asarray(values.min(axis=0 if isinstance(entry.problem, Deferred) else None))
     if not np.isfinite(least).all():
         raise ValueError(f"No finite minimum of problems[{entry.name!r}] was found. Pass (problem, minimum).")
-    return least
+    return dataclasses.replace(entry, minimum=least, is_stated=False)
 
 
 def _warn_of_lower_values(entries: list[Entry], done: Mapping[Any, Study], targets: Any) -> None:
@@ -130,40 +127,43 @@ class _Studies:
     """What the studies of one benchmark share."""
 
     methods: Mapping[Any, Any]
+    targets: Any
     key: list[int]
     root: Path | None
     progress: bool
 
-    def run(self, entries: list[Entry], options: Callable[[Entry], Any]) -> dict[Any, Study]:
-        """Each study by its two names. ``options`` gives further words for its folder, and arguments."""
+    def run(self, entries: list[Entry]) -> dict[Any, Study]:
+        """Each study by its two names."""
         if not entries:
             return {}
         done: dict[Any, Study] = {}
         cores = usable_cores() if jax.default_backend() == "cpu" and jax.process_count() == 1 else 1
-        threads = min(math.ceil(max(entry.runs for entry in entries) / _RUNS_A_THREAD), cores)
+        threads = math.ceil(max(entry.runs for entry in entries) / _RUNS_A_THREAD)
         # An objective that calls Python need not be safe to call from two threads.
-        is_shared = threads <= cores // 2 and not any(entry.first.is_serial for entry in entries)
+        at_once = 1 if any(entry.calls_python for entry in entries) else max(cores // threads, 1)
 
         def one(entry: Entry, method: Any) -> None:
-            words, arguments = options(entry)
-            arguments |= {"threads": threads} if is_shared else {}
-            done[entry.name, method] = self._study(entry, method, words, arguments)
+            done[entry.name, method] = self._study(entry, method, threads if at_once > 1 else None)
 
         # Saved studies go first, so that a changed setting is noticed at once; then the longest.
         pairs = [(entry, method) for entry in entries for method in self.methods]
-        pairs.sort(key=lambda pair: (not self._is_saved(*pair, options(pair[0])[0]), -pair[0].max_evals))
+        pairs.sort(key=lambda pair: (not self._is_saved(*pair), -pair[0].max_evals))
         tasks = [Task(functools.partial(one, e, m), _program(e, self.methods[m])) for e, m in pairs]
         with progress_bar(len(tasks), self.progress and jax.process_index() == 0, "study") as bar:
-            side_by_side(tasks, cores // threads if is_shared else 1, lambda: bar is None or bar.update())
+            side_by_side(tasks, at_once, lambda: bar is None or bar.update())
         return done
 
-    def _folder(self, entry: Entry, method: Any, words: tuple[str, ...]) -> Path | None:
-        return self.root and self.root / folder_name(entry.name, method, *words)
+    def _folder(self, entry: Entry, method: Any) -> Path | None:
+        if entry.minimum is None:
+            return self.root and self.root / folder_name(entry.name, method, "first pass")
+        # A new method may lower a minimum that was only found, and that is no change of settings.
+        found = () if entry.is_stated else (digest(entry.minimum.tolist()).hex()[:8],)
+        return self.root and self.root / folder_name(entry.name, method, *found)
 
-    def _is_saved(self, entry: Entry, method: Any, words: tuple[str, ...]) -> bool:
-        return (folder := self._folder(entry, method, words)) is not None and folder.exists()
+    def _is_saved(self, entry: Entry, method: Any) -> bool:
+        return (folder := self._folder(entry, method)) is not None and folder.exists()
 
-    def _study(self, entry: Entry, method: Any, words: tuple[str, ...], arguments: dict[str, Any]) -> Study:
+    def _study(self, entry: Entry, method: Any, threads: int | None) -> Study:
         try:
             return study(
                 entry.problem,
@@ -171,9 +171,10 @@ class _Studies:
                 key=int.from_bytes(digest(self.key, entry.name, method)[:8], "big"),
                 runs=entry.runs,
                 max_evals=entry.max_evals,
-                checkpoint=self._folder(entry, method, words),
+                checkpoint=self._folder(entry, method),
                 progress=False,
-                **arguments,
+                threads=threads,
+                **_timing(entry, self.targets),
             )
         except Exception as error:
             error.add_note(f"In the study of method {method!r} on problem {entry.name!r}.")

@@ -34,10 +34,15 @@ class Entry:
     runs: int
     max_evals: int
     minimum: Any
+    is_stated: bool = True
 
     @property
     def dim(self) -> int:
         return int(self.first.domain.dim)
+
+    @property
+    def calls_python(self) -> bool:
+        return self.first.host is not None or self.first.is_serial
 
     @property
     def coco(self) -> tuple[int, Any] | None:
@@ -52,7 +57,9 @@ class Entry:
         return targets < _ROUNDINGS * epsilon() * np.abs(self.minimum)[..., None]
 
     def levels(self, targets: Any) -> Any:
-        """The values to reach, shaped like ``hidden``. None reaches a hidden one."""
+        """The values to reach, shaped like ``hidden``, with -inf for those that are hidden or not yet known."""
+        if self.minimum is None:
+            return np.full((self.runs, len(targets)) if varies(self.problem) else len(targets), -np.inf)
         return np.where(self.hidden(targets), -np.inf, np.asarray(self.minimum)[..., None] + targets)
 
 

@@ -38,6 +38,7 @@ class Benchmark(Table):
         self.dims = {entry.name: entry.dim for entry in entries}
         self.minima = {entry.name: np.broadcast_to(entry.minimum, entry.runs) for entry in entries}
         self.hidden = {e.name: np.broadcast_to(e.hidden(targets), (e.runs, len(targets))) for e in entries}
+        self._found = {entry.name for entry in entries if not entry.is_stated}
         self._coco = {entry.name: entry.coco for entry in entries}
 
     def __getitem__(self, names: tuple[Any, Any]) -> Study:
@@ -63,7 +64,7 @@ class Benchmark(Table):
 
     def _times(self, problem: Any, method: Any) -> Any:
         """By run and target, the evaluation that reached it, or 0."""
-        return np.where(self.hidden.get(problem, False), 0, self[problem, method].recorded["hits"])
+        return self[problem, method].recorded["hits"]
 
     def _gaps(self, problem: Any, method: Any) -> Any:
         return self[problem, method].fun - self.minima[problem]
@@ -184,6 +185,8 @@ class Benchmark(Table):
             "problems": f"{len(self.problems):,}, with {' or '.join(f'{count:,}' for count in runs)} runs each",
             "targets": f"{len(self.targets)}, from {self.targets[0]:.3g} to {self.targets[-1]:.3g}",
         }
+        if found_only := [name for name in self.problems if name in self._found]:
+            rows["minima"] = f"the least values found, for {listed(found_only)}"
         if share := np.concatenate(list(self.hidden.values())).mean():
             rows["targets"] += f"; rounding hides {share:.0%}"
         for method in self.methods:

@@ -29,13 +29,14 @@ def side_by_side(tasks: Sequence[Task], threads: int, report: Callable[[], Any])
     for task in tasks:
         queues.setdefault(task.program, []).append(task)
     busy: set[int] = set()
-    guard = threading.Lock()
+    guard, halted = threading.Lock(), threading.Event()
 
     def work(task: Task) -> list[Task]:
         with guard:
             busy.add(threading.get_ident())
         try:
-            task.call()
+            if not halted.is_set():
+                task.call()
         finally:
             with guard:
                 busy.discard(threading.get_ident())
@@ -50,7 +51,7 @@ def side_by_side(tasks: Sequence[Task], threads: int, report: Callable[[], Any])
                     pending |= {pool.submit(in_thread(work), task) for task in future.result()}
                     report()
         except BaseException:
-            pool.shutdown(wait=False, cancel_futures=True)
+            halted.set()
             with guard:
                 for thread in busy:
                     _interrupt(thread)

@@ -95,7 +95,8 @@ def scaling(
         bars = np.maximum([shown - lower[rows], np.minimum(upper[rows], top) - shown], 0)
         line = ax.errorbar(xs[rows], shown, bars, fmt="o" if theory else "o-", capsize=3, label=str(group), zorder=3)[0]
         if len(missed := rows[~is_solved[rows]]):
-            ax.plot(xs[missed], np.where(lower[missed] > 0, lower[missed], top), **_UNSOLVED, color=line.get_color())
+            bounds = np.where(np.isfinite(lower) & (lower > 0), lower, top)[missed]
+            ax.plot(xs[missed], bounds, **_UNSOLVED, color=line.get_color())
     if not is_solved.all():
         ax.plot([], [], **_UNSOLVED, color="grey", label="unsolved" + ": at least" * (f"{y}_lower" in table))
     grid = np.unique(xs)
