@@ -18,7 +18,7 @@ from infimum.base.draws import key_data
 from infimum.base.driver import progress_bar
 from infimum.base.machine import usable_cores
 from infimum.base.per_run import Deferred, PerRun
-from infimum.base.settings import lenient
+from infimum.base.settings import lenient, without_mesh
 from infimum.benchmarks.entries import Entry, checked_targets, new_entry, require_names, warn_of_hidden
 from infimum.benchmarks.folders import checked_root, digest, folder_name
 from infimum.benchmarks.result import Benchmark
@@ -37,6 +37,7 @@ _RUNS_A_THREAD = 64
 
 
 @lenient
+@without_mesh
 def benchmark(
     problems: Mapping[Any, Problem | tuple[Problem, Any]],
     methods: Mapping[Any, Method | None],
@@ -117,7 +118,7 @@ def _warn_of_lower_values(entries: list[Entry], done: Mapping[Any, Study], targe
             warnings.warn(
                 f"{method!r} went {below.max():.3g} below the minimum of {problem!r}, so that minimum is wrong, and "
                 "its targets are too easy. Pass (problem, minimum) with the right one.",
-                stacklevel=4,
+                stacklevel=5,
             )
             return
 

@@ -130,5 +130,5 @@ def warn_of_hidden(entries: list[Entry], targets: Any) -> None:
         warnings.warn(
             f"Rounding in {real_dtype().name} hides the finest targets, up to {max(widest.values()):.2g}, beside the "
             f"minima of {listed(widest)}. They count as missed, and result.hidden marks them. {cure} wider targets.",
-            stacklevel=4,
+            stacklevel=5,
         )

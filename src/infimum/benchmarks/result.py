@@ -38,22 +38,22 @@ class Benchmark(Table):
         self.dims = {entry.name: entry.dim for entry in entries}
         self.minima = {entry.name: np.broadcast_to(entry.minimum, entry.runs) for entry in entries}
         self.hidden = {e.name: np.broadcast_to(e.hidden(targets), (e.runs, len(targets))) for e in entries}
+        self._levels = {entry.name: entry.levels(targets) for entry in entries}
         self._found = {entry.name for entry in entries if not entry.is_stated}
         self._coco = {entry.name: entry.coco for entry in entries}
 
     def __getitem__(self, names: tuple[Any, Any]) -> Study:
         if not isinstance(names, tuple) or len(names) != 2:
             raise TypeError("A benchmark takes two names, as in result[problem, method].")
-        for kind, name, known in zip(("problem", "method"), names, (self.problems, self.methods), strict=True):
-            if name not in known:
-                raise KeyError(f"This benchmark has no {kind} {name!r}; it has {listed(known)}.")
+        _require_known("problem", names[0], self.dims)
+        _require_known("method", names[1], self.methods)
         return self._studies[names]
 
     def select(self, problems: Iterable[Any] | None = None, *, dim: int | None = None) -> "Benchmark":
         """The same result on some of the problems: those listed, or those of one dimension."""
         names = self.problems if problems is None else [problems] if isinstance(problems, str) else list(problems)
         for name in names:
-            self[name, self.methods[0]]
+            _require_known("problem", name, self.dims)
         part = copy.copy(self)
         part.problems = [name for name in dict.fromkeys(names) if dim in (None, self.dims[name])]
         if not part.problems:
@@ -106,14 +106,14 @@ class Benchmark(Table):
                 f"target must be one of the gaps in result.targets, not {target}. The nearest is "
                 f"{self.targets[column]:.4g}; for others, pass benchmark targets."
             )
-        times = self._times(problem, method)[:, column]
+        times = self[problem, method].hitting_times(self._levels[problem][..., column][()])
         if count := self.hidden[problem][:, column].sum():
             warnings.warn(
-                f"Rounding hides the target {target:g} in {count} of {len(times)} runs on {problem!r}, which count as "
-                "misses. Enable x64 (JAX_ENABLE_X64=1), or choose a wider target.",
+                f"Rounding hides the target {target:g} in {count} of {len(times.hit)} runs on {problem!r}, which count "
+                "as misses. Enable x64 (JAX_ENABLE_X64=1), or choose a wider target.",
                 stacklevel=2,
             )
-        return RunLengths(np.where(times > 0, times, self[problem, method].nfev), times > 0)
+        return times
 
     def ert(self, problem: Any, method: Any, target: float) -> Measurement:
         """The expected running time to one of ``targets``: all evaluations over all hits, or inf with no hit."""
@@ -193,6 +193,11 @@ class Benchmark(Table):
             found = self.ecdf(method, np.inf)
             rows[repr(label(method))] = f"reached {found.value:.3f} ± {found.stderr:.3f} of them"
         return rows
+
+
+def _require_known(kind: str, name: Any, known: Any) -> None:
+    if name not in known:
+        raise KeyError(f"This benchmark has no {kind} {name!r}; it has {listed(known)}.")
 
 
 def _pandas() -> Any:

@@ -1,5 +1,6 @@
 """Figures of studies and sweeps."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from infimum.benchmarks.folders import label as as_text
 from infimum.plot._axes import axes, with_legend
 from infimum.studies.results import Study
 
-_UNSOLVED = {"marker": "^", "markersize": 8, "markerfacecolor": "none", "linestyle": "none"}
+_UNSOLVED = {"marker": "^", "markerfacecolor": "none", "linestyle": "none"}
 # What has no bound is drawn this many times above all that has.
 _ABOVE = 2
 
@@ -88,6 +89,7 @@ def scaling(
     ax, is_solved = axes(ax, xlabel=x, ylabel=y, xscale="log", yscale="log"), np.isfinite(ys)
     numbers = np.concatenate([ys, lower, upper])
     top = _ABOVE * np.max(numbers, where=np.isfinite(numbers), initial=1 if np.isinf(ys).all() else 0)
+    sizes = itertools.count(7, 5)  # Series with one budget have the same bounds, so their marks must nest.
     for group in dict.fromkeys(groups):
         rows = np.flatnonzero(groups == group)
         rows = rows[np.argsort(xs[rows], kind="stable")]
@@ -96,7 +98,7 @@ def scaling(
         line = ax.errorbar(xs[rows], shown, bars, fmt="o" if theory else "o-", capsize=3, label=str(group), zorder=3)[0]
         if len(missed := rows[~is_solved[rows]]):
             bounds = np.where(np.isfinite(lower) & (lower > 0), lower, top)[missed]
-            ax.plot(xs[missed], bounds, **_UNSOLVED, color=line.get_color())
+            ax.plot(xs[missed], bounds, **_UNSOLVED, markersize=next(sizes), color=line.get_color())
     if not is_solved.all():
         ax.plot([], [], **_UNSOLVED, color="grey", label="unsolved" + ": at least" * (f"{y}_lower" in table))
     grid = np.unique(xs)
