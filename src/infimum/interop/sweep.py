@@ -67,8 +67,8 @@ def sweep(
             if not isinstance(built, tuple) or len(built) not in (2, 3):
                 raise TypeError(f"build must return (problem, method) or (problem, method, options), not {built!r}.")
             labels = {name: shown for name, (shown, _) in zip(grid, point, strict=True)}
-            own = {"checkpoint": root and root / _folder(labels, seen)} | (built[2] if len(built) > 2 else {})
-            done = study(built[0], built[1], progress=False, **options | own)
+            own: dict[str, Any] = {"checkpoint": root and root / _folder(labels, seen)}
+            done = study(built[0], built[1], progress=False, **options | own | (built[2] if len(built) > 2 else {}))
             rows.append(labels | _columns({**_usual(done), **(summary(done) if summary else {})}, labels))
             if bar is not None:
                 bar.update()
