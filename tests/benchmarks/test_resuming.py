@@ -19,6 +19,7 @@ def files(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*.npz")}
 
 
+@pytest.mark.thorough
 def test_only_what_is_new_is_computed(tmp_path):
     suite, methods = (
         dict.fromkeys(ODD, im.problems.sphere(2)),
