@@ -48,6 +48,7 @@ nav:
   - Studying:
       - studies.md
       - adding-a-method.md
+      - benchmarks.md
       - reproduction.md
       - sources.md
   - Measurements:
@@ -62,6 +63,7 @@ nav:
       - notebooks/5-your-own-method.ipynb
       - notebooks/6-many-fits.ipynb
       - notebooks/7-slow-simulator.ipynb
+      - notebooks/8-benchmark.ipynb
   - Reference:
       - reference/calls.md
       - reference/results.md

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from infimum import inference, plot, problems
 from infimum.base.per_run import PerRun
 from infimum.base.pytree import static
+from infimum.benchmarks.benchmark import benchmark
 from infimum.domains.ball import Ball
 from infimum.domains.box import Box
 from infimum.domains.ellipsoid import Ellipsoid
@@ -116,6 +117,7 @@ __all__ = [
     "Study",
     "Surface",
     "UnseenShare",
+    "benchmark",
     "estimate_minimum",
     "from_evosax",
     "inference",

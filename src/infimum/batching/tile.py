@@ -16,6 +16,7 @@ from infimum.base.draws import Words, run_words
 from infimum.base.loops import STRETCH
 from infimum.base.pytree import Node, static
 from infimum.base.settings import is_straight
+from infimum.batching.lane_rules import stored_in_order
 from infimum.search.recorder import Recorder
 from infimum.search.run import Run, Trial
 from infimum.search.search import Search
@@ -141,7 +142,9 @@ class Tile(Node):
     def own(self) -> tuple[list[Array], Any]:
         """``rows`` for the run in each lane."""
         own = jax.tree.map(lambda rows: jnp.moveaxis(rows.at[self.slot].get(mode="clip"), 0, -1), self.rows)
-        return ([], None) if own is None else own
+        if own is None:
+            return [], None
+        return (own[0] if is_straight() else list(map(stored_in_order, own[0]))), own[1]
 
 
 def run_tile(job: Job, tile: Tile, steps: Array, batch: Callable[..., Any], fixed_lanes: bool) -> Tile:
