@@ -2,11 +2,13 @@
 
 import concurrent.futures
 import contextlib
+import contextvars
 import threading
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,6 +25,37 @@ _GROWTH = 32
 def first_length(work: float) -> float:
     """A first stretch, in steps of ``work`` operations."""
     return _FIRST_WORK / work
+
+
+class Company:
+    """Calls that run side by side. They take turns but while their drivers' threads work, and halt together.
+
+    jaxlib 0.10.2 can crash if two threads dispatch one function with different problems, as setting up a call does.
+    """
+
+    current: ClassVar[contextvars.ContextVar["Company | None"]] = contextvars.ContextVar("company", default=None)
+
+    def __init__(self) -> None:
+        self.halted, self._turn = threading.Event(), threading.Lock()
+
+    def run(self, call: Callable[[], Any]) -> None:
+        """Make the call, unless the company has halted."""
+        token = self.current.set(self)
+        try:
+            with self._turn:
+                if not self.halted.is_set():
+                    call()
+        finally:
+            self.current.reset(token)
+
+    @contextlib.contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Let the others have their turns."""
+        self._turn.release()
+        try:
+            yield
+        finally:
+            self._turn.acquire()
 
 
 class Driver:
@@ -54,13 +87,16 @@ class Driver:
 
     def on_threads(self, work: Callable[[int], None], threads: int, report: Callable[[], None]) -> None:
         """Run ``work(0)``, ``work(1)``, ... side by side, while this thread reports and waits for Ctrl-C."""
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        company = Company.current.get()
+        with company.waiting() if company else contextlib.nullcontext(), ThreadPoolExecutor(threads) as pool:
             try:
                 pending = {pool.submit(in_thread(work), thread) for thread in range(threads)}
                 while pending:
                     done, pending = concurrent.futures.wait(pending, _STRETCH_SECONDS / 2)
                     for future in done:
                         future.result()
+                    if company and company.halted.is_set():  # Python gives Ctrl-C to the main thread alone.
+                        raise KeyboardInterrupt
                     report()
             except BaseException:
                 self.halt()

@@ -1,11 +1,10 @@
 """Runs small studies side by side, since each can keep only one core busy."""
 
 import concurrent.futures
-import ctypes
-import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+from infimum.base.driver import Company
 from infimum.base.settings import in_thread
 
 _POLL_SECONDS = 0.1
@@ -28,18 +27,10 @@ def side_by_side(tasks: Sequence[Task], threads: int, report: Callable[[], Any])
     queues: dict[Hashable, list[Task]] = {}
     for task in tasks:
         queues.setdefault(task.program, []).append(task)
-    busy: set[int] = set()
-    guard, halted = threading.Lock(), threading.Event()
+    company = Company()
 
     def work(task: Task) -> list[Task]:
-        with guard:
-            busy.add(threading.get_ident())
-        try:
-            if not halted.is_set():
-                task.call()
-        finally:
-            with guard:
-                busy.discard(threading.get_ident())
+        company.run(task.call)
         return queues.pop(task.program, [])[1:]
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
@@ -51,13 +42,5 @@ def side_by_side(tasks: Sequence[Task], threads: int, report: Callable[[], Any])
                     pending |= {pool.submit(in_thread(work), task) for task in future.result()}
                     report()
         except BaseException:
-            halted.set()
-            with guard:
-                for thread in busy:
-                    _interrupt(thread)
+            company.halted.set()
             raise
-
-
-def _interrupt(thread: int) -> None:
-    """Python gives Ctrl-C to the main thread alone. A study that gets it saves its runs and ends."""
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt))
