@@ -22,15 +22,19 @@ _RESULT = "The result of an on_host function"
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class HostFunction:
-    """A function that runs in Python, on NumPy arrays. With ``is_vector`` it returns residuals or constraints."""
+    """A function that runs in Python, on NumPy arrays. With ``is_vector`` it returns residuals or constraints.
+
+    ``terms(result, args)``, if given, stands for each result. It runs here, and not on a worker.
+    """
 
     function: Callable[..., Any]
     vectorized: bool = False
     workers: Any = None
     is_vector: bool = False
+    terms: Any = None
 
     def _identity(self) -> tuple[Any, ...]:
-        return id(self.function), self.vectorized, self.workers, self.is_vector
+        return id(self.function), self.vectorized, self.workers, self.is_vector, self.terms
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HostFunction) and self._identity() == other._identity()
@@ -58,6 +62,8 @@ class HostFunction:
         tasks = ((*jax.tree.unflatten(structure, [_copy(leaf[group]) for leaf in leaves]), *shared) for group in groups)
 
         def keep(task: int, result: Any) -> None:
+            if self.terms is not None:
+                result = self.terms(result, shared)
             if self.vectorized:
                 found.update(zip(groups[task].tolist(), self._rows(result, len(groups[task])), strict=True))
             else:
@@ -82,7 +88,7 @@ class HostFunction:
 
     def _row(self, result: Any) -> Any:
         if self.is_vector:
-            return np.concatenate([part.ravel() for part in _real_parts(result)], dtype=np.float64)
+            return np.concatenate([part.ravel() for part in real_parts(result)], dtype=np.float64)
         if isinstance(result, float):
             return result
         value = as_array(_RESULT, result)
@@ -90,7 +96,7 @@ class HostFunction:
         return float(value.reshape(()))
 
     def _rows(self, result: Any, count: int) -> Any:
-        leaves = _real_parts(result) if self.is_vector else [as_array(_RESULT, result)]
+        leaves = real_parts(result) if self.is_vector else [as_array(_RESULT, result)]
         for leaf in leaves:
             if leaf.shape[:1] != (count,) or not (self.is_vector or leaf.size == count):
                 raise ValueError(
@@ -135,8 +141,8 @@ class HostFunction:
         return self.traced((block,), traceable_args(args, is_for_host=True), np.ones(1, bool))[0]  # type: ignore[arg-type]
 
 
-def _real_parts(result: Any) -> list[Any]:
-    """Each array of a result; a complex one as its two parts, as in ``SumOfSquares.vector``."""
+def real_parts(result: Any) -> list[Any]:
+    """Each array of a result; a complex one as its two parts, as in ``SumOfSquares``."""
     arrays = (as_array(_RESULT, leaf) for leaf in jax.tree.leaves(result))
     return [part for array in arrays for part in ([array.real, array.imag] if array.dtype.kind == "c" else [array])]
 

@@ -1,5 +1,6 @@
 """An objective and the region to minimise it over."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from infimum.base.pytree import Node
 from infimum.problem.arguments import as_given, traceable_args
 from infimum.problem.domain import Domain, require_domain
 from infimum.problem.host import HostFunction, require_one_real
-from infimum.problem.objectives import Elsewhere, SumOfSquares
+from infimum.problem.objectives import Elsewhere, NegativeLogLikelihood, SumOfSquares
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -64,11 +65,14 @@ class Problem(Node, Deferrable):
             raise TypeError(f"fun must be a function of x, not {type(self.fun).__name__}.")
         require_domain("domain", self.domain)
         self._set(args=traceable_args(self.args, self.host is not None), noisy=bool(self.noisy))
+        if isinstance(self.fun, SumOfSquares) and self.fun.where is not None and self.fun.takes_key != self.noisy:
+            self._set(fun=dataclasses.replace(self.fun, takes_key=self.noisy))
 
     @property
     def host(self) -> HostFunction | None:
         """The Python function behind the objective, if it is one."""
         inner = self.fun.residuals if isinstance(self.fun, SumOfSquares) else self.fun
+        inner = inner.function if isinstance(inner, NegativeLogLikelihood) else inner
         return inner if isinstance(inner, HostFunction) else None
 
     @property
@@ -116,6 +120,10 @@ class Problem(Node, Deferrable):
     def residuals(self, point: Array, key: Array | None = None) -> Array:
         """The residuals at a point, as one vector."""
         return self._call(self.fun.vector, point, key)
+
+    def raw_residuals(self, point: Array) -> tuple[Array, Array | None]:
+        """The residuals before any loss, and which of them count if some do not."""
+        return self._call(self.fun.raw, point, None)
 
     def values(self, points: Array, keys: Array | None, wanted: Array) -> Array:
         """The objective over a block. Points that are not ``wanted`` get inf, and no call on the host."""

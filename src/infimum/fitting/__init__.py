@@ -1,0 +1,1 @@
+"""How sure a fit is: covariance, standard errors and profile intervals."""

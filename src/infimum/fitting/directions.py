@@ -1,0 +1,97 @@
+"""Sets of directions, one a row: those that constraints leave open, and those that are conjugate."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from infimum.base.arrays import dot, epsilon, is_first_least, norm, pick, real, repeat
+from infimum.base.linear_algebra import _each_axis as each_axis
+from infimum.fitting.readings import length
+from infimum.problem.domain import Domain, Linearised
+
+# What JAX raises for a function that it cannot differentiate, such as a callback.
+NOT_DIFFERENTIABLE = TypeError, ValueError, NotImplementedError
+
+
+def constraint_values(domain: Domain, point: Array) -> Array:
+    """The inequalities, and then the equalities with each sign."""
+    equalities = domain.equalities_at(point)
+    return jnp.concatenate([domain.inequalities(point), equalities, -equalities])
+
+
+def constraints_at(domain: Domain, point: Array) -> Linearised:
+    """The constraints to first order, by JAX's derivatives if there are any."""
+    if domain.bounds is None:
+        with contextlib.suppress(*NOT_DIFFERENTIABLE):
+            normals = jax.jacfwd(constraint_values, 1)(domain, point)
+            is_equality = jnp.arange(len(normals)) >= len(domain.inequalities(point))
+            return Linearised(constraint_values(domain, point), jnp.nan_to_num(normals, posinf=0, neginf=0), is_equality)
+    return domain.linearised(point)
+
+
+def is_movable(domain: Domain, point: Array) -> Array:
+    """Which variables are neither integers nor pinned by bounds that were traced."""
+    return (domain.grain(point) == 0) & (domain.extent(point) > 0)
+
+
+def open_directions(domain: Domain, point: Array) -> Array:
+    """Row k moves variable k by 1 and keeps the equalities, or is 0 if that variable follows from the others."""
+    axes = jnp.diag(real(is_movable(domain, point)))
+    if domain.has_volume:
+        return axes
+    near, extent = constraints_at(domain, point), domain.extent(point)
+    return held(axes, near.normals * near.is_equality[:, None] * extent) * extent / _nonzero(extent)[:, None]
+
+
+def _nonzero(values: Array) -> Array:
+    return jnp.where(values == 0, 1, values)
+
+
+def held(directions: Array, normals: Array) -> Array:
+    """The combinations of ``directions`` that are across all ``normals``. Each independent normal makes one row 0."""
+    normals = normals / _nonzero(length(normals))[:, None]
+
+    def eliminate(_: Array, directions: Array) -> Array:
+        slopes = dot(normals, directions.T)
+        row = pick(slopes, is_first_least(-jnp.max(jnp.abs(slopes), axis=1)))
+        is_pivot = is_first_least(-jnp.abs(row))
+        pivot = pick(row, is_pivot)
+        moved = directions - jnp.outer(row / _nonzero(pivot), pick(directions, is_pivot))
+        return jnp.where(jnp.abs(pivot) > epsilon() ** 0.5, jnp.where(is_pivot[:, None], 0, moved), directions)
+
+    return repeat(min(normals.shape), eliminate, directions) if len(normals) else directions
+
+
+def conjugated(directions: Array, images: Array, is_root: bool, least: Any) -> tuple[Array, Array]:
+    """Directions with the same span that are conjugate, and the curvature along each, by Gram and Schmidt.
+
+    ``images`` are the directions times the Hessian or, with ``is_root``, times a root of it such as the Jacobian,
+    which keeps twice the digits. A curvature of less than ``least`` for a unit of length is made 0.
+    """
+
+    def step(is_axis: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        directions, images, curvatures, is_later = carry
+        direction, image = pick(directions, is_axis), pick(images, is_axis)
+        products, is_later = jnp.sum(images * (image if is_root else direction), axis=1), is_later & ~is_axis
+        pivot = pick(products, is_axis)
+        pivot = jnp.where(jnp.abs(pivot) <= least * norm(direction) ** 2, 0, pivot)
+        shares = jnp.where(is_later & (pivot > 0), products / _nonzero(pivot), 0)[:, None]
+        return directions - shares * direction, images - shares * image, jnp.where(is_axis, pivot, curvatures), is_later
+
+    count = len(directions)
+    return each_axis(count, step, (directions, images, real(jnp.zeros(count)), jnp.ones(count, bool)))[::2]
+
+
+def convex_inverse(matrix: Array) -> Array:
+    """The inverse of a matrix with a diagonal near 1, after its pivots have been made positive."""
+
+    def sweep(is_axis: Array, swept: Array) -> Array:
+        row = pick(swept, is_axis)
+        share = 1 / jnp.maximum(jnp.abs(pick(row, is_axis)), epsilon())
+        row = jnp.where(is_axis, -1, row)
+        return jnp.where(is_axis[:, None] | is_axis, 0, swept) - jnp.outer(row * share, row)
+
+    return -each_axis(len(matrix), sweep, matrix)
