@@ -1,10 +1,13 @@
 """NIST's nonlinear regressions, from the residuals and from their sum alone, in float64.
 
-python bench/nist.py FOLDER [--ours] [--keys 5]
+python bench/nist.py FOLDER [--ours] [--keys 5] [--errors]
 
 FOLDER holds .dat files of NIST's Statistical Reference Datasets. Each parameter runs from 0 to ten times the
 larger of NIST's two starts, on that start's side of 0, or on both sides if the starts differ in sign. A run has
 2,000 evaluations a parameter, and is solved within 1e-6 of the certified sum, relatively.
+
+With --errors it checks the uncertainties instead: standard errors against the certified ones, and the ends of 95%
+profile intervals against SciPy's least_squares with that parameter held there.
 """
 
 import argparse
@@ -17,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from common import print_machine, print_row
 from rivals import PEERS, run
-from scipy import optimize
+from scipy import optimize, stats
 
 import infimum as im
 
@@ -118,15 +121,47 @@ def row(fit, keys, peers):
     return [*cells, np.max(np.abs(im.standard_errors(fit.problem(True), fit.certified) / fit.errors - 1))]
 
 
+def height(fit, index, value):
+    """The profile at one value, in units of the threshold, by SciPy's descents in ten strides from the best fit."""
+    rest, freedom = np.delete(fit.certified, index), len(fit.residuals(fit.certified, np)) - len(fit.certified)
+    for held in np.linspace(fit.certified[index], value, 11)[1:]:
+        found = optimize.least_squares(
+            lambda b, held=held: fit.residuals(np.insert(b, index, held), np), rest, "cs", method="lm", x_scale="jac"
+        )
+        rest = found.x
+    return (2 * found.cost / fit.least - 1) * freedom / stats.t.ppf(0.975, freedom) ** 2
+
+
+def errors_row(fit):
+    problem = fit.problem(True)
+    on_host = problem.replace(fun=im.sum_of_squares(im.on_host(lambda b: fit.residuals(b, np))))
+    gaps = [np.max(np.abs(im.standard_errors(p, fit.certified) / fit.errors - 1)) for p in (problem, on_host)]
+    found = im.profile_intervals(problem, fit.certified, key=0, starts=0)
+    ends, is_open = np.array(found), np.array(found.is_open)
+    misses = [abs(height(fit, index, ends[side, index]) - 1) for side, index in np.argwhere(~is_open & (ends == ends))]
+    return [*map(float, gaps), float(np.max(misses)), int(is_open.sum()), int(np.isnan(ends).sum())]
+
+
+def print_errors(folder):
+    header = ["set", "error of standard_errors", "on the host", "profile's gap from threshold", "open ends", "NaN ends"]
+    print_row(header, header=True)
+    for fit in read(folder):
+        print_row([fit.name, *errors_row(fit)])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("--ours", action="store_true", help="leave out the peers")
     parser.add_argument("--keys", type=int, default=5)
+    parser.add_argument("--errors", action="store_true", help="check the uncertainties, and not the search")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     np.seterr(all="ignore")
     print_machine()
+    if options.errors:
+        print_errors(options.folder)
+        raise SystemExit
     peers = {} if options.ours else PEERS
     print_row(
         ["set", "residuals", "sum", *(["least_squares", *peers] if peers else []), "error of standard_errors"],

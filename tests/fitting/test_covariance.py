@@ -187,7 +187,12 @@ def test_a_likelihoods_covariance_is_hesses(is_host):
     peer.migrad().hesse()
     fit = im.negative_log_likelihood(im.on_host(poisson) if is_host else lambda p: poisson(p, jnp))
     found = im.covariance(im.Problem(fit, im.Box([1, 0.01, 0], 99, log=[True, False, False])), np.array(peer.values))
-    np.testing.assert_allclose(found, np.array(peer.covariance), rtol=2e-2 if is_host else 3e-3)
+    (a, _, c), fading = peer.values, np.exp(-peer.values[1] * T)
+    slopes, ratios = np.array([fading, -a * T * fading, T**0]), counts / (a * fading + c)
+    bends = np.array([[0 * T, -T, 0 * T], [-T, a * T**2, 0 * T], [0 * T] * 3]) * fading
+    hessian = slopes * ratios / (a * fading + c) @ slopes.T + bends @ (1 - ratios)
+    np.testing.assert_allclose(found, np.linalg.inv(hessian), rtol=2e-2 if is_host else 3e-4)
+    np.testing.assert_allclose(roots(found), np.array(peer.errors), rtol=1e-2 if is_host else 3e-3)
 
 
 def test_what_cannot_be_trusted_is_nan():

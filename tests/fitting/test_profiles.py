@@ -103,9 +103,9 @@ def test_data_that_bound_one_side_only():
 
     rate = optimize.minimize_scalar(profile, bounds=(1, 15)).x
     lowest = optimize.brentq(lambda r: profile(r) - profile(rate) - (0.1 * Z) ** 2, 0.1, rate)
-    fit, x = im.sum_of_squares(lambda p: (p[0] * (1 - jnp.exp(-p[1] * t)) - y) / 0.1), [y.mean(), rate]
-    for most in (50, 1e9, np.inf):
-        found = im.profile_intervals(im.Problem(fit, im.Box([0, 0], [9, most])), x, key=0, absolute_sigma=True)
+    fit = im.sum_of_squares(lambda p: (p[0] * (1 - jnp.exp(-p[1] * t)) - y) / 0.1)
+    for most, start in ((50, rate), (1e9, rate), (1e9, 1e6), (np.inf, rate)):
+        found = im.profile_intervals(im.Problem(fit, im.Box([0, 0], [9, most])), [y.mean(), start], key=0, absolute_sigma=True)
         np.testing.assert_allclose([found.lower[1], found.upper[1]], [lowest, most], rtol=1e-3)
         np.testing.assert_array_equal(found.is_open, [[False, False], [False, True]])
 

@@ -116,9 +116,10 @@ class Profile(NamedTuple):
         return self.deviance.noise(model) / self.threshold
 
     def _way(self, point: Array) -> Array:
-        """The distance from the best fit, or a standard error if that is more."""
-        way = jnp.abs(self.side.position(point) - self.side.position(self.best.point))
-        return larger(way, length(self._normal(point)))
+        """The distance from the best fit, or from 0 if that is less: a plateau's best fit may be very far out."""
+        at = self.side.position(point)
+        way = jnp.abs(at - self.side.position(self.best.point))
+        return smaller(way, jnp.abs(at) + epsilon() * way)
 
     def _read(self, walk: _Walk) -> tuple[_Walk, Array]:
         """The walk after its trial, and whether that was a stride to a point with no value."""
@@ -199,11 +200,14 @@ class Profile(NamedTuple):
         """Ends the walk at a ``crossing`` that is not NaN, at the domain's end, or where it can get no further."""
         base, limit = walk.base, self.side.limit
         at, noise = self.side.position(base.point), self._noise(base)
-        rounding = 4 * epsilon() * jnp.abs(at)
-        least = _LEAST_REACH * self._way(base.point) + rounding
+        way, error = self._way(base.point), length(self._normal(base.point))
+        rounding = 4 * epsilon() * (jnp.abs(at) + way + epsilon() * error)
+        least = _LEAST_REACH * larger(way, is_barred * error) + rounding
         is_blurred = (noise > _BLURRED) & (noise > _MORE_BLURRED * self._noise(self.best))
-        is_out = base.is_usable & ((limit - at <= least) | self.side.is_far(base.point) | is_blurred)
+        is_out = base.is_usable & ((limit - at <= rounding) | self.side.is_far(base.point) | is_blurred)
         is_stuck = ~(walk.reach > least) | (walk.turns >= _TURNS) | ~base.is_usable
+        # The objective may have no value on the bound itself.
+        is_out |= is_stuck & is_void & base.is_usable & (limit - at <= _CUT**2 * least)
         has_cause = is_barred | is_void | (walk.reach <= rounding) | (self._height(base) + noise > 0.9)
         last = jnp.where(has_cause & base.is_usable & (walk.turns < _TURNS), at, jnp.nan)
         is_crossed = ~jnp.isnan(crossing) & ~is_out

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,7 +60,7 @@ class Damping(NamedTuple):
 class Deviance(Node):
     """A fit whose variables are in units of ``scale``, and whose ``count`` residuals are in units of ``unit``.
 
-    Unless ``is_exact``, its derivatives are differences over ``steps``.
+    Unless ``is_exact``, its derivatives are differences over ``steps``. Methods are jitted so that each is traced once.
     """
 
     problem: Problem
@@ -69,6 +70,7 @@ class Deviance(Node):
     steps: Array
     is_exact: bool = static()
 
+    @jax.jit
     def at(self, point: Array, wanted: Any) -> Model:
         """The model at a point. The host is called only if it is ``wanted``."""
         domain, is_free = self.problem.domain, is_movable(self.problem.domain, point)
@@ -79,7 +81,7 @@ class Deviance(Node):
 
     def blank(self, point: Array) -> Model:
         """A model that any other improves on."""
-        return zeros_like_result(lambda: self.at(point, True))._replace(point=point, value=real(jnp.inf))
+        return zeros_like_result(lambda: self.at(point, jnp.asarray(True)))._replace(point=point, value=real(jnp.inf))
 
     def _of_likelihood(self, point: Array, wanted: Any) -> tuple[Array, Array, Array]:
         if self.is_exact:
@@ -109,10 +111,12 @@ class Deviance(Node):
         blur, size = self.blur(model), jnp.abs(model.value)
         return 4 * epsilon() * size + blur * (blur + 2 * jnp.sqrt(size / self.count))
 
+    @jax.jit
     def moved(self, model: Model, step: Array) -> Array:
         """The feasible point that a step leads to."""
         return self.problem.domain.retract(model.point + jnp.where(jnp.isfinite(step), step, 0) * self.scale, model.point)
 
+    @jax.jit
     def step(self, model: Model, damping: Damping, normal: Array, stride: Any) -> Array:
         """The feasible step that lowers the damped model most, among those with ``normal @ step == stride``.
 
@@ -141,7 +145,7 @@ class Deviance(Node):
             new = self.at(trial, is_going)
             is_lower = new.is_usable & (new.value < here.value)
             here, damping = select(is_lower, new, here), damping.after(new, is_lower)
-            step = self.step(here, damping, jnp.zeros_like(start), 0.0)
+            step = self.step(here, damping, jnp.zeros_like(start), real(0))
             is_over = jnp.abs(here.change(step)) <= _GAIN * threshold
             return number + 1, here, damping, self.moved(here, step), ~is_over & (number < _DESCENT_STEPS)
 
