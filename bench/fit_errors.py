@@ -77,7 +77,7 @@ def coverage(options):
 
 
 def curve_fits(model, jacobian, ys, starts):
-    """Each data set's best parameters from the starts, and their errors. Without bounds it runs MINPACK, its fastest."""
+    """Each data set's best parameters from the starts, and their errors. It is fastest without bounds."""
 
     def fit(y, start):
         try:

@@ -86,7 +86,7 @@ def test_a_small_parameter_beside_a_large_constant():
         np.testing.assert_allclose(im.standard_errors(problem.replace(args=(y,)), [a, best[1]]), roots(expected), 1e-3)
 
 
-@pytest.mark.parametrize("is_host", [False, True])
+@pytest.mark.parametrize("is_host", [False, thorough(True)])
 def test_errors_scale_with_the_data(is_host):
     fit, (best, expected) = squares(host_decay if is_host else decay, is_host), scipy_fit()
     for unit in (1e-19, 1e-28, 1e25):
@@ -96,7 +96,7 @@ def test_errors_scale_with_the_data(is_host):
         assert not np.any(np.diag(im.covariance(problem, best * units)) == 0)
 
 
-@pytest.mark.parametrize("is_host", [False, True])
+@pytest.mark.parametrize("is_host", [False, thorough(True)])
 def test_padding_is_not_data(is_host):
     fit = squares(lambda p, t, y: p[0] + p[1] * t - y, is_host, where=lambda t, y: t == t)
     best, expected = linear_fit(DESIGN[:8, :2], Y[:8])
@@ -114,14 +114,16 @@ def test_two_points_need_known_deviations():
         im.standard_errors(problem, [1, 2])
 
 
-@pytest.mark.parametrize("kind", ["squares", "host", "likelihood"])
+@pytest.mark.parametrize("kind", ["squares", thorough("host"), thorough("likelihood")])
 def test_a_flat_direction_touches_only_its_own_parameters(kind):
     def residuals(p):
         return p[0] + 1e-3 * p[1] + p[2] * T - Y
 
     best, expected = linear_fit(DESIGN[:, :2], Y)
     likelihood = im.negative_log_likelihood(lambda p: jnp.sum(residuals(p) ** 2) / 2)
-    problem = im.Problem(likelihood if kind == "likelihood" else squares(residuals, kind == "host"), im.Box([-9] * 4, 9))
+    problem = im.Problem(
+        likelihood if kind == "likelihood" else squares(residuals, kind == "host"), im.Box([-9] * 4, 9)
+    )
     slope = roots(np.linalg.inv(DESIGN[:, :2].T @ DESIGN[:, :2]) if kind == "likelihood" else expected)[1]
     errors = im.standard_errors(problem, [best[0] - 1e-3, 1, best[1], 0.3])
     np.testing.assert_allclose(errors, [np.inf, np.inf, slope, np.inf], rtol=1e-3)
@@ -135,8 +137,13 @@ def test_each_kind_of_variable(is_host):
     y = 2 + 0.5 * T + 0.1 * NOISE
     names = "log", "angle", "pinned", "whole", "bounded"
     best, expected = linear_fit(DESIGN[:, :2], y)
-    lower, upper, x = (dict(zip(names, v, strict=True)) for v in ([0.01, -3, 1, 0, 0], [99, 3, 1, 5, 1], [*best, 1, 2, 0]))
-    kinds = {kind: {n: n == name for n in names} for kind, name in (("log", "log"), ("periodic", "angle"), ("integer", "whole"))}
+    lower, upper, x = (
+        dict(zip(names, v, strict=True)) for v in ([0.01, -3, 1, 0, 0], [99, 3, 1, 5, 1], [*best, 1, 2, 0])
+    )
+    kinds = {
+        kind: {n: n == name for n in names}
+        for kind, name in (("log", "log"), ("periodic", "angle"), ("integer", "whole"))
+    }
     errors = im.standard_errors(im.Problem(squares(residuals, is_host), im.Box(lower, upper, **kinds)), x)
     wanted = [*roots(expected) * (28 / 27) ** 0.5, 0, np.nan, np.nan]
     np.testing.assert_allclose([errors[name] for name in names], wanted, rtol=1e-3)
@@ -173,7 +180,7 @@ def test_a_likelihood_on_a_circle(is_host, x64):
         np.testing.assert_allclose(im.standard_errors(problem, x), x[::-1] / 5, rtol=2e-3)
 
 
-@pytest.mark.parametrize("is_host", [False, True])
+@pytest.mark.parametrize("is_host", [False, thorough(True)])
 def test_a_likelihoods_covariance_is_hesses(is_host):
     from iminuit import Minuit
 
@@ -201,7 +208,7 @@ def test_what_cannot_be_trusted_is_nan():
         assert np.isnan(im.standard_errors(problem, x)).all()
 
 
-@pytest.mark.parametrize("is_host", [False, True])
+@pytest.mark.parametrize("is_host", [False, thorough(True)])
 def test_a_robust_fit_of_known_deviation_is_scipys(is_host):
     y = Y + 2 * (np.arange(30) % 7 == 3)
     best, expected = scipy_fit(y, method="trf", loss="soft_l1", f_scale=0.1, absolute_sigma=True)
@@ -220,6 +227,7 @@ def test_a_robust_fits_errors_hold_their_level(loss):
     assert_share(np.abs(x) < stats.t.ppf(0.975, 98) * im.standard_errors(problem, x), 0.95)
 
 
+@pytest.mark.thorough
 def test_a_row_for_each_run_in_little_memory():
     runs = 200_000
     sizes = np.linspace(0.5, 2, runs)
@@ -248,10 +256,11 @@ def test_host_errors_under_jit_and_by_rows():
         np.testing.assert_allclose(found, expected, rtol=2e-3)
 
 
+@pytest.mark.thorough
 def test_a_host_function_gets_its_args_whole_and_stays_in_bounds():
     def residuals(p, t):
         assert np.all((p >= [0, -9]) & (p <= 9))
-        return (p[0] + p[1] * (t - 1.7e9) - Y)
+        return p[0] + p[1] * (t - 1.7e9) - Y
 
     best, expected = linear_fit(DESIGN[:, :2], Y)
     problem = im.Problem(squares(residuals, True), im.Box([0, -9], 9), (1.7e9 + T,))

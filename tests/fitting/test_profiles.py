@@ -31,7 +31,9 @@ def assert_ends(found, lower, upper, share=2e-3):
 def linear(design, y, level=0.95):
     best, (total,) = np.linalg.lstsq(design, y)[:2]
     freedom = len(y) - len(best)
-    return best, stats.t.ppf(0.5 + level / 2, freedom) * (total / freedom * np.diag(np.linalg.inv(design.T @ design))) ** 0.5
+    return best, stats.t.ppf(0.5 + level / 2, freedom) * (
+        total / freedom * np.diag(np.linalg.inv(design.T @ design))
+    ) ** 0.5
 
 
 @pytest.mark.parametrize("is_host", [False, True])
@@ -42,7 +44,9 @@ def test_a_line_gets_students_intervals(is_host):
         y = 1 + t + np.random.default_rng(0).normal(size=count)
         best, half = linear(np.stack([t**0, t], axis=1), y, level)
         args = tuple(np.pad(a, (0, 600 - count), constant_values=np.nan) for a in (t, y * unit))
-        found = im.profile_intervals(im.Problem(fit, im.Box([-99 * unit] * 2, 99 * unit), args), best * unit, key=0, level=level)
+        found = im.profile_intervals(
+            im.Problem(fit, im.Box([-99 * unit] * 2, 99 * unit), args), best * unit, key=0, level=level
+        )
         assert_ends(found, (best - half) * unit, (best + half) * unit, 3e-4)
         assert not np.any(found.is_open) and not found.found_better
     lower, upper = pickle.loads(pickle.dumps(found))
@@ -73,7 +77,9 @@ def test_a_bent_valley():
     for w in (1.0, 30.0, 1000.0):
         x = 0.5 + Z * np.linspace(-1, 1, 100_001)
         room = np.sqrt(np.abs(Z**2 - (x - 0.5) ** 2)) / w
-        found = im.profile_intervals(im.Problem(fit, im.Box([-9, -9], 99), (w,)), [0.5, 0.25], key=0, absolute_sigma=True, starts=0)
+        found = im.profile_intervals(
+            im.Problem(fit, im.Box([-9, -9], 99), (w,)), [0.5, 0.25], key=0, absolute_sigma=True, starts=0
+        )
         assert_ends(found, [0.5 - Z, np.min(x**2 - room)], [0.5 + Z, np.max(x**2 + room)], 3e-4)
 
 
@@ -105,7 +111,9 @@ def test_data_that_bound_one_side_only():
     lowest = optimize.brentq(lambda r: profile(r) - profile(rate) - (0.1 * Z) ** 2, 0.1, rate)
     fit = im.sum_of_squares(lambda p: (p[0] * (1 - jnp.exp(-p[1] * t)) - y) / 0.1)
     for most, start in ((50, rate), (1e9, rate), (1e9, 1e6), (np.inf, rate)):
-        found = im.profile_intervals(im.Problem(fit, im.Box([0, 0], [9, most])), [y.mean(), start], key=0, absolute_sigma=True)
+        found = im.profile_intervals(
+            im.Problem(fit, im.Box([0, 0], [9, most])), [y.mean(), start], key=0, absolute_sigma=True
+        )
         np.testing.assert_allclose([found.lower[1], found.upper[1]], [lowest, most], rtol=1e-3)
         np.testing.assert_array_equal(found.is_open, [[False, False], [False, True]])
 
@@ -115,7 +123,9 @@ def test_parameters_that_only_count_together():
     best, half = linear(np.stack([T**0, T], axis=1), y)
     problem = im.Problem(im.sum_of_squares(lambda p: p[0] + p[1] + p[2] * T - y), im.Box([-np.inf] * 3, np.inf))
     lower, upper = im.profile_intervals(problem, [best[0], 0, best[1]], key=0)
-    np.testing.assert_allclose([lower, upper], np.outer([-1, 1], [np.inf, np.inf, half[1]]) + [0, 0, best[1]], 1e-3)
+    np.testing.assert_allclose(
+        [lower, upper], [[side * np.inf] * 2 + [best[1] + side * half[1]] for side in (-1, 1)], 1e-3
+    )
 
 
 def test_each_kind_of_variable():
@@ -141,7 +151,10 @@ def test_each_kind_of_variable():
 def by_slsqp(deviance, x, constraints, bounds):
     """The extremes of each coordinate, where the deviance is below the threshold."""
     below = {"type": "ineq", "fun": lambda p: Z**2 - deviance(p) + deviance(x)}
-    solve = lambda row: optimize.minimize(row.dot, x, constraints=[below, *constraints], bounds=bounds, tol=1e-10).x
+
+    def solve(row):
+        return optimize.minimize(row.dot, x, constraints=[below, *constraints], bounds=bounds, tol=1e-10).x
+
     return [np.diag([solve(row) for row in sign * np.eye(len(x))]) for sign in (1, -1)]
 
 
@@ -150,9 +163,15 @@ def test_constraints(kind):
     sigma, x = np.array([0.1, 0.2, 0.15]), np.array([0.1, 0.3, 0.6] if kind == "simplex" else [0.36, 0.48, 0.8])
     centre = 1.1 * x if kind == "ball" else x
     domain, limit = {
-        "simplex": lambda: (im.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], lower=0), {"type": "eq", "fun": lambda p: p.sum() - 1}),
+        "simplex": lambda: (
+            im.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], lower=0),
+            {"type": "eq", "fun": lambda p: p.sum() - 1},
+        ),
         "ball": lambda: (im.Ball([0, 0, 0], 1), {"type": "ineq", "fun": lambda p: 1 - p @ p}),
-        "sphere": lambda: (im.Region(im.Box([0] * 3, 2), equalities=lambda p: p @ p - 1), {"type": "eq", "fun": lambda p: 1 - p @ p}),
+        "sphere": lambda: (
+            im.Region(im.Box([0] * 3, 2), equalities=lambda p: p @ p - 1),
+            {"type": "eq", "fun": lambda p: 1 - p @ p},
+        ),
     }[kind]()
 
     def deviance(p):
@@ -177,14 +196,19 @@ def test_a_hill_curve_whose_jacobian_holds_nan():
     least = np.sum((hill(doses, *x) - y) ** 2)
     assert lower[2] < 1 < x[2]  # JAX's slope is NaN only below 1.
     for index, end in [*enumerate(lower), *enumerate(upper)]:
-        held = optimize.least_squares(lambda p, i=index, v=float(end): hill(doses, *np.insert(p, i, v)) - y, np.delete(x, index))
+        held = optimize.least_squares(
+            lambda p, i=index, v=float(end): hill(doses, *np.insert(p, i, v)) - y, np.delete(x, index)
+        )
         np.testing.assert_allclose(2 * held.cost / least - 1, stats.t.ppf(0.975, 5) ** 2 / 5, rtol=5e-3)
 
 
 def test_robust_intervals_hold_their_level_row_by_row():
     rng, t = np.random.default_rng(0), np.linspace(0, 1, 60)
     ys = np.exp(-t) + 0.05 * rng.normal(size=(2000, 60)) * np.where(rng.random((2000, 60)) < 0.1, 20, 1)
-    fit, box = im.sum_of_squares(lambda p, y: p[0] * jnp.exp(-p[1] * t) - y, loss="soft_l1", scale=0.05), im.Box([0, 0], 9)
+    fit, box = (
+        im.sum_of_squares(lambda p, y: p[0] * jnp.exp(-p[1] * t) - y, loss="soft_l1", scale=0.05),
+        im.Box([0, 0], 9),
+    )
     problem = im.Problem(fit, box, (im.PerRun(ys),))
     x = np.array(im.study(problem, im.LevenbergMarquardt(), key=0, max_evals=120, x0=[2, 2], progress=False).x)
     x[0] = np.nan

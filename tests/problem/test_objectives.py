@@ -37,7 +37,9 @@ def test_each_loss_is_scipys(loss, x64):
     theirs = (lambda z: np.array(loss(z))) if callable(loss) else loss
     args = np.where(KEPT, T, np.nan), np.where(KEPT, Y, np.nan)
     fit = im.sum_of_squares(decay, where=has_value, loss=loss, scale=0.1)
-    found = optimize.least_squares(host_decay, [2, 1], "cs", loss=theirs, f_scale=0.1, args=(T[KEPT], Y[KEPT]), max_nfev=2)
+    found = optimize.least_squares(
+        host_decay, [2, 1], "cs", loss=theirs, f_scale=0.1, args=(T[KEPT], Y[KEPT]), max_nfev=2
+    )
     value, gradient = jax.jit(jax.value_and_grad(fit))(found.x, *args)
     np.testing.assert_allclose([value, *gradient], [2 * found.cost, *2 * found.grad], rtol=1e-9)
     on_host = im.sum_of_squares(im.on_host(host_decay), where=has_value, loss=loss, scale=0.1)

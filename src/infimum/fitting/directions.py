@@ -28,7 +28,9 @@ def constraints_at(domain: Domain, point: Array) -> Linearised:
         with contextlib.suppress(*NOT_DIFFERENTIABLE):
             normals = jax.jacfwd(constraint_values, 1)(domain, point)
             is_equality = jnp.arange(len(normals)) >= len(domain.inequalities(point))
-            return Linearised(constraint_values(domain, point), jnp.nan_to_num(normals, posinf=0, neginf=0), is_equality)
+            return Linearised(
+                constraint_values(domain, point), jnp.nan_to_num(normals, posinf=0, neginf=0), is_equality
+            )
     return domain.linearised(point)
 
 

@@ -19,6 +19,7 @@ from infimum.fitting.continuation import Profile
 from infimum.fitting.covariance import as_flag, require_freedom
 from infimum.fitting.curvature import Curvature, curvature_at, located
 from infimum.fitting.directions import is_movable
+from infimum.fitting.intervals import Intervals
 from infimum.fitting.rows import Task, for_each_fit
 from infimum.fitting.sides import Sides
 from infimum.fitting.steps import Deviance, Model
@@ -36,48 +37,6 @@ _BETTER = 0.01
 _MINIMA = 8
 # A point is beyond the intervals so far if it is outside by this share of their width.
 _BEYOND = 2e-3
-
-
-@jax.tree_util.register_pytree_node_class
-class Intervals(tuple[Any, Any]):
-    """The pair ``(lower, upper)`` that ``profile_intervals`` returns, with what else the search found.
-
-    Attributes:
-        lower, upper: The ends, each shaped like x. NaN marks one that could not be found.
-        is_open: A pair like those, true for an end that the domain sets and not the data.
-        found_better: Whether a better fit than x was found.
-        x: That fit, or else the given x.
-    """
-
-    is_open: tuple[Any, Any]
-    found_better: Any
-    x: Any
-
-    def __new__(cls, lower: Any, upper: Any, is_open: tuple[Any, Any], found_better: Any, x: Any) -> "Intervals":
-        self = super().__new__(cls, (lower, upper))
-        self.is_open, self.found_better, self.x = is_open, found_better, x
-        return self
-
-    @property
-    def lower(self) -> Any:
-        return self[0]
-
-    @property
-    def upper(self) -> Any:
-        return self[1]
-
-    def __getnewargs__(self) -> tuple[Any, ...]:
-        return *self, self.is_open, self.found_better, self.x
-
-    def __repr__(self) -> str:
-        return "Intervals(lower={}, upper={}, is_open={}, found_better={})".format(*self.__getnewargs__())
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return self.__getnewargs__(), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, fields: Any) -> "Intervals":
-        return cls(*fields)
 
 
 @lenient
@@ -146,7 +105,7 @@ class _Options(NamedTuple):
         table = real(self.quantiles)
         listed = pick(table, jnp.arange(_LISTED + 1) == jnp.clip(freedom, 1, _LISTED))
         student = jnp.where(freedom > _LISTED, table[0] + (listed - table[0]) * _LISTED / freedom, listed)
-        estimated = larger(student * size**2 / larger(freedom, 1), jnp.finfo(table.dtype).tiny)
+        estimated = jnp.maximum(student * size**2 / larger(freedom, 1), jnp.finfo(table.dtype).tiny)
         return jnp.where(self.is_absolute | (freedom == jnp.inf), table[0], estimated)
 
 
@@ -183,7 +142,9 @@ class _Search:
         limits = jax.vmap(lambda mask: sides.one(mask).limit)(jnp.eye(len(hull.positions), dtype=bool))
         positions = jnp.where(lacks_data, limits, jnp.where(hull.is_lost & ~hull.are_open, jnp.nan, hull.positions))
         ends, are_open = sides.for_user(positions, (hull.are_open | lacks_data) & sides.are_live)
-        is_better = is_sound & ~lacks_data & (hull.lowest[0] < first.value - _BETTER * threshold - 4 * deviance.noise(first))
+        is_better = (
+            is_sound & ~lacks_data & (hull.lowest[0] < first.value - _BETTER * threshold - 4 * deviance.noise(first))
+        )
         better = jnp.where(is_better, problem.domain.coordinates(hull.lowest[1]), x)
         found = jnp.where(is_sound, ends, jnp.nan), are_open & is_sound, is_better, better, local.freedom
         return found, hull.has_failed | local.has_failed
@@ -199,7 +160,11 @@ class _Search:
             drawn = jnp.where(number % _NEAR_ONE_IN == 0, near, domain.draw_start(random))
             return domain.retract(jnp.where(is_movable(domain, point), drawn, point), point)
 
-        return jnp.concatenate([point[None], jax.vmap(start)(jnp.arange(1, self.starts + 1))]) if self.starts else point[None]
+        return (
+            jnp.concatenate([point[None], jax.vmap(start)(jnp.arange(1, self.starts + 1))])
+            if self.starts
+            else point[None]
+        )
 
 
 def _frozen(tree: Any) -> Any:

@@ -156,8 +156,8 @@ def _flat_rows(layout: Layout, x: Any, runs: int) -> Any:
     shapes = [(runs, *shape) for shape in layout.shapes]
     if jax.tree.structure(x) != layout.structure or list(map(np.shape, jax.tree.leaves(x))) != shapes:
         raise ValueError(
-            f"With PerRun inputs, x needs a row for each run, as a study's x has: {layout.structure.unflatten(shapes)}, "
-            f"not {jax.tree.map(np.shape, x)}."
+            "With PerRun inputs, x needs a row for each run, as a study's x has. Its shape must be "
+            f"{layout.structure.unflatten(shapes)}, not {jax.tree.map(np.shape, x)}."
         )
     return np.concatenate([np.asarray(leaf, real_dtype()).reshape(runs, -1) for leaf in jax.tree.leaves(x)], axis=1)
 
@@ -205,7 +205,9 @@ def _in_tiles(
 def _gathered(call: Callable[[Any], Any], indices: Any, size: int, threads: int) -> Any:
     """The results of ``call`` on each ``size`` of the indices, joined. The first call compiles, so it is alone."""
     first = call(indices[:size])
-    joined = jax.tree.map(lambda a: np.concatenate([a, np.empty((len(indices) - len(a), *a.shape[1:]), a.dtype)]), first)
+    joined = jax.tree.map(
+        lambda a: np.concatenate([a, np.empty((len(indices) - len(a), *a.shape[1:]), a.dtype)]), first
+    )
     driver, starts, lock = Driver(), iter(range(size, len(indices), size)), threading.Lock()
 
     def work(_: int) -> None:

@@ -82,7 +82,9 @@ class Sides(NamedTuple):
         ends, are_open = positions.reshape(2, -1) * real([[-1], [1]]), are_open.reshape(2, -1)
         bounds = jnp.stack(self._users_bounds())
         if self._box is None:
-            is_bound = are_open & (jnp.abs(ends - bounds) <= _NEAR * (ends[1] - ends[0])) & jnp.isfinite(ends[1] - ends[0])
+            is_bound = (
+                are_open & (jnp.abs(ends - bounds) <= _NEAR * (ends[1] - ends[0])) & jnp.isfinite(ends[1] - ends[0])
+            )
             return jnp.where(is_bound, bounds, ends), are_open
         return self._of_box(self._box, ends, are_open, bounds)
 

@@ -77,7 +77,9 @@ class Deviance(Node):
         read = self._of_likelihood if readings.is_likelihood(self.problem) else self._of_residuals
         value, gradient, hessian = read(point, wanted)
         gradient, hessian = jnp.where(is_free, gradient, 0), jnp.where(is_free & is_free[:, None], hessian, 0)
-        return Model(point, value, gradient, hessian, None if isinstance(domain, Box) else constraints_at(domain, point))
+        return Model(
+            point, value, gradient, hessian, None if isinstance(domain, Box) else constraints_at(domain, point)
+        )
 
     def blank(self, point: Array) -> Model:
         """A model that any other improves on."""
@@ -114,7 +116,9 @@ class Deviance(Node):
     @jax.jit
     def moved(self, model: Model, step: Array) -> Array:
         """The feasible point that a step leads to."""
-        return self.problem.domain.retract(model.point + jnp.where(jnp.isfinite(step), step, 0) * self.scale, model.point)
+        return self.problem.domain.retract(
+            model.point + jnp.where(jnp.isfinite(step), step, 0) * self.scale, model.point
+        )
 
     @jax.jit
     def step(self, model: Model, damping: Damping, normal: Array, stride: Any) -> Array:

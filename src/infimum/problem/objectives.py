@@ -97,7 +97,9 @@ class HostTerms:
 
     def raw(self, result: Any, args: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
         """As ``SumOfSquares.raw``, but array by array. An entry that NumPy has masked may be left out too."""
-        filled = jax.tree.map(lambda a: a.astype(np.result_type(a, float)).filled(np.nan) if np.ma.isMA(a) else a, result)
+        filled = jax.tree.map(
+            lambda a: a.astype(np.result_type(a, float)).filled(np.nan) if np.ma.isMA(a) else a, result
+        )
         parts = real_parts(result if self.where is None else filled)
         masks = mask_parts(np, True if self.where is None else self.where(*args), filled)
         sizes = np.cumsum([part.size for part in parts])[:-1]

@@ -1,0 +1,47 @@
+"""What ``profile_intervals`` returns."""
+
+from typing import Any
+
+import jax
+
+
+@jax.tree_util.register_pytree_node_class
+class Intervals(tuple[Any, Any]):
+    """The pair ``(lower, upper)`` that ``profile_intervals`` returns, with what else the search found.
+
+    Attributes:
+        lower, upper: The ends, each shaped like x. NaN marks one that could not be found.
+        is_open: A pair like those, true for an end that the domain sets and not the data.
+        found_better: Whether a better fit than x was found.
+        x: That fit, or else the given x.
+    """
+
+    is_open: tuple[Any, Any]
+    found_better: Any
+    x: Any
+
+    def __new__(cls, lower: Any, upper: Any, is_open: tuple[Any, Any], found_better: Any, x: Any) -> "Intervals":
+        self = super().__new__(cls, (lower, upper))
+        self.is_open, self.found_better, self.x = is_open, found_better, x
+        return self
+
+    @property
+    def lower(self) -> Any:
+        return self[0]
+
+    @property
+    def upper(self) -> Any:
+        return self[1]
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return *self, self.is_open, self.found_better, self.x
+
+    def __repr__(self) -> str:
+        return "Intervals(lower={}, upper={}, is_open={}, found_better={})".format(*self.__getnewargs__())
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return self.__getnewargs__(), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: Any) -> "Intervals":
+        return cls(*fields)
