@@ -122,7 +122,7 @@ def errors(options):
         f"the default, {n} evaluations": ours(sines, lambda n=n: im.study(sines, key=0, max_evals=n, progress=False).x)
         for n in (600, 400)
     }
-    for count in (4, 6, 8, 12):
+    for count in (2, 3, 4, 6):
         starts = [[1.5, 0.5, frequency, 0] for frequency in np.linspace(1, 20, 2 * count + 1)[1::2]]
         calls[f"curve_fit, {count} frequencies"] = lambda starts=starts: curve_fits(
             damped_sine, sine_jacobian, waves[: options.peer_fits], starts

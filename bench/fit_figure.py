@@ -29,7 +29,7 @@ def draw_data(ax, page):
     ax.plot(doses, page.residuals(page.x, doses, 0), label="robust fit")
     ax.plot(doses, page.residuals(im.minimize(plain, key=0, max_evals=500).x, doses, 0), "--", label="plain squares")
     ax.set(xlabel="dose", ylabel="rate")
-    ax.legend()
+    ax.legend(loc=(0.46, 0.12))
 
 
 def draw_intervals(ax, page):
@@ -47,7 +47,7 @@ def draw_intervals(ax, page):
         ax.plot(*corners.T, style, label=label)
     ax.plot(*x, "o", color="black", markersize=4, label="fit")
     ax.set(xlabel="half", ylabel="top")
-    ax.legend(loc="lower right")
+    ax.legend(loc=(0.2, 0.72), fontsize=8)
 
 
 if __name__ == "__main__":

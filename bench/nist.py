@@ -124,9 +124,17 @@ def row(fit, keys, peers):
 def height(fit, index, value):
     """The profile at one value, in units of the threshold, by SciPy's descents in ten strides from the best fit."""
     rest, freedom = np.delete(fit.certified, index), len(fit.residuals(fit.certified, np)) - len(fit.certified)
-    options = {"bounds": np.delete(fit.bounds, index, axis=1), "x_scale": "jac", "ftol": 1e-12, "xtol": 1e-12, "gtol": None}
+    options = {
+        "bounds": np.delete(fit.bounds, index, axis=1),
+        "x_scale": "jac",
+        "ftol": 1e-12,
+        "xtol": 1e-12,
+        "gtol": None,
+    }
     for held in np.linspace(fit.certified[index], value, 11)[1:]:
-        found = optimize.least_squares(lambda b, held=held: fit.residuals(np.insert(b, index, held), np), rest, "cs", **options)
+        found = optimize.least_squares(
+            lambda b, held=held: fit.residuals(np.insert(b, index, held), np), rest, "cs", **options
+        )
         rest = found.x
     return (2 * found.cost / fit.least - 1) * freedom / stats.t.ppf(0.975, freedom) ** 2
 

@@ -115,7 +115,10 @@ def _of_likelihood(problem: Problem, point: Array, basis: Array, is_exact: bool)
     domain = problem.domain
     if is_exact:
         # In the units of x, a Hessian may overflow where the errors would not.
-        steps, error = jnp.minimum(jnp.where(point == 0, 1, jnp.abs(point)), domain.extent(point)), _FLAT * epsilon()
+        steps, error = (
+            jnp.minimum(jnp.where(point == 0, 1, jnp.abs(point)), domain.extent(point)),
+            real(_FLAT * epsilon()),
+        )
         steps = jnp.maximum(steps, epsilon() * jnp.minimum(domain.extent(point), 1))
         steps = jax.lax.stop_gradient(jnp.where(steps > 0, steps, 1))
         value, gradient, hessian = exact_terms(problem, point, steps)

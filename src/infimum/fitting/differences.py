@@ -45,7 +45,7 @@ class Probes(NamedTuple):
         moves = basis * jnp.maximum(steps, _least_steps(point))[:, None]
         ends = _feasible(domain, point, jnp.concatenate([moves, -moves])).reshape(2, *moves.shape)
         ahead, behind = (jnp.abs(jnp.diag(end - point)) for end in ends)
-        far = jnp.where((ahead >= 0.99 * behind)[:, None], *ends)
+        far = jnp.where((ahead >= 0.99 * behind)[:, None], ends[0], ends[1])
         share = jnp.where(jnp.minimum(ahead, behind) > 0.9 * jnp.maximum(ahead, behind), -back, _AHEAD)
         return cls(point, far, _feasible(domain, point, share[:, None] * (far - point)), jnp.diag(far - point) != 0)
 

@@ -151,5 +151,5 @@ def _host_weighed(host: HostFunction, block: Any, args: Any) -> Any:
 def _in_own_span(rows: Any) -> Any:
     """A square array whose rows have the same inner products. One that is not finite is NaN."""
     is_finite = np.isfinite(rows).all(axis=1, keepdims=True)
-    factor = np.linalg.qr(np.where(is_finite, rows, 0).T, mode="r").T
+    factor = np.transpose(np.linalg.qr(np.where(is_finite, rows, 0).T, mode="r"))
     return np.where(is_finite, np.pad(factor, ((0, 0), (0, len(rows) - factor.shape[1]))), np.nan)

@@ -61,8 +61,8 @@ class RobustSquares(SumOfSquares, Node, Deferrable):
     """A sum of losses. It is a pytree, so that a new ``scale`` does not recompile."""
 
     residuals: Callable[..., Any] = static()
-    where: Callable[..., Any] | None = static(None)
-    loss: Loss = static("soft_l1")
+    where: Callable[..., Any] | None = static(default=None)
+    loss: Loss = static(default="soft_l1")
     scale: Any = 1.0
 
     def __post_init__(self) -> None:
@@ -87,6 +87,10 @@ def _flat(residuals: Any) -> Array:
     return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
 
+def _filled(array: Any) -> Any:
+    return np.ma.filled(array * 1.0, np.nan) if isinstance(array, np.ma.MaskedArray) else array
+
+
 @dataclasses.dataclass(frozen=True)
 class HostTerms:
     """Applies a mask and a loss to the residuals of a host function."""
@@ -97,9 +101,7 @@ class HostTerms:
 
     def raw(self, result: Any, args: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
         """As ``SumOfSquares.raw``, but array by array. An entry that NumPy has masked may be left out too."""
-        filled = jax.tree.map(
-            lambda a: a.astype(np.result_type(a, float)).filled(np.nan) if np.ma.isMA(a) else a, result
-        )
+        filled = jax.tree.map(_filled, result)
         parts = real_parts(result if self.where is None else filled)
         masks = mask_parts(np, True if self.where is None else self.where(*args), filled)
         sizes = np.cumsum([part.size for part in parts])[:-1]
