@@ -81,9 +81,20 @@ def test_a_hill_curve_with_a_dose_of_zero(how):
 def test_a_small_parameter_beside_a_large_constant():
     problem = im.Problem(squares(lambda p, y: 100 + p[0] + p[1] * T - y, True), im.Box([-1, -1], [1, 1]), (Y,))
     best, expected = linear_fit(DESIGN[:, :2], 0.1 * NOISE)
-    for a in (1e-3, 1e-4, 1e-12, 0):
+    for a in (1e-3, 1e-4, 1e-12, 0, *np.geomspace(1e-5, 0.5, 150)):
         y = 100 + 0.1 * NOISE + a - best[0]
         np.testing.assert_allclose(im.standard_errors(problem.replace(args=(y,)), [a, best[1]]), roots(expected), 1e-3)
+
+
+@pytest.mark.thorough
+def test_a_narrow_peak_far_from_zero():
+    def peak(t, centre):
+        return np.exp(-((t - centre) ** 2))
+
+    t, y = 3000 + T, peak(T, 2) + 0.05 * NOISE
+    (best,), expected = optimize.curve_fit(peak, T, y, [2])
+    problem = im.Problem(squares(lambda centre: peak(t, centre) - y, True), im.Box(0, 1e4))
+    np.testing.assert_allclose(im.covariance(problem, 3000 + best), expected, rtol=2e-3)
 
 
 @pytest.mark.parametrize("is_host", [False, thorough(True)])

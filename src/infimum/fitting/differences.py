@@ -111,7 +111,10 @@ def steps_for_residuals(problem: Problem, point: Array, basis: Array) -> tuple[A
         is_taken = (number == 0) | (trial != steps) & jnp.where(factor > 1, grows, shrinks & (factor < 1))
         steps, best = jnp.where(is_taken, trial, steps), jnp.where(is_taken, rough, best)
         was_flat = jnp.where(is_taken, is_flat, was_flat)
-        factor = jnp.where(is_taken, factor, jnp.where(factor > 1, 1 / _FACTOR, 1))
+        # Rounding may by chance look straighter than the next step does, or like a jump. So growth goes on trying.
+        retries = jnp.where(best > _ROUGH, rough < jnp.inf, (factor == _FACTOR) & (rough <= _ROUGH)) & (trial < longest)
+        failed = jnp.where(factor > 1, jnp.where(retries, factor * _FACTOR, 1 / _FACTOR), 1)
+        factor = jnp.where(is_taken, jnp.minimum(factor, _FACTOR), failed)
         return number + 1, steps, best, was_flat, jnp.where((factor < 1) & (was_flat | (best <= enough)), 1, factor)
 
     factor = jnp.where(jnp.diag(basis) == 0, 1, real(_FACTOR))
