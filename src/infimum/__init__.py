@@ -15,6 +15,8 @@ from infimum.domains.polytope import Polytope
 from infimum.domains.region import Region
 from infimum.domains.surface import Surface
 from infimum.error_bar.interval import minimum_interval
+from infimum.fitting.covariance import covariance, standard_errors
+from infimum.fitting.profiles import profile_intervals
 from infimum.inference.estimate import Estimate, estimate_minimum
 from infimum.interop.evosax_method import from_evosax
 from infimum.interop.sweep import sweep
@@ -43,7 +45,7 @@ from infimum.methods.wrappers.clustered import ClusteredMultistart
 from infimum.methods.wrappers.mixture import MixedWithUniform
 from infimum.methods.wrappers.multistart import Multistart
 from infimum.problem.host import on_host
-from infimum.problem.objectives import sum_of_squares
+from infimum.problem.objectives import negative_log_likelihood, sum_of_squares
 from infimum.problem.problem import Problem
 from infimum.proof.prove import prove_minimum
 from infimum.search.method import Method
@@ -51,7 +53,6 @@ from infimum.search.status import Status
 from infimum.solver.minimize import minimize
 from infimum.solver.result import Result
 from infimum.solver.saving import load_state, save_state
-from infimum.solver.standard_errors import standard_errors
 from infimum.studies.recording import BestAt, HittingTimes, Performance, Records, Statistic
 from infimum.studies.results import Study, load_study
 from infimum.studies.sampling import HitAndRun, sample
@@ -118,6 +119,7 @@ __all__ = [
     "Surface",
     "UnseenShare",
     "benchmark",
+    "covariance",
     "estimate_minimum",
     "from_evosax",
     "inference",
@@ -125,9 +127,11 @@ __all__ = [
     "load_study",
     "minimize",
     "minimum_interval",
+    "negative_log_likelihood",
     "on_host",
     "plot",
     "problems",
+    "profile_intervals",
     "prove_minimum",
     "sample",
     "save_state",

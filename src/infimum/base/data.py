@@ -23,7 +23,7 @@ def require_unmasked(name: str, tree: Any) -> None:
     if any(isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf) for leaf in jax.tree.leaves(tree)):
         raise ValueError(
             f"{name} holds a masked array, whose mask would be lost. Drop the masked entries, as with "
-            "y.compressed() and t[~y.mask], or use y.filled(0) and give those entries a weight of 0."
+            "y.compressed() and t[~y.mask], or pass y.filled(np.nan) and use where= in sum_of_squares."
         )
 
 

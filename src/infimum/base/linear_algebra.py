@@ -29,7 +29,7 @@ def checked_matrix(name: str, matrix: Any, size: int | None = None) -> Any:
     return matrix
 
 
-def _each_axis(dim: int, change: Callable[[Array, Any], Any], value: Any) -> Any:
+def each_axis(dim: int, change: Callable[[Array, Any], Any], value: Any) -> Any:
     """Apply ``change(is_axis, value)`` for each axis in turn."""
     if dim > _UNROLLED:
         return repeat(dim, lambda axis, value: change(jnp.arange(dim) == axis, value), value)
@@ -47,7 +47,7 @@ def inverse(matrix: Array) -> Array:
         row = jnp.where(is_axis, -1, row)
         return jnp.where(is_axis[:, None] | is_axis, 0, swept) - jnp.outer(row * share, row)
 
-    return jnp.linalg.inv(matrix) if len(matrix) > _LAPACK else -_each_axis(len(matrix), sweep, matrix)
+    return jnp.linalg.inv(matrix) if len(matrix) > _LAPACK else -each_axis(len(matrix), sweep, matrix)
 
 
 def root(matrix: Array) -> Array:
@@ -61,7 +61,7 @@ def root(matrix: Array) -> Array:
         rest = jnp.where(is_axis[:, None] | is_axis, 0, rest - jnp.outer(column, column))
         return rest, jnp.where(is_axis, column[:, None], factor)
 
-    return _each_axis(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix)))[1]
+    return each_axis(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix)))[1]
 
 
 class _ActiveSet(Node):

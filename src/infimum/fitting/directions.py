@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.base.arrays import dot, epsilon, is_first_least, norm, pick, real, repeat
-from infimum.base.linear_algebra import _each_axis as each_axis
+from infimum.base.linear_algebra import each_axis
 from infimum.fitting.readings import length
 from infimum.problem.domain import Domain, Linearised
 

@@ -152,14 +152,14 @@ class Portfolio(Method):
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         old, is_due, found = run.memory, jnp.arange(3) == run.memory.turn, least(trial.value)
-        parts: Any = tuple(
-            when(
-                old.turn == i,
-                lambda part, tell=tell: tell(problem, run.replace(memory=part), trial).memory,
-                old.parts[i],
-            )  # type: ignore[misc]
-            for i, tell in enumerate([self._descended, self._evolution.update, self._covariance.update])
-        )
+        tells = self._descended, self._evolution.update, self._covariance.update
+
+        def told(i: int) -> Any:
+            return when(
+                old.turn == i, lambda own: tells[i](problem, run.replace(memory=own), trial).memory, old.parts[i]
+            )
+
+        parts = told(0), told(1), told(2)
         gain = jnp.where(is_gain(found, run.fun), run.fun - found, 0)
         gains = jnp.where(is_due, (1 - _FADING) * old.gains + gain, old.gains)
         extra, wait = self._favour(old.parts[0], parts[0])

@@ -163,7 +163,8 @@ def _adapted(memory: _Memory, piece: int) -> _Strategy:
 
     def add(turn: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
         is_due = jnp.arange(len(z) // piece) == turn
-        shift, moment = rates.sums(*(pick(a.reshape(-1, piece, *a.shape[1:]), is_due) for a in (good, bad, z)))
+        better, worse, normals = (pick(a.reshape(-1, piece, *a.shape[1:]), is_due) for a in (good, bad, z))
+        shift, moment = rates.sums(better, worse, normals)
         return totals[0] + shift, totals[1] + moment
 
     old, z, dim = memory.strategy, memory.normals, len(memory.aim)
