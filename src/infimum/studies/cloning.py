@@ -1,0 +1,163 @@
+"""A weighted ensemble: between stages, runs that lag are cloned, and those that lead are thinned.
+
+Weights are float64 on the host. They begin at 1 a run, and only a run that hits its target takes any away.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from infimum.studies.pool import NO_PARENT, Pool, Seen
+
+# Of the places, this share goes by weight alone, which bounds the loss where the best value tells nothing.
+_EVEN_SHARE = 0.25
+# Until a round has shown how small the answer is, the other places reach this far below the weight that is left.
+_FIRST_DEPTH = 1e-10
+# A stage is sized so that about this share of the places changes hands after it.
+_TURNOVER = 0.4
+# With more than this, it was far too long.
+_CLIFF = 0.85
+# Runs that weigh less than this share of those that have failed for good cannot change the answer, and are thinned.
+_NEGLIGIBLE = 0.01
+# So are runs below this chance, whose squares would soon underflow.
+_DEEPEST = 1e-100
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """A round of ``repeats`` independent ensembles of ``size`` runs."""
+
+    repeats: int
+    size: int
+    clones: bool = False
+    # The least chance that is worth places of its own, if it is known.
+    floor: float = 0.0
+    # A stage is at most this share of the evaluations so far, lest all runs end within one.
+    pace: float = 1 / 8
+
+    @property
+    def runs(self) -> int:
+        return self.repeats * self.size
+
+
+class Course(NamedTuple):
+    """The budgets at which failures are counted, the points in a step, and a chance below which nothing is asked."""
+
+    grid: Any
+    block: int
+    enough: float = 0.0
+
+
+class Tally(NamedTuple):
+    """Some repeats' weight of failures at the first budgets, and the sum of its squares over all their runs.
+
+    Unless the effort ran out (``is_cut``), the last column holds for all later budgets too.
+    """
+
+    weights: Any
+    squares: Any
+    lost: float
+    evals: int
+    is_cut: bool
+    saw_cliff: bool
+
+
+def resampled(best: Any, weights: Any, places: int, floor: float, uniform: float) -> tuple[Any, Any, float]:
+    """The parent and the weight of each new run, and the share of places that change hands.
+
+    The runs are laid along a line, the worst first, each as long as its weight. The line is cut into ``places``
+    pieces, and a uniform point of each piece chooses the run that inherits its length. So wherever the cuts are,
+    each run's expected weight is unchanged, and so is the total.
+    """
+    order = np.argsort(-best)
+    best, weights = best[order], weights[order]
+    line = np.concatenate([[0], np.cumsum(weights)])
+    # The weight of the runs that lag at least as much. Runs that tie all count each other.
+    is_last = np.append(best[1:] != best[:-1], True)
+    behind = np.minimum.accumulate(np.where(is_last, line[1:], np.inf)[::-1])[::-1]
+    by_decade = weights / np.maximum(behind, floor or _FIRST_DEPTH * line[-1])
+    copies = weights * (places * _EVEN_SHARE / line[-1]) + by_decade * (places * (1 - _EVEN_SHARE) / by_decade.sum())
+    cuts = np.append(np.interp(np.arange(places), np.concatenate([[0], np.cumsum(copies)]), line), line[-1])
+    lengths = np.diff(cuts)
+    chosen = np.searchsorted(line[1:-1], cuts[:-1] + uniform * lengths, side="right")
+    return order[chosen], lengths, float(np.maximum(copies - 1, 0).sum() / places)
+
+
+class Ensembles:
+    """Several repeats that share a pool and the ends of its stages, and nothing else."""
+
+    def __init__(self, design: Design, repeats: int, course: Course, random: np.random.Generator) -> None:
+        self._design, self._course, self._random = design, course, random
+        self._owners = np.repeat(np.arange(repeats), design.size)
+        self._parents, self._weights = np.full(len(self._owners), NO_PARENT), np.ones(len(self._owners))
+        self._lost, self._lost_squares = np.zeros(repeats), 0.0
+        self._columns: list[tuple[Any, Any]] = []
+
+    def follow(self, pool: Pool, allowance: int, report: Callable[[int], None]) -> Tally | None:
+        """Go to the last budget, or as far as ``allowance`` evaluations pay for. None if the driver ends it first."""
+        (grid, block, enough), now, steps, spent, saw_cliff = self._course, 0, 1.0, 0, False
+        while now < grid[-1] and self._left().max() > enough * self._design.size:
+            affordable = (allowance - spent) // len(self._parents)
+            length = min(int(steps) * block, int(grid[-1]) - now)
+            length = length if length <= affordable else affordable // block * block
+            if length <= 0:
+                return self._tally(spent, True, saw_cliff)
+            seen = pool.advance(self._parents, self._random.integers(2**32, size=2, dtype=np.uint32), now + length)
+            if seen is None:
+                return None
+            report(seen.evals)
+            self._count(seen, now, now + length)
+            now, spent, turnover = now + length, spent + seen.evals, self._select(seen, now + length)
+            saw_cliff |= turnover > _CLIFF and length > block
+            steps *= float(np.clip(_TURNOVER / max(turnover, 1e-9), 0.25, 2))
+            steps = max(min(steps, self._design.pace * now / block if self._design.clones else now), 1)
+        return self._tally(spent, False, saw_cliff)
+
+    def _left(self) -> Any:
+        """Each repeat's weight of runs that are still going."""
+        return np.bincount(self._owners, self._weights, len(self._lost))
+
+    def _count(self, seen: Seen, begin: int, end: int) -> None:
+        """Weigh the failures at each budget within a stage."""
+        grid, repeats = self._course.grid, len(self._lost)
+        budgets = grid[np.searchsorted(grid, begin, side="right") : np.searchsorted(grid, end, side="right")]
+        missed, cells = np.searchsorted(budgets, seen.time), len(budgets) + 1
+        weights = np.bincount(self._owners * cells + missed, self._weights, repeats * cells).reshape(repeats, cells)
+        squares = np.bincount(missed, self._weights**2, cells)
+        # Summed from the far end, so that no small chance is a difference of large ones.
+        weights, squares = (np.cumsum(a[..., :0:-1], axis=-1)[..., ::-1] for a in (weights, squares))
+        self._columns.append((weights + self._lost[:, None], squares + self._lost_squares))
+        lost = self._weights[seen.is_lost]
+        self._lost += np.bincount(self._owners[seen.is_lost], lost, repeats)
+        self._lost_squares += float(np.sum(lost**2))
+
+    def _select(self, seen: Seen, now: int) -> float:
+        """Choose the next stage's runs, and return the share of places that change hands."""
+        # A run whose block took it past the stage's end, and hit there, is still a failure at the budgets between.
+        rows = np.flatnonzero((seen.time > now) & ~seen.is_lost & (self._weights > 0))
+        ended, owners, weights = 1 - len(rows) / len(self._owners), self._owners[rows], self._weights[rows]
+        self._parents, self._owners, self._weights = rows, owners, weights
+        if not self._design.clones or not len(rows):
+            return ended
+        ends, chosen = np.searchsorted(owners, np.arange(len(self._lost) + 1)), []
+        for repeat, left in enumerate(self._left()):
+            if left > 0:
+                own, places = slice(*ends[repeat : repeat + 2]), self._places(left, self._lost[repeat])
+                floor, uniform = self._design.floor * self._design.size, self._random.random()
+                parents, lengths, turnover = resampled(seen.best[rows[own]], weights[own], places, floor, uniform)
+                chosen.append((rows[own][parents], np.full(places, repeat), lengths, [turnover]))
+        self._parents, self._owners, self._weights, turnovers = map(np.concatenate, zip(*chosen, strict=True))
+        return max(float(turnovers.mean()), ended)
+
+    def _places(self, left: float, lost: float) -> int:
+        size = self._design.size
+        return math.ceil(size * min(left / max(_NEGLIGIBLE * lost, _DEEPEST * size), 1))
+
+    def _tally(self, evals: int, is_cut: bool, saw_cliff: bool) -> Tally:
+        last = (self._lost + self._left())[:, None], np.array([self._lost_squares + np.sum(self._weights**2)])
+        weights, squares = (np.concatenate(parts, axis=-1) for parts in zip(*self._columns, last, strict=True))
+        known = slice(-1 if is_cut else len(self._course.grid))
+        return Tally(weights[:, known], squares[known], float(self._lost.sum()), evals, is_cut, saw_cliff)
