@@ -3,10 +3,12 @@
 import csv
 
 import pytest
+from support import assert_mean, study
 
+import infimum as im
 from infimum.cli import main
-from infimum.experiments import EXPERIMENTS, MAIN_JOB
-from infimum.experiments.report import Row
+from infimum.experiments import EXPERIMENTS, MAIN_JOB, certainty
+from infimum.experiments.report import Row, Settings
 from infimum.inference.run_lengths import measured
 
 
@@ -48,3 +50,17 @@ def test_bad_arguments_are_named(arguments, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
     assert arguments[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.thorough
+def test_mixing_on_the_cone_counts_the_iterations_of_the_real_method():
+    options = {"runs": 2000, "max_evals": 10_000, "target": 0.01, "x0": [1.0, 0.0, 0.0]}
+    methods = certainty.MixingOnCone(), im.AdaptiveMixing(tries=0)
+    short, real = (study(im.problems.spherical_program(3), method, **options) for method in methods)
+    assert_mean(short.nfev - 1, *im.inference.mean(real.nit)[:2])
+
+
+@pytest.mark.thorough
+def test_the_bound_for_pure_random_search_is_tight_at_each_certainty():
+    for row in certainty._uniform(Settings(runs=400)):
+        assert row.verdict == "bound holds" and abs(row.measured.value - row.published) <= 4 * row.measured.stderr

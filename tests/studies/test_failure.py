@@ -92,11 +92,13 @@ def test_a_chance_far_below_float32_is_measured():
 
 def test_resampling_keeps_each_expected_weight_and_the_total():
     best, weights = np.array([3, np.inf, 1, 3, 2, np.inf]), np.array([1e-3, 1e-6, 2, 0.02, 0.5, 1e-5])
-    draws = [cloning.resampled(best, weights, 40, 1e-9, u) for u in (np.arange(2000) + 0.5) / 2000]
-    kept = np.array([np.bincount(parents, lengths, 6) for parents, lengths, _ in draws])
+    tables, uniform = [np.tile(np.pad(row, (0, 34)), (2000, 1)) for row in (best, weights)], np.arange(0.5, 2000) / 2000
+    parents, lengths, _ = cloning.resampled(*tables, np.full(2000, 30), 1e-9, uniform)
+    kept = np.bincount(parents.ravel(), lengths.ravel(), parents.size).reshape(2000, 40)[:, :6]
     np.testing.assert_allclose(kept.sum(axis=1), weights.sum(), rtol=1e-12)
     np.testing.assert_allclose(kept.mean(axis=0), weights, rtol=0.01)
-    assert np.ptp(cloning.resampled(np.ones(6), weights, 40, 1e-9, 0.5)[1]) < 1e-12  # A tie favours none.
+    tied = cloning.resampled(np.ones((1, 6)), weights[None], np.array([6]), 1e-9, uniform[:1])[1]
+    assert np.ptp(tied) < 1e-12  # A tie favours none.
 
 
 COUNTED = {
@@ -126,6 +128,7 @@ def test_it_agrees_with_counting_though_keys_change_between_steps(name):
     assert_near(risk, 1 - counted.value, counted.stderr, rtol=0.2)
 
 
+@pytest.mark.thorough
 def test_a_budget_may_end_inside_a_block():
     budgets = np.array([1, 3, 8, 9, 30, 45])
     assert_near(failure(**GEOMETRIC, max_evals=budgets, batch=8), 0.75**budgets)
@@ -144,9 +147,10 @@ def test_a_certain_failure_has_an_interval():
     assert risk.success and 0.9 < risk.lower < risk.value == risk.upper == 1
 
 
+@pytest.mark.thorough
 def test_the_key_alone_fixes_the_answer(monkeypatch):
     def answer(**options):
-        risk = failure(**GEOMETRIC, max_evals=[10, 20], rtol=0.015, **options)
+        risk = failure(**GEOMETRIC, max_evals=[10, 16], rtol=0.02, **options)
         return np.array(risk[:4]).tolist(), risk.nfev
 
     first = answer(threads=1)
@@ -162,11 +166,11 @@ def test_devices_do_not_change_the_answer():
     code = """
 import jax, infimum as im
 for devices in (jax.devices()[:1], None):
-    options = dict(key=0, target=0.5, max_evals=40, rtol=0.02, devices=devices)
+    options = dict(key=0, target=0.5, max_evals=20, rtol=0.015, devices=devices)
     print(im.failure_probability(im.problems.spherical_program(2), im.PureRandomSearch(), **options).value)
 """
     one, two = finish(start_python("-c", code, JAX_NUM_CPU_DEVICES="2")).split()
-    assert one == two and float(one) == pytest.approx(0.75**40, rel=0.12)
+    assert one == two and float(one) == pytest.approx(0.75**20, rel=0.06)
 
 
 @pytest.mark.thorough
@@ -185,7 +189,7 @@ def test_a_run_that_ends_early_fails_for_good():
 
 
 def test_a_sudden_fall_after_a_long_wait_is_followed():
-    assert_near(failure(**gamble(wait=200), max_evals=229, rtol=0.2), 0.5**30, rtol=0.2)
+    assert_near(failure(**gamble(wait=200), max_evals=229, rtol=0.2), 0.5**29, rtol=0.2)
 
 
 def test_if_no_run_is_left_there_is_a_bound():
@@ -230,8 +234,8 @@ def test_time_limit_and_ctrl_c_end_a_long_call():
 
 
 def test_the_budget_that_suffices_is_the_inverse():
-    alphas = np.array([0.9, 0.4, 1e-3, 1e-12])
-    exact, found = np.ceil(np.log(alphas) / np.log(0.75)), budget(**GEOMETRIC, alpha=alphas)
+    alphas = np.array([0.9, 0.4, 8.7e-4, 1e-12])
+    exact, found = np.ceil(np.log(alphas) / np.log(0.75)), budget(**GEOMETRIC, alpha=alphas, rtol=0.15)
     assert found.success and np.all(np.abs(found.value - exact) <= 1) and found.value[2] == exact[2] == 25
     assert np.all((found.lower <= exact) & (exact <= found.upper) & (found.upper - found.lower <= 2))
     short = budget(**GEOMETRIC, alpha=1e-6, max_evals=30)

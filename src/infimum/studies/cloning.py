@@ -4,7 +4,6 @@ Weights are float64 on the host. They begin at 1 a run, and only a run that hits
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,25 +64,42 @@ class Tally(NamedTuple):
     saw_cliff: bool
 
 
-def resampled(best: Any, weights: Any, places: int, floor: float, uniform: float) -> tuple[Any, Any, float]:
-    """The parent and the weight of each new run, and the share of places that change hands.
+def resampled(best: Any, weights: Any, places: Any, floor: float, uniform: Any) -> tuple[Any, Any, float]:
+    """For each repeat, a row: each new run's parent, as a flat index, and weight. And the share of places that move.
 
     The runs are laid along a line, the worst first, each as long as its weight. The line is cut into ``places``
     pieces, and a uniform point of each piece chooses the run that inherits its length. So wherever the cuts are,
-    each run's expected weight is unchanged, and so is the total.
+    each run's expected weight is unchanged, and so is the total. A weight of 0 marks an empty place.
     """
-    order = np.argsort(-best)
-    best, weights = best[order], weights[order]
-    line = np.concatenate([[0], np.cumsum(weights)])
-    # The weight of the runs that lag at least as much. Runs that tie all count each other.
-    is_last = np.append(best[1:] != best[:-1], True)
-    behind = np.minimum.accumulate(np.where(is_last, line[1:], np.inf)[::-1])[::-1]
-    by_decade = weights / np.maximum(behind, floor or _FIRST_DEPTH * line[-1])
-    copies = weights * (places * _EVEN_SHARE / line[-1]) + by_decade * (places * (1 - _EVEN_SHARE) / by_decade.sum())
-    cuts = np.append(np.interp(np.arange(places), np.concatenate([[0], np.cumsum(copies)]), line), line[-1])
-    lengths = np.diff(cuts)
-    chosen = np.searchsorted(line[1:-1], cuts[:-1] + uniform * lengths, side="right")
-    return order[chosen], lengths, float(np.maximum(copies - 1, 0).sum() / places)
+    order = np.argsort(np.where(weights > 0, -np.nan_to_num(best), np.inf), axis=1)
+    order += weights.shape[1] * np.arange(len(order))[:, None]
+    best, weights = best.take(order), weights.take(order)
+    line, edges = _running(weights), np.arange(weights.shape[1] + 1)
+    copies = places[:, None] * _shares(best, weights, line[:, 1:], floor)
+    cuts = np.array(list(map(np.interp, np.where(edges < places[:, None], edges, np.inf), _running(copies), line)))
+    lengths = np.diff(cuts, axis=1)
+    points = np.minimum(cuts[:, :-1] + uniform[:, None] * lengths, np.nextafter(line[:, -1:], 0))
+    chosen = np.array([ends.searchsorted(own, "right") for ends, own in zip(line[:, 1:], points, strict=True)])
+    return np.take_along_axis(order, chosen, 1), lengths, float(np.maximum(copies - 1, 0).sum() / places.sum())
+
+
+def _running(rows: Any) -> Any:
+    """Each row's running sums, from 0."""
+    sums = np.zeros((len(rows), rows.shape[1] + 1))
+    np.cumsum(rows, axis=1, out=sums[:, 1:])
+    return sums
+
+
+def _shares(best: Any, weights: Any, running: Any, floor: float) -> Any:
+    """Each sorted run's share of the places: its weight over that of the runs that lag at least as much.
+
+    That spreads the places evenly over the decades of the tail, down to ``floor``.
+    """
+    behind, total = running.copy(), running[:, -1:]
+    np.copyto(behind[:, :-1], np.inf, where=best[:, 1:] == best[:, :-1])  # Runs that tie all count each other.
+    behind = np.minimum.accumulate(behind[:, ::-1], axis=1)[:, ::-1]
+    by_decade = weights / np.maximum(behind, floor or _FIRST_DEPTH * total)
+    return weights * (_EVEN_SHARE / total) + by_decade * ((1 - _EVEN_SHARE) / by_decade.sum(axis=1, keepdims=True))
 
 
 class Ensembles:
@@ -137,24 +153,30 @@ class Ensembles:
     def _select(self, seen: Seen, now: int) -> float:
         """Choose the next stage's runs, and return the share of places that change hands."""
         # A run whose block took it past the stage's end, and hit there, is still a failure at the budgets between.
-        rows = np.flatnonzero((seen.time > now) & ~seen.is_lost & (self._weights > 0))
-        ended, owners, weights = 1 - len(rows) / len(self._owners), self._owners[rows], self._weights[rows]
-        self._parents, self._owners, self._weights = rows, owners, weights
-        if not self._design.clones or not len(rows):
-            return ended
-        ends, chosen = np.searchsorted(owners, np.arange(len(self._lost) + 1)), []
-        for repeat, left in enumerate(self._left()):
-            if left > 0:
-                own, places = slice(*ends[repeat : repeat + 2]), self._places(left, self._lost[repeat])
-                floor, uniform = self._design.floor * self._design.size, self._random.random()
-                parents, lengths, turnover = resampled(seen.best[rows[own]], weights[own], places, floor, uniform)
-                chosen.append((rows[own][parents], np.full(places, repeat), lengths, [turnover]))
-        self._parents, self._owners, self._weights, turnovers = map(np.concatenate, zip(*chosen, strict=True))
-        return max(float(turnovers.mean()), ended)
+        rows = np.flatnonzero((seen.time > now) & ~seen.is_lost)
+        ended = 1 - len(rows) / len(self._owners)
+        self._parents, self._owners, self._weights = rows, self._owners[rows], self._weights[rows]
+        return max(self._clone(seen.best[rows]), ended) if self._design.clones and len(rows) else ended
 
-    def _places(self, left: float, lost: float) -> int:
-        size = self._design.size
-        return math.ceil(size * min(left / max(_NEGLIGIBLE * lost, _DEEPEST * size), 1))
+    def _clone(self, best: Any) -> float:
+        size, left, counts = self._design.size, self._left(), np.bincount(self._owners)
+        going = np.flatnonzero(counts)
+        is_taken = np.arange(size) < counts[going, None]
+
+        def table(column: Any) -> Any:
+            rows = np.zeros(is_taken.shape, column.dtype)
+            rows[is_taken] = column
+            return rows
+
+        needed = np.minimum(left / np.maximum(_NEGLIGIBLE * self._lost, _DEEPEST * size), 1)
+        places, uniform = np.ceil(size * needed[going]), self._random.random(len(going))
+        chosen, lengths, turnover = resampled(
+            table(best), table(self._weights), places, self._design.floor * size, uniform
+        )
+        is_kept = lengths > 0
+        self._parents, self._weights = table(self._parents).take(chosen[is_kept]), lengths[is_kept]
+        self._owners = np.repeat(going, np.count_nonzero(is_kept, axis=1))
+        return turnover
 
     def _tally(self, evals: int, is_cut: bool, saw_cliff: bool) -> Tally:
         last = (self._lost + self._left())[:, None], np.array([self._lost_squares + np.sum(self._weights**2)])

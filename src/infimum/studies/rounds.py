@@ -30,6 +30,8 @@ _COMMON = 1 / 16
 # A round has so many times the runs that seem needed. The spread of skewed repeats is the less well known.
 _COUNTED_MARGIN = 2.0
 _CLONED_MARGIN = 2.5
+# A round that clones aims at no larger error than this, or its repeats would often disagree too much.
+_LOOSEST = 0.15
 # After an unreliable round the next has so many times more runs, and up to its square if that should suffice.
 _GROWTH = 4
 # And if nearly all its runs ended within one stage, the longest stages are so many times shorter.
@@ -152,7 +154,8 @@ def _following(design: Design, tail: Tail, asked: Any, rtol: float, saw_cliff: b
     if not design.clones and least < _COMMON:
         return Design(_REPEATS, _FIRST_CLONED, clones=True), False
     error = np.max(tail.stderr[asked] / np.where(value > 0, value, 1), initial=0)
-    needed = (_CLONED_MARGIN if design.clones else _COUNTED_MARGIN) * (error / rtol) ** 2
+    aim = min(rtol, _LOOSEST) if design.clones else rtol
+    needed = (_CLONED_MARGIN if design.clones else _COUNTED_MARGIN) * (error / aim) ** 2
     is_sized, pace = bool(np.all(is_reliable | (value == 0))) or needed <= _GROWTH**2, design.pace
     if not is_reliable.all():
         needed, pace = max(needed * is_sized, _GROWTH), pace / _SLOWING if saw_cliff else pace

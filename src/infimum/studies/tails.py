@@ -12,6 +12,8 @@ _TAIL = 0.025
 UNSEEN = -np.log(_TAIL)
 # With fewer effective repeats or effective runs than this, their spread says little of the error.
 _FEWEST = 16
+# Rounds disagree if their pooled estimate is so many times the last one's upper end. Small rounds are noisy.
+_CLASH = 2
 
 
 class Tail(NamedTuple):
@@ -87,17 +89,16 @@ def _cloned(chances: Any, squares: Any, runs: int, earlier: list[tuple[int, Any]
     # A heavy failure that only an earlier round met must not be forgotten.
     total = runs + sum(count for count, _ in earlier)
     pooled = (runs * value + sum(count * np.nan_to_num(other) for count, other in earlier)) / total
-    is_reliable = (np.minimum(effective_runs, effective_repeats) >= _FEWEST) & (pooled <= upper)
-    bound = np.maximum(_inherited(value, upper, is_reliable, effective_runs), np.maximum(upper, pooled))
+    is_reliable = (np.minimum(effective_runs, effective_repeats) >= _FEWEST) & (pooled <= _CLASH * upper)
+    bound = np.maximum(_inherited(value, upper, is_reliable, effective_runs, runs), np.maximum(upper, pooled))
     # By Markov's inequality an unbiased estimate is seldom 40 times too large, however skewed it is.
     lower, upper = np.where(is_reliable, lower, _TAIL * value), np.where(is_reliable, upper, bound)
     return value, value * spread / np.sqrt(repeats), lower, upper, is_reliable
 
 
-def _inherited(value: Any, upper: Any, is_reliable: Any, effective_runs: Any) -> Any:
-    """The upper end at the last budget that is reliable, which holds for all larger ones."""
-    last = np.maximum.accumulate(np.where(is_reliable, np.arange(len(value)), -1))
-    # Where many runs all hit at once, none of them failing is evidence too. Their weights differ, hence the 2.
-    is_sudden = np.append(value[1:] == 0, False)
-    bounds = np.where(is_sudden, upper * np.minimum(2 * UNSEEN / effective_runs, 1), upper)
-    return np.where(last >= 0, bounds[last], 1)
+def _inherited(value: Any, upper: Any, is_reliable: Any, effective_runs: Any, runs: int) -> Any:
+    """The upper end at the last budget that is reliable, which holds for all larger ones. At 0 all runs fail."""
+    last = np.maximum.accumulate(np.where(is_reliable, np.arange(1, len(value) + 1), 0))
+    # Where many runs all hit at once, that none failed is evidence too. Their weights differ, hence the 2.
+    share = np.where(np.append(value, 1) == 0, np.minimum(2 * UNSEEN / np.append(runs, effective_runs), 1), 1)
+    return (np.append(1, upper) * share)[last]
