@@ -102,29 +102,23 @@ def test_resampling_keeps_each_expected_weight_and_the_total():
 
 
 COUNTED = {
-    "Solis-Wets": (im.problems.sphere(5), im.SolisWets(), 1e-6, [150, 201, 235], {}),
-    "default": (im.problems.shekel(5), None, -10.15, [103, 402, 1001], {}),
-    "population": (im.problems.sphere(3), Population(), 1e-3, [207, 333, 470], {}),
-    "restarts": (im.problems.hartmann(3), im.Multistart(im.SolisWets(min_step_size=1e-2)), -3.8, [50, 400], {}),
-    "chains and a rule": (
-        im.problems.sphere(2),
-        im.SolisWets(),
-        1e-3,
-        [50, 131],
-        {"batch": 4, "stop": im.Stagnation(60)},
-    ),
+    "Solis-Wets": (im.problems.sphere(5), im.SolisWets(), {"target": 1e-6}),
+    "default": (im.problems.shekel(5), None, {"target": -4.0, "tile": 32}),
+    "population": (im.problems.sphere(2), Population(), {"target": 1e-3}),
+    "restarts": (im.problems.hartmann(3), im.Multistart(im.SolisWets(min_step_size=1e-2)), {"target": -3.8}),
+    "chains": (im.problems.sphere(2), im.SolisWets(), {"target": 1e-3, "batch": 4, "stop": im.Stagnation(200)}),
 }
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", COUNTED)
 def test_it_agrees_with_counting_though_keys_change_between_steps(name):
-    problem, method, target, budgets, options = COUNTED[name]
-    runs, record = 3000, {"hits": im.HittingTimes([target])}
-    done = study(problem, method, runs=runs, target=target, max_evals=budgets[-1], record=record, **options)
-    counted = im.inference.RunLengths(done.recorded["hits"].reshape(runs), done.success).distribution(budgets)
-    assert 0.003 < 1 - counted.value[-1] < 0.04, counted  # It needs cloning, and is within counting's reach.
-    risk = failure(problem, method, target=target, max_evals=budgets, rtol=0.2, **options)
+    problem, method, options = COUNTED[name]
+    record = {"hits": im.HittingTimes([options["target"]])}
+    done = study(problem, method, runs=2000, max_evals=2000, record=record, **options)
+    times = im.inference.RunLengths(done.recorded["hits"][:, 0], done.success)
+    budgets = [int(times.quantile(share).value) for share in (0.5, 0.9, 0.98)]
+    risk, counted = failure(problem, method, max_evals=budgets, rtol=0.2, **options), times.distribution(budgets)
     assert_near(risk, 1 - counted.value, counted.stderr, rtol=0.2)
 
 

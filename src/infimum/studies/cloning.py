@@ -12,7 +12,7 @@ import numpy as np
 from infimum.studies.pool import NO_PARENT, Pool, Seen
 
 # Of the places, this share goes by weight alone, which bounds the loss where the best value tells nothing.
-_EVEN_SHARE = 0.25
+EVEN_SHARE = 0.25
 # Until a round has shown how small the answer is, the other places reach this far below the weight that is left.
 _FIRST_DEPTH = 1e-10
 # A stage is sized so that about this share of the places changes hands after it.
@@ -99,7 +99,7 @@ def _shares(best: Any, weights: Any, running: Any, floor: float) -> Any:
     np.copyto(behind[:, :-1], np.inf, where=best[:, 1:] == best[:, :-1])  # Runs that tie all count each other.
     behind = np.minimum.accumulate(behind[:, ::-1], axis=1)[:, ::-1]
     by_decade = weights / np.maximum(behind, floor or _FIRST_DEPTH * total)
-    return weights * (_EVEN_SHARE / total) + by_decade * ((1 - _EVEN_SHARE) / by_decade.sum(axis=1, keepdims=True))
+    return weights * (EVEN_SHARE / total) + by_decade * ((1 - EVEN_SHARE) / by_decade.sum(axis=1, keepdims=True))
 
 
 class Ensembles:

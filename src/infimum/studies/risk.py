@@ -7,7 +7,7 @@ import numpy as np
 from infimum.inference.run_lengths import Measurement
 from infimum.search.status import Status
 from infimum.studies.rounds import Outcome, is_precise
-from infimum.studies.tails import UNSEEN, Tail
+from infimum.studies.tails import Tail
 
 # A 95% interval is so many standard errors wide.
 _WIDTH = 3.92
@@ -69,7 +69,8 @@ def chances(outcomes: list[Outcome], indices: list[Any], budgets: Any, rtol: flo
     )
     ends = [outcome.status for outcome in outcomes if outcome.status != Status.ESTIMATED] or [Status.ESTIMATED]
     asked = Tail(*map(np.ravel, (value, stderr, lower, upper, is_reliable)))
-    whole = Outcome(asked._replace(lost=outcomes[-1].tail.lost, runs=outcomes[-1].tail.runs), ends[-1], 0)
+    unseen = max(outcome.tail.unseen for outcome in outcomes)
+    whole = Outcome(asked._replace(lost=outcomes[-1].tail.lost, unseen=unseen), ends[-1], 0)
     status, message = _verdict(whole, np.arange(budgets.size), budgets.ravel(), rtol)
     return Risk.of(
         *(np.where(value > 0, column, np.nan)[()] for column in (value, stderr)),
@@ -140,10 +141,8 @@ def _fault(outcome: Outcome, asked: Any, grid: Any, rtol: float) -> tuple[Status
     tail, value = outcome.tail, outcome.tail.value[asked]
     limit = "time_limit" if outcome.status == Status.TIME_LIMIT else "max_total_evals"
     if is_precise(tail, asked, rtol):
-        return Status.ESTIMATED, (
-            f"Each chance is known to {100 * rtol:g}%. A trap that the best value gives no sign of "
-            f"may have been missed if its chance is below about {UNSEEN / tail.runs:.0e}."
-        )
+        caveat = f" A trap that the best value gives no sign of may be missed if it is rarer than {tail.unseen:.0e}."
+        return Status.ESTIMATED, f"Each chance is known to {100 * rtol:g}%." + caveat * bool(tail.unseen)
     if outcome.status == Status.TIME_LIMIT or np.isnan(value).any():
         return outcome.status, f"{limit} was reached before every chance was known to {100 * rtol:g}%. Raise it."
     if np.any(is_doubtful := ~tail.is_reliable[asked] & (value > 0)):

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from infimum.studies.cloning import Design, Tally
+from infimum.studies.cloning import EVEN_SHARE, Design, Tally
 
 # Each end of a 95% interval may be wrong this often.
 _TAIL = 0.025
 # An event that none of n runs shows has a chance below this over n.
-UNSEEN = -np.log(_TAIL)
+_UNSEEN = -np.log(_TAIL)
 # With fewer effective repeats or effective runs than this, their spread says little of the error.
 _FEWEST = 16
 # Rounds disagree if their pooled estimate is so many times the last one's upper end. Small rounds are noisy.
@@ -27,6 +27,8 @@ class Tail(NamedTuple):
     # The chance that a run ends early, short of the target.
     lost: float = 0.0
     runs: int = 0
+    # If runs were cloned, the chance of a trap below which they may all have missed it.
+    unseen: float = 0.0
 
     @classmethod
     def unknown(cls, budgets: int) -> "Tail":
@@ -56,7 +58,8 @@ def summarised(tallies: list[Tally], design: Design, budgets: int, earlier: list
     tail = Tail(*(_widened(column, budgets) for column in columns))
     if cut:  # A larger budget fails no more often, which is all that is known of it.
         tail.value[width:], tail.stderr[width:], tail.lower[width:], tail.is_reliable[width:] = np.nan, np.nan, 0, False
-    return tail._replace(lost=sum(tally.lost for tally in tallies) / design.runs, runs=design.runs)
+    lost, unseen = sum(tally.lost for tally in tallies), design.clones * _UNSEEN / EVEN_SHARE
+    return tail._replace(lost=lost / design.runs, runs=design.runs, unseen=unseen / design.runs)
 
 
 def _widened(columns: Any, width: int) -> Any:
@@ -84,7 +87,7 @@ def _cloned(chances: Any, squares: Any, runs: int, earlier: list[tuple[int, Any]
     effective_runs = np.where(squares > 0, value**2 / np.where(squares > 0, squares, 1), 1)
     effective_repeats = repeats / (1 + spread**2)
     # The second term covers what no run has shown, as when every repeat gives 1.
-    reach = special.stdtrit(repeats - 1, 1 - _TAIL) * spread / np.sqrt(repeats) + UNSEEN / effective_runs
+    reach = special.stdtrit(repeats - 1, 1 - _TAIL) * spread / np.sqrt(repeats) + _UNSEEN / effective_runs
     lower, upper = value * np.exp(-reach), np.minimum(value * np.exp(reach), 1)
     # A heavy failure that only an earlier round met must not be forgotten.
     total = runs + sum(count for count, _ in earlier)
@@ -100,5 +103,5 @@ def _inherited(value: Any, upper: Any, is_reliable: Any, effective_runs: Any, ru
     """The upper end at the last budget that is reliable, which holds for all larger ones. At 0 all runs fail."""
     last = np.maximum.accumulate(np.where(is_reliable, np.arange(1, len(value) + 1), 0))
     # Where many runs all hit at once, that none failed is evidence too. Their weights differ, hence the 2.
-    share = np.where(np.append(value, 1) == 0, np.minimum(2 * UNSEEN / np.append(runs, effective_runs), 1), 1)
+    share = np.where(np.append(value, 1) == 0, np.minimum(2 * _UNSEEN / np.append(runs, effective_runs), 1), 1)
     return (np.append(1, upper) * share)[last]
