@@ -86,15 +86,19 @@ def test_it_is_unbiased_and_its_interval_holds():
     assert 0.6 < np.std([(risk.value - exact) / risk.stderr for risk in found]) < 1.4
 
 
+@pytest.mark.thorough
 def test_a_chance_far_below_float32_is_measured():
     assert_near(failure(**gamble(), max_evals=171, rtol=0.3), 0.5**170, rtol=0.3)
 
 
 def test_resampling_keeps_each_expected_weight_and_the_total():
     best, weights = np.array([3, np.inf, 1, 3, 2, np.inf]), np.array([1e-3, 1e-6, 2, 0.02, 0.5, 1e-5])
-    tables, uniform = [np.tile(np.pad(row, (0, 34)), (2000, 1)) for row in (best, weights)], np.arange(0.5, 2000) / 2000
-    parents, lengths, _ = cloning.resampled(*tables, np.full(2000, 30), 1e-9, uniform)
-    kept = np.bincount(parents.ravel(), lengths.ravel(), parents.size).reshape(2000, 40)[:, :6]
+    tables, uniform = (
+        [np.tile(np.pad(row, (0, 34)), (20_000, 1)) for row in (best, weights)],
+        np.arange(0.5, 20_000) / 20_000,
+    )
+    parents, lengths, _ = cloning.resampled(*tables, np.full(20_000, 30), 1e-9, uniform)
+    kept = np.bincount(parents.ravel(), lengths.ravel(), parents.size).reshape(20_000, 40)[:, :6]
     np.testing.assert_allclose(kept.sum(axis=1), weights.sum(), rtol=1e-12)
     np.testing.assert_allclose(kept.mean(axis=0), weights, rtol=0.01)
     tied = cloning.resampled(np.ones((1, 6)), weights[None], np.array([6]), 1e-9, uniform[:1])[1]
