@@ -113,7 +113,7 @@ def _program(job: Job, lane: Any, width: int, rows: int, is_accelerated: bool, d
     (shared, job_form), (runs, form) = jax.tree.flatten(job), jax.tree.flatten(_shapes(lane.run, rows))
 
     def stage(shared: Any, old: Any, new: Any, *rest: Any) -> Any:
-        trees = job_form.unflatten(shared), form.unflatten(old), form.unflatten(new)
+        trees = map(jax.tree.unflatten, (job_form, form, form), (shared, old, new))
         compute = functools.partial(_stage, batching(width, has_lanes), width, *trees, *rest)
         with straight(is_accelerated):
             new, *seen = compute() if is_accelerated else xla.one_matrix_at_a_time(compute)

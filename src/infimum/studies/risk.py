@@ -67,13 +67,13 @@ def chances(outcomes: list[Outcome], indices: list[Any], budgets: Any, rtol: flo
     value, stderr, lower, upper, is_reliable = (
         np.concatenate(c).reshape(budgets.shape) for c in zip(*parts, strict=True)
     )
-    ends = [outcome.status for outcome in outcomes if outcome.status != Status.ESTIMATED] or [Status.ESTIMATED]
-    asked = Tail(*map(np.ravel, (value, stderr, lower, upper, is_reliable)))
-    unseen = max(outcome.tail.unseen for outcome in outcomes)
-    whole = Outcome(asked._replace(lost=outcomes[-1].tail.lost, unseen=unseen), ends[-1], 0)
-    status, message = _verdict(whole, np.arange(budgets.size), budgets.ravel(), rtol)
+    ending = max((outcome.status for outcome in outcomes), key=lambda status: status != Status.ESTIMATED)
+    columns: list[Any] = [np.ravel(column) for column in (value, stderr, lower, upper, is_reliable)]
+    asked = Tail(*columns)._replace(lost=outcomes[-1].tail.lost, unseen=max(one.tail.unseen for one in outcomes))
+    status, message = _verdict(Outcome(asked, ending, 0), np.arange(budgets.size), budgets.ravel(), rtol)
     return Risk.of(
-        *(np.where(value > 0, column, np.nan)[()] for column in (value, stderr)),
+        np.where(value > 0, value, np.nan)[()],
+        np.where(value > 0, stderr, np.nan)[()],
         lower[()],
         upper[()],
         max_evals=budgets[()],

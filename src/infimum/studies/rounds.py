@@ -107,7 +107,8 @@ def measure(crew: Crew, wanted: Callable[[Tail], Any], rtol: float, effort: int,
     """Work until the budgets at the indices ``wanted(tail)`` are known to ``rtol``, or ``effort`` is spent."""
     budgets, largest, room = len(crew.course.grid), float(crew.course.grid[-1]), capacity(crew.plan)
     design, is_sized, cost, tries, began = Design(_REPEATS, _FIRST_COUNTED), False, largest, 0, crew.evals
-    tail, earlier, status = Tail.unknown(budgets), [], Status.BUDGET_EXHAUSTED
+    tail, status = Tail.unknown(budgets), Status.BUDGET_EXHAUSTED
+    earlier: list[Tail] = []
     for number in range(_MOST_ROUNDS):
         tallies = crew.run(design, number, effort - (crew.evals - began), cost)
         if tallies is None:
