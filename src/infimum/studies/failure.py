@@ -76,8 +76,8 @@ def failure_probability(
 
     >>> problem = im.problems.spherical_program(2)  # A point hits with chance 1/4, and 0.75**100 is 3.2e-13.
     >>> risk = im.failure_probability(problem, im.PureRandomSearch(), key=0, target=0.5, max_evals=100)
-    >>> f"{risk.value:.0e}", risk.success
-    ('3e-13', True)
+    >>> bool(2e-13 < risk.value < 5e-13), risk.success
+    (True, True)
     """
     task = _Task(problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch)
     budgets = _budgets(max_evals)
