@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from infimum.base import checks, xla
 from infimum.base.arrays import at_most_once, integer, real_dtype, repeat, select, when
@@ -64,7 +64,7 @@ class Pool:
         checks.fits_memory("The runs to be cloned", numbers, "Use a method with a smaller state, or a smaller tile.")
         self._program = _program(plan.job, plan.lane, plan.width, self._rows, plan.is_straight, device)
         # They go as lists, since to flatten them at each call would cost as much as a short stage.
-        self._job, shapes = jax.device_put(jax.tree.leaves(job), device), _shapes(plan.lane.run, self._rows)
+        self._job, shapes = jax.device_put(jax.tree.leaves(job), _on(device)), _shapes(plan.lane.run, self._rows)
         self._runs, self._spare = ([_zeros(shape, device) for shape in jax.tree.leaves(shapes)] for _ in range(2))
         self._nfev = np.zeros(1, np.int32)
         self._steps: float = 1 if plan.width == 1 else 64
@@ -97,6 +97,10 @@ class Pool:
         return seen
 
 
+def _on(device: Any) -> NamedSharding:
+    return NamedSharding(Mesh(np.array([device]), ("devices",)), PartitionSpec())
+
+
 def _shapes(run: Run, rows: int) -> _Row:
     return jax.tree.map(lambda s: jax.ShapeDtypeStruct((rows, *s.shape), s.dtype), _Row(run, run.nfev))
 
@@ -104,7 +108,7 @@ def _shapes(run: Run, rows: int) -> _Row:
 def _zeros(shape: Any, device: Any) -> Array:
     """Made on the host where that is possible, since JAX would compile a program for each shape."""
     is_key = jnp.issubdtype(shape.dtype, jax.dtypes.prng_key)
-    return jax.device_put((jnp.zeros if is_key else np.zeros)(shape.shape, shape.dtype), device, may_alias=False)
+    return jax.device_put((jnp.zeros if is_key else np.zeros)(shape.shape, shape.dtype), _on(device), may_alias=False)
 
 
 @xla.program_cache
@@ -119,7 +123,7 @@ def _program(job: Job, lane: Any, width: int, rows: int, is_accelerated: bool, d
             new, *seen = compute() if is_accelerated else xla.one_matrix_at_a_time(compute)
         return jax.tree.leaves(new), *seen
 
-    here = SingleDeviceSharding(device)
+    here = _on(device)
     jitted = xla.jit(stage, in_shardings=here, out_shardings=here, donate_argnums=2)
     traced = jitted.trace(shared, runs, runs, np.zeros(rows, np.int32), np.zeros(2, np.uint32), np.zeros(3, np.int32))
     tuning = xla.tuning_for(traced.jaxpr) | (TILE if has_lanes else xla.Tuning.NONE)
