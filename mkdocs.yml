@@ -49,6 +49,7 @@ nav:
       - studies.md
       - adding-a-method.md
       - benchmarks.md
+      - rare-failures.md
       - reproduction.md
       - sources.md
   - Measurements:

@@ -53,6 +53,7 @@ from infimum.search.status import Status
 from infimum.solver.minimize import minimize
 from infimum.solver.result import Result
 from infimum.solver.saving import load_state, save_state
+from infimum.studies.failure import failure_probability, sufficient_budget
 from infimum.studies.recording import BestAt, HittingTimes, Performance, Records, Statistic
 from infimum.studies.results import Study, load_study
 from infimum.studies.sampling import HitAndRun, sample
@@ -121,6 +122,7 @@ __all__ = [
     "benchmark",
     "covariance",
     "estimate_minimum",
+    "failure_probability",
     "from_evosax",
     "inference",
     "load_state",
@@ -139,6 +141,7 @@ __all__ = [
     "standard_errors",
     "static",
     "study",
+    "sufficient_budget",
     "sum_of_squares",
     "sweep",
     "theory",
