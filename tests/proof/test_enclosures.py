@@ -178,7 +178,7 @@ def enclosed(function, lo, hi, centre, transform=lambda f: f):
     traced = jax.make_jaxpr(lambda x: [x[0], *(jnp.ravel(g).astype(float) for g in jax.tree.leaves(function(x)))])
     code, data = program.read(traced(lo[:, 0]), [], KNOWN)
     task = task_of(im.Problem(jnp.sum, im.Box(np.zeros(len(lo)), 1)), np.dtype(float))
-    task = task.replace(program=code, data=stored(data, []))
+    task = task.replace(program=code, data=stored(data))
     lo, hi, centre = (of_data(x).value.map(lambda end: end[..., 0, 0]) for x in (lo, hi, centre))
     return jax.tree.map(np.asarray, transform(run)(task, iv.hull(lo, hi), centre))
 

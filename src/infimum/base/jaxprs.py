@@ -15,7 +15,8 @@ _BATCHED_CALLBACKS = {"broadcast_all", "expand_dims", "legacy_vectorized"}
 _STATEFUL = {"addupdate", "empty_ref", "get", "mutable_array", "new_ref", "ref", "rng_bit_generator", "swap"}
 
 
-def _inner(eqn: Any) -> Iterator[Any]:
+def inner(eqn: Any) -> Iterator[Any]:
+    """The jaxprs of a loop, a branch or a call."""
     for value in eqn.params.values():
         yield from (item for item in (value if isinstance(value, tuple) else (value,)) if hasattr(item, "eqns"))
 
@@ -24,8 +25,8 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those in loops, branches and calls included."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in _inner(eqn):
-            yield from equations(inner)
+        for body in inner(eqn):
+            yield from equations(body)
 
 
 def has_open_loop(jaxpr: Any) -> bool:
@@ -42,9 +43,9 @@ def work(jaxpr: Any, only_matrices: bool = False) -> int:
     total = 0
     for eqn in jaxpr.eqns:
         name, shapes = eqn.primitive.name, _shapes(eqn)
-        if inner := list(_inner(eqn)):
+        if bodies := list(inner(eqn)):
             turns = {"scan": eqn.params.get("length"), "while": _OPEN_TURNS}.get(name, 1)
-            total += turns * sum(work(body, only_matrices) for body in inner)
+            total += turns * sum(work(body, only_matrices) for body in bodies)
         elif name == "dot_general":
             total += math.prod(shapes[-1]) * math.prod(shapes[0][a] for a in eqn.params["dimension_numbers"][0][0])
         elif name in LAPACK:
@@ -71,4 +72,4 @@ def _is_serial(eqn: Any) -> bool:
     if name.startswith("random_"):  # Batched, any other generator gives all points the first one's stream.
         dtypes = (var.aval.dtype for var in (*eqn.invars, *eqn.outvars))
         return any(jax.dtypes.issubdtype(d, jax.dtypes.prng_key) and str(d) != "key<fry>" for d in dtypes)
-    return name in _STATEFUL or (bool(eqn.effects) and not any(_inner(eqn)))
+    return name in _STATEFUL or (bool(eqn.effects) and not any(inner(eqn)))

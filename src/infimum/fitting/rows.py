@@ -3,6 +3,7 @@
 import functools
 import math
 import threading
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,7 +57,7 @@ def for_each_fit(task: Task, problem: Any, x: Any, options: Any) -> tuple[Any, P
     flat, whole = problem.domain.layout.flatten(x), with_whole_args(problem)
     if checks.is_tracing(problem, flat, options) or problem.closes_over_tracers:
         return xla.tuned(_traced, Tuning.NONE, "task")(task, whole, real(flat), options), problem
-    _require_inside(problem, flat)
+    _require_inside(task, problem, flat)
     tuning = Tuning.QUICK | _tuning(problem) if jax.default_backend() == "cpu" else Tuning.NONE
     program = functools.partial(xla.tuned(_alone, tuning, "task", "is_exact"), task, whole, real(flat), options)
     with host_errors():
@@ -76,10 +77,15 @@ def _checked(task: Task, problem: Any) -> Problem:
     return problem.plain()
 
 
-def _require_inside(problem: Problem, x: Any) -> None:
+def _require_inside(task: Task, problem: Problem, x: Any) -> None:
     if np.isfinite(x).all() and (broken := np.asarray(xla.once(_violations, problem.domain, real(x)))).any():
         reason = problem.domain.name_violation(int(np.argmax(broken)), x)
-        raise ValueError(f"x is outside the domain: {reason}. Pass the x that minimize returned.")
+        message = f"x is outside the domain: {reason}. Pass the x that minimize returned, or widen the domain."
+        if task.name != "standard_errors":
+            raise ValueError(message)
+        warnings.warn(
+            f"The errors are NaN, since {message}", stacklevel=6
+        )  # Released programs must not begin to raise.
 
 
 def _violations(domain: Any, x: Array) -> Array:

@@ -2,20 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 
+from infimum.base import jaxprs
 from infimum.base.checks import is_traced
 from infimum.batching.known import CALLS
 
 # These change only derivatives or placement. A call is read through too, so a rule for its derivative is never seen.
 _IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "reshard", "sharding_constraint"}
 _IDENTITIES |= {"stop_gradient"}
+# These jump, so their result on constants is not left to intervals, which could not settle a tie.
+_STAIRS = {"ceil", "floor", "rem", "round", "sign"}
 # A whole exponent beyond this is left to the rule for real ones.
 _LARGEST_EXPONENT = 1024
 
@@ -65,14 +69,19 @@ def refuse(what: str, cure: str = "Write it with the operations that the manual'
     return TypeError(f"prove_minimum cannot bound {what}. {cure}, or use minimum_interval.")
 
 
-def read(traced: Any, args: Sequence[Any], known: Collection[str]) -> tuple[Program, list[Any]]:
-    """The program of a jaxpr whose last inputs are ``args``, and its data, with None for what it does not use."""
+def read(
+    traced: Any, args: Sequence[Any], known: Collection[str], original: Callable[[Any], Any] = lambda array: array
+) -> tuple[Program, list[Any]]:
+    """The program of a jaxpr whose last inputs are ``args``, and its data, with None for what it does not use.
+
+    ``original`` gives the array that a constant stands for.
+    """
     data: list[Any] = []
-    program = _Reader(data).program(traced, args)
+    program = _Reader(data, original).program(traced, args)
     operations = program.all_operations()
     # A callback's arguments are first made bits, by an operation that the user never wrote.
     for op in sorted(operations, key=lambda op: not op.name.endswith("callback")):
-        _require_known(op, known)
+        _require_known(op, known, traced)
     types = {dict(op.params)["index"]: op.outputs[0].dtype for op in operations if op.name == "data"}
     if is_traced(data):
         raise TypeError("The objective holds a traced value. Call prove_minimum outside jit, vmap and grad.")
@@ -83,24 +92,42 @@ def _typed(array: Any, dtype: Any) -> Any:
     return array if jnp.issubdtype(dtype, jnp.floating) else np.array(array).astype(dtype)
 
 
-def _require_known(op: Operation, known: Collection[str]) -> None:
+def _require_known(op: Operation, known: Collection[str], traced: Any) -> None:
     if op.name == "while":
         raise refuse("a `while` loop", "Use scan, or fori_loop with Python integers for its ends")
     if op.name.endswith("callback"):
         raise refuse(f"a function on the host (`{op.name}`)", "Write it with jax.numpy")
     if op.name not in known:
-        raise refuse(f"the operation `{op.name}`", "If it does not depend on x, compute it first and pass it in args")
+        source = next(eqn.source_info for eqn in jaxprs.equations(traced) if eqn.primitive.name == op.name)
+        what = f"the operation `{op.name}`, from {source_info_util.summarize(source)}"
+        raise refuse(what, "If it does not depend on x, compute it first and pass it in args")
     if any(jnp.issubdtype(slot.dtype, jnp.complexfloating) for slot in op.outputs):
         raise refuse(f"complex numbers, as `{op.name}` makes", "Write out the real and imaginary parts")
+
+
+def is_narrow(aval: Any) -> bool:
+    """Whether this is a float of fewer than 64 bits."""
+    return jnp.issubdtype(getattr(aval, "dtype", bool), jnp.floating) and aval.dtype.itemsize < 8
+
+
+def _is_left_to_jax(eqn: Any) -> bool:
+    """Of operations on constants, those where JAX's own result may be far from the exact one, and is what is meant."""
+    inputs, result = [var.aval for var in eqn.invars], eqn.outvars[0].aval
+    is_plain = not eqn.effects and not any(jaxprs.inner(eqn)) and "callback" not in eqn.primitive.name
+    takes_floats = any(jnp.issubdtype(aval.dtype, jnp.floating) for aval in inputs)
+    decides = takes_floats and (eqn.primitive.name in _STAIRS or not jnp.issubdtype(result.dtype, jnp.inexact))
+    return is_plain and (decides or is_narrow(result))
 
 
 class _Reader:
     """Inlines calls, computes nothing twice, and drops what the outputs do not need."""
 
-    def __init__(self, data: list[Any]) -> None:
-        self.data, self.numbers = data, itertools.count()
+    def __init__(self, data: list[Any], original: Callable[[Any], Any]) -> None:
+        self.data, self.original, self.numbers = data, original, itertools.count()
+        self.fixed: set[Slot] = set()  # Those that JAX could compute now.
         self.operations: dict[Any, Operation] = {}
         self.makers: dict[Slot, Operation] = {}
+        self.computed: dict[Slot, Any] = {}
         self.literals: dict[Any, Slot] = {}
 
     def program(self, traced: Any, args: Sequence[Any] = ()) -> Program:
@@ -122,10 +149,12 @@ class _Reader:
         if key not in self.operations:
             op = self.operations[key] = Operation(*key, self.slots(avals), primitive)
             self.makers.update(dict.fromkeys(op.outputs, op))
+            if (name == "data" or primitive is not None) and self.fixed.issuperset(inputs):
+                self.fixed.update(op.outputs)
         return self.operations[key].outputs
 
     def constant(self, value: Any, aval: Any) -> Slot:
-        self.data.append(value)
+        self.data.append(self.original(value))
         return self.emit("data", {"index": len(self.data) - 1}, (), [aval])[0]
 
     def literal(self, atom: Any) -> Slot:
@@ -160,18 +189,30 @@ class _Reader:
             return [self.emit("select_n", {}, (inputs[0], *each), each[:1], jax.lax.select_n_p)[0] for each in cases]
         if name == "scan":
             return self.emit(name, self.loop(params), inputs, avals)
+        if self.fixed.issuperset(inputs) and _is_left_to_jax(eqn):
+            return list(map(self.constant, self.values(self.emit(name, params, inputs, avals, eqn.primitive)), avals))
         if (exponent := self.exponent(name, inputs)) is not None:
             return self.emit("integer_pow", {"y": exponent}, inputs[:1], avals, jax.lax.integer_pow_p)
         if (roots := self.roots(name, params, inputs)) is not None and math.prod(avals[0].shape) == 1:
             return self.emit("sum_of_squares", {"type": (avals[0].shape, avals[0].dtype)}, [roots], avals)
         return self.emit(name, params, inputs, avals, eqn.primitive)
 
+    def values(self, slots: Sequence[Slot]) -> list[Any]:
+        """What JAX computes for slots that do not depend on x."""
+        for slot in slots:
+            if slot not in self.computed and (op := self.makers[slot]).name == "data":
+                self.computed[slot] = jnp.asarray(_typed(self.data[dict(op.params)["index"]], slot.dtype))
+            elif slot not in self.computed:
+                found = op.primitive.bind(*self.values(op.inputs), **dict(op.params))
+                self.computed.update(zip(op.outputs, jax.tree.leaves(found), strict=True))
+        return [self.computed[slot] for slot in slots]
+
     def loop(self, params: Any) -> dict[str, Any]:
         if "num_carry" in params:
             fixed, carried = params["num_consts"], params["num_carry"]
         else:  # Later versions of JAX keep the three groups of inputs as trees.
             fixed, carried, _ = map(len, params["ft_in"].unpack())
-        body = _Reader(self.data).program(params["jaxpr"])
+        body = _Reader(self.data, self.original).program(params["jaxpr"])
         return {"body": body, "fixed": fixed, "carried": carried} | {k: params[k] for k in ("length", "reverse")}
 
     def exponent(self, name: str, inputs: tuple[Slot, ...]) -> int | None:

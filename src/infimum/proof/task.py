@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from infimum.base import jaxprs
 from infimum.base.closures import reachable_arrays
 from infimum.base.pytree import Node, static
 from infimum.domains.box import Box
@@ -14,10 +15,13 @@ from infimum.domains.region import Region
 from infimum.problem.arguments import as_given
 from infimum.problem.problem import Problem, as_scalar
 from infimum.proof import program
+from infimum.proof.arrays import RESHAPES
 from infimum.proof.enclosures import of_data
 from infimum.proof.interpreter import KNOWN
 from infimum.proof.intervals import TINY, Interval
 from infimum.proof.program import Program, refuse
+
+_READS = {*RESHAPES, "convert_element_type", "dynamic_slice", "gather"}
 
 
 class Task(Node):
@@ -55,23 +59,38 @@ def task_of(problem: Problem, dtype: Any) -> Task:
         traced = _traced(functions, box, np.dtype(np.float64))
     except TypeError:  # A loop's carry or a branch's result may be tied to float32.
         traced = _traced(functions, box, dtype)
+    arrays = [array for function, _ in functions for array in reachable_arrays(function)]
     with jax.enable_x64(True):
-        code, data = program.read(*traced, KNOWN)
-        data = stored(data, [array for function, _ in functions for array in reachable_arrays(function)])
-    return Task(program=code, is_float32=bool(dtype == np.float32), data=data, **_variables(box, dtype))
+        code, data = program.read(*traced, KNOWN, _restoring(traced[0], arrays))
+    return Task(program=code, is_float32=bool(dtype == np.float32), data=stored(data), **_variables(box, dtype))
 
 
-def stored(data: list[Any], originals: list[Any]) -> list[Any]:
-    """A program's data: floats enclosed, and integers as they are.
-
-    While JAX holds a float32 copy of a NumPy array, it hands that out even under x64. The original takes its place.
-    """
-    shapes = {array.shape for array in data if isinstance(array, np.ndarray) and array.dtype == np.float32}
-    for original in originals:
-        if original.dtype == np.float64 and original.shape in shapes:
-            copies = jax.make_jaxpr(lambda array=original: jax.lax.neg(array))().consts
-            data = [original if any(array is copy for copy in copies) else array for array in data]
+def stored(data: list[Any]) -> list[Any]:
+    """A program's data: floats enclosed, and integers as they are."""
     return [of_data(array) if array is not None and _is_float(array) else array for array in data]
+
+
+def _restoring(traced: Any, originals: list[Any]) -> Callable[[Any], Any]:
+    """While JAX holds a float32 copy of a NumPy array, it hands that out even under x64. This gives the original.
+
+    But if anything is computed in float32, the numbers beside the copy were rounded too, and all must stay so.
+    """
+    if any(_computes_narrowly(eqn) for eqn in jaxprs.equations(traced)):
+        originals = []
+
+    def original(array: Any) -> Any:
+        for wide in originals if isinstance(array, np.ndarray) and array.dtype == np.float32 else ():
+            is_alike = wide.dtype == np.float64 and wide.shape == array.shape
+            if is_alike and any(array is copy for copy in jax.make_jaxpr(lambda a=wide: jax.lax.neg(a))().consts):
+                return wide
+        return array
+
+    return original
+
+
+def _computes_narrowly(eqn: Any) -> bool:
+    passes_on = eqn.primitive.name in _READS or any(jaxprs.inner(eqn))
+    return not passes_on and any(program.is_narrow(var.aval) for var in eqn.invars)
 
 
 def _is_float(leaf: Any) -> bool:
@@ -98,7 +117,10 @@ def _parts(domain: Any) -> tuple[Box, list[Region]]:
 def _traced(functions: list[tuple[Callable[..., Any], Any]], box: Box, dtype: Any) -> tuple[Any, list[Any]]:
     """The jaxpr and the arrays of the args. Each call traces afresh, so it never proves a stale closure."""
     leaves, structure = jax.tree.flatten([args for _, args in functions])
-    leaves = [np.array(leaf, np.float64) if _is_float(leaf) else leaf for leaf in leaves]
+    # Fresh copies, since JAX knows an array that it has cut by its identity. A float32 array stays one.
+    leaves = [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+    if dtype == np.float32:
+        leaves = [np.array(leaf, dtype) if _is_float(leaf) else leaf for leaf in leaves]
 
     def values(flat: Any, *leaves: Any) -> list[Any]:
         x, all_args = box.layout.unflatten(flat), as_given(jax.tree.unflatten(structure, leaves))

@@ -66,14 +66,16 @@ _MESSAGES = {
     Status.TIED_VALUES: (
         f"The smallest values tie, as on a plateau or after rounding, so there is no interval. {_X64}"
     ),
-    Status.TOO_FEW_VALUES: "There are fewer than k finite values. Supply more, or lower k.",
+    Status.TOO_FEW_VALUES: (
+        "There are fewer than k finite values. Supply more, or lower k. For a rare failure: no run was left to fail."
+    ),
     Status.NO_TAIL_INDEX: (
         "The values do not determine a tail index that bounds the minimum. Pass tail_index, or more values."
     ),
     Status.PRECISION_EXHAUSTED: f"Rounding hides the differences in f. Subtract any constant, or raise tol. {_X64}",
     Status.POOR_MIXING: (
         "The points did not spread through the level set, so an interval would be too narrow. "
-        "Raise order and steps, or leave them at their defaults."
+        "Raise order and steps, or leave them at their defaults. For a rare failure: a few runs carry the estimate."
     ),
     Status.REFUTED: "Descents kept finding values below the interval. Raise order, or try another key.",
     Status.NOISY: "The objective is noisy, and its least values say nothing of its minimum. Use minimize.",
