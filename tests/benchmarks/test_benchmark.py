@@ -181,3 +181,16 @@ def test_wrong_questions(done, tmp_path):
         done.ert(1, "a", 0.04)
     with pytest.raises(ValueError, match="bbob"):
         done.to_coco(tmp_path)
+
+
+def test_a_method_may_be_a_function_of_the_dimension():
+    dims = []
+    suite = {(dim, copy): im.problems.sphere(dim) for dim in (1, 2) for copy in "ab"}
+    made = benchmark(suite, {"blind": lambda dim: (dims.append(dim), BLIND)[1]})
+    assert sorted(dims) == [1, 2] and made.select((2, "a")).problems == [(2, "a")]
+    assert_same_runs(made[(2, "b"), "blind"], benchmark(suite, {"blind": BLIND})[(2, "b"), "blind"])
+
+
+def test_convergence_is_drawn_from_each_runs_own_minimum(done):
+    ax = im.plot.convergence(done[1, "a"], minimum=done.minima[1])
+    assert abs(ax.lines[0].get_ydata()[0] - 0.5) < 4 * 0.5 / 2000**0.5

@@ -299,3 +299,16 @@ def test_refusals():
         im.covariance(fit.replace(domain=im.FiniteSet(np.eye(3))), [1, 0, 0])
     with pytest.raises(TypeError, match="True or False"):
         im.covariance(fit, [1, 1, 1], absolute_sigma=0.1)
+
+
+def test_hubers_outliers_have_no_weight_however_they_round():
+    t = np.linspace(0, 1, 16)
+    y = 1 + 2 * t + 0.3 * np.random.default_rng(0).normal(size=16) + 3 * (np.arange(16) == 2) - 3 * (t == 1)
+    peer = optimize.least_squares(lambda p: p[0] + p[1] * t - y, [1, 2], loss="huber", f_scale=0.1, ftol=1e-14)
+    inliers, pulls = np.c_[t**0, t][np.abs(peer.fun) <= 0.1], np.clip(peer.fun, -0.1, 0.1)
+    variances = pulls @ pulls / 14 * 16 / len(inliers) * np.diag(np.linalg.inv(inliers.T @ inliers))
+    fit = im.sum_of_squares(lambda p, y: p[0] + p[1] * t - y, loss="huber", scale=0.1)
+    problem = im.Problem(fit, im.Box([-9, -9], [9, 9]), args=(y,))
+    np.testing.assert_allclose(im.standard_errors(problem, peer.x), variances**0.5, 1e-3)
+    with pytest.warns(UserWarning, match="outside the domain"):
+        assert np.isnan(im.standard_errors(problem, [10, 0])).all()

@@ -123,3 +123,17 @@ def test_refusals():
     for mask, word in ((KEPT[:4], "broadcasts"), (T, "booleans")):
         with pytest.raises((TypeError, ValueError), match=word):
             im.sum_of_squares(decay, where=lambda t, y, mask=mask: mask)(jnp.ones(2), T, Y)
+
+
+@pytest.mark.thorough
+def test_a_serial_host_search_keeps_to_the_mask():
+    fit = im.sum_of_squares(im.on_host(host_decay), where=lambda t, y: np.isfinite(y))
+    problem = im.Problem(fit, BOX, (T, np.where(KEPT, Y, np.nan)))
+    found = im.minimize(problem, im.LevenbergMarquardt(), key=0, max_evals=200, x0=[2, 1])
+    np.testing.assert_allclose(found.x, optimize.least_squares(host_decay, [2, 1], args=(T[KEPT], Y[KEPT])).x, 2e-3)
+
+
+@pytest.mark.parametrize("option", [{"where": lambda t, y: np.isfinite(y)}, {"loss": lambda z: np.array([z, z, z])}])
+def test_a_mask_or_loss_in_numpy_is_named(option):
+    with pytest.raises(TypeError, match=f"cannot trace {next(iter(option))}"):
+        im.minimize(im.Problem(im.sum_of_squares(decay, **option), BOX, (T, Y)), key=0, max_evals=9)

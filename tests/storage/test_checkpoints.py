@@ -197,3 +197,19 @@ def test_a_version_1_checkpoint_extends(tmp_path):
         extended = version_1_study(runs=9, checkpoint=folder)
     assert_is_whole(extended)
     np.testing.assert_array_equal(extended.fun[:6], im.load_study(DATA / "version_1.npz").fun)
+
+
+def test_an_edit_to_a_methods_start_is_noticed(tmp_path):
+    def method(size):
+        class Steps(im.Method):
+            def start(self, problem, trial):
+                return jnp.asarray(size)
+
+            def propose(self, problem, run, random):
+                return run.memory, run.best + run.memory * random.normal(2)
+
+        return Steps()
+
+    run(checkpoint=tmp_path, method=method(0.25))
+    with pytest.raises(ValueError, match="code"):
+        run(checkpoint=tmp_path, method=method(1e-6))

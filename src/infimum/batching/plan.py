@@ -112,10 +112,10 @@ class Plan:
 
     @functools.cached_property
     def code(self) -> str:
-        """The text of one step, as far as it is the same from one process to the next."""
+        """The text of a start and one step, as far as it is the same from one process to the next."""
         if self.on_host:
             return ""
-        text = jax.jit(lambda job: job.advance(job.new_lane(np.int32(0)))).lower(self.job).as_text()
+        text = jax.jit(lambda job: job.advance(job.open(job.new_lane(np.int32(0))))).lower(self.job).as_text()
         # Callbacks are compiled in by address, and inner functions by name.
         return "" if "callback" in text else re.sub(r"@[\w.$]+|@\"[^\"]*\"", "@", text)
 

@@ -40,7 +40,7 @@ _RUNS_A_THREAD = 64
 @without_mesh
 def benchmark(
     problems: Mapping[Any, Problem | tuple[Problem, Any]],
-    methods: Mapping[Any, Method | None],
+    methods: Mapping[Any, Method | Callable[[int], Method] | None],
     *,
     key: Any,
     max_evals: int | Callable[[int], int],
@@ -57,7 +57,8 @@ def benchmark(
     Args:
         problems: By name: a problem that has a ``minimum``, or a pair ``(problem, minimum)``, whose minimum may be a
             ``PerRun``. For any other, the least value that a method finds stands in, which takes a first pass.
-        methods: By name; None is the default method.
+        methods: By name; None is the default method. One that must know the dimension, as those of evosax
+            must, may be a function of it.
         max_evals: The budget of a run, or a function that gives it for a dimension.
         runs: The runs of each study; by default the rows of its ``PerRun``, or else 15.
         targets: Gaps above each run's minimum; by default COCO's 51, from 100 down to 1e-8.
@@ -73,17 +74,27 @@ def benchmark(
     require_names("problems", problems, '{"f1": im.problems.bbob(1, 5)}')
     require_names("methods", methods, '{"default": None, "local": im.SolisWets()}')
     for method in methods.values():
-        if not isinstance(method, Deferred):
+        if not isinstance(method, Deferred) and not _is_maker(method):
             chosen_method(method, False)
     targets = checked_targets(targets)
     entries = [new_entry(name, given, methods, runs, max_evals) for name, given in problems.items()]
-    studies = _Studies(methods, targets, np.asarray(key_data(key)).tolist(), checked_root(checkpoint), progress)
+    made = {name: _made_once(given) for name, given in methods.items()}
+    studies = _Studies(made, targets, np.asarray(key_data(key)).tolist(), checked_root(checkpoint), progress)
     first_pass = studies.run([entry for entry in entries if entry.minimum is None])
     entries = [_with_least(entry, first_pass) if entry.minimum is None else entry for entry in entries]
     warn_of_hidden(entries, targets)
     done = studies.run(entries)
     _warn_of_lower_values(entries, done, targets)
     return Benchmark(entries, list(methods), targets, done)
+
+
+def _is_maker(method: Any) -> bool:
+    return callable(method) and not isinstance(method, type | Method | Deferred)
+
+
+def _made_once(method: Any) -> Any:
+    """A function of the dimension is called once for each, since a new evosax strategy would compile anew."""
+    return functools.cache(method) if _is_maker(method) else method
 
 
 def _timing(entry: Entry, targets: Any) -> dict[str, Any]:
@@ -149,10 +160,13 @@ class _Studies:
         # Saved studies go first, so that a changed setting is noticed at once; then the longest.
         pairs = [(entry, method) for entry in entries for method in self.methods]
         pairs.sort(key=lambda pair: (not self._is_saved(*pair), -pair[0].max_evals))
-        tasks = [Task(functools.partial(one, e, m), _program(e, self.methods[m])) for e, m in pairs]
+        tasks = [Task(functools.partial(one, e, m), _program(e, self._method(e, m))) for e, m in pairs]
         with progress_bar(len(tasks), self.progress and jax.process_index() == 0, "study") as bar:
             side_by_side(tasks, at_once, lambda: bar is None or bar.update())
         return done
+
+    def _method(self, entry: Entry, name: Any) -> Any:
+        return self.methods[name](entry.dim) if _is_maker(self.methods[name]) else self.methods[name]
 
     def _folder(self, entry: Entry, method: Any) -> Path | None:
         if entry.minimum is None:
@@ -168,7 +182,7 @@ class _Studies:
         try:
             return study(
                 entry.problem,
-                self.methods[method],
+                self._method(entry, method),
                 key=int.from_bytes(digest(self.key, entry.name, method)[:8], "big"),
                 runs=entry.runs,
                 max_evals=entry.max_evals,

@@ -51,9 +51,11 @@ class Benchmark(Table):
 
     def select(self, problems: Iterable[Any] | None = None, *, dim: int | None = None) -> "Benchmark":
         """The same result on some of the problems: those listed, or those of one dimension."""
-        names = self.problems if problems is None else [problems] if isinstance(problems, str) else list(problems)
+        names = self.problems if problems is None else [problems] if self._is_name(problems) else list(problems)
         for name in names:
             _require_known("problem", name, self.dims)
+        if not isinstance(dim, int | np.integer | None):
+            raise TypeError("dim must be one number. For several, list the problems' names.")
         part = copy.copy(self)
         part.problems = [name for name in dict.fromkeys(names) if dim in (None, self.dims[name])]
         if not part.problems:
@@ -61,6 +63,9 @@ class Benchmark(Table):
         for field in ("dims", "minima", "hidden"):
             setattr(part, field, {name: getattr(self, field)[name] for name in part.problems})
         return part
+
+    def _is_name(self, given: Any) -> bool:
+        return isinstance(given, str) or any(type(name) is type(given) and name == given for name in self.problems)
 
     def _times(self, problem: Any, method: Any) -> Any:
         """By run and target, the evaluation that reached it, or 0."""

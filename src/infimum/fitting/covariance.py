@@ -63,7 +63,7 @@ def _found(task: Task, problem: Problem, x: Any, absolute_sigma: Any) -> tuple[A
 
 def as_flag(absolute_sigma: Any) -> Any:
     """``absolute_sigma`` as one boolean."""
-    if not is_traced(absolute_sigma) and absolute_sigma not in (True, False):
+    if not is_traced(absolute_sigma) and (np.ndim(absolute_sigma) or absolute_sigma not in (True, False)):
         raise TypeError("absolute_sigma must be True or False. Divide the residuals by their deviations yourself.")
     return absolute_sigma if is_traced(absolute_sigma) else np.bool_(absolute_sigma)
 

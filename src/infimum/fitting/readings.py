@@ -46,7 +46,8 @@ def _weighed(xp: Any, residuals: Any, mask: Any, loss: Loss, scale: Any) -> tupl
         return one, Scatter(length(residuals, xp), count, one)
     pulls, bends = influence(xp, residuals, loss, scale)
     bends = bends if mask is None else xp.where(mask, bends, 0)
-    weights = xp.where(bends > 0, xp.sqrt(xp.where(bends > 0, bends, 1)), 0)
+    # XLA may compute the test twice, and round it differently, so the root must be harmless either way.
+    weights = xp.where(bends > 0, xp.sqrt(xp.maximum(bends, np.finfo(residuals.dtype).tiny)), 0)
     return weights, Scatter(
         length(pulls, xp) / xp.sqrt(xp.sum(bends) / count), count, xp.sum(weights**2) / xp.sum(bends)
     )

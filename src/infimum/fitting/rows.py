@@ -28,6 +28,7 @@ from infimum.fitting.readings import with_whole_args
 from infimum.problem.host import host_errors
 from infimum.problem.objectives import NegativeLogLikelihood, SumOfSquares
 from infimum.problem.problem import Problem, require_problem
+from infimum.solver.precision import warn_of_lost_precision
 from infimum.studies.rows import Rows, run_count
 
 # The rows that are stepped together hold about this many numbers in an array, so that they stay in the cache.
@@ -58,6 +59,8 @@ def for_each_fit(task: Task, problem: Any, x: Any, options: Any) -> tuple[Any, P
     if checks.is_tracing(problem, flat, options) or problem.closes_over_tracers:
         return xla.tuned(_traced, Tuning.NONE, "task")(task, whole, real(flat), options), problem
     _require_inside(task, problem, flat)
+    if problem.host is None:
+        warn_of_lost_precision(problem)
     tuning = Tuning.QUICK | _tuning(problem) if jax.default_backend() == "cpu" else Tuning.NONE
     program = functools.partial(xla.tuned(_alone, tuning, "task", "is_exact"), task, whole, real(flat), options)
     with host_errors():

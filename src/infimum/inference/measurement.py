@@ -29,7 +29,8 @@ class Measurement(NamedTuple):
     def __repr__(self) -> str:
         if np.ndim(self.value):
             return f"{self.value} ± {self.stderr}"
-        if self.stderr == 0 and self.lower < self.upper:  # No scatter was seen, which is not certainty.
+        is_unsure = np.isfinite(self.value) and not np.isfinite(self.stderr)
+        if is_unsure or (self.stderr == 0 and self.lower < self.upper):  # To see no scatter is not certainty.
             return f"{self.value:.6g} in [{self.lower:.6g}, {self.upper:.6g}]"
         return f"{self.value:.6g} ± {self.stderr:.2g}" if np.isfinite(self.stderr) else f"at least {self.lower:.6g}"
 

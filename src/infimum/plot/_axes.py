@@ -16,7 +16,10 @@ def axes(ax: Any, **labels: Any) -> Any:
 
 
 def with_legend(ax: Any) -> Any:
-    """The axes, with a legend beside them if anything on them has a label."""
+    """The axes, with a legend if anything on them has a label: beside them, if the figure makes room for that."""
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        has_room = ax.figure.figure.get_layout_engine() is not None
+        ax.legend(
+            frameon=False, fontsize="small", **{"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_room else {}
+        )
     return ax

@@ -11,6 +11,8 @@ from infimum.studies.risk import Risk
 Laws = Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None
 # Above this many points, their error bars merge into a band.
 _MOST_BARS = 12
+# A budget that is only bounded is drawn at most this many times as far out as those that are known.
+_FURTHEST = 10
 
 
 def failure_curve(
@@ -39,12 +41,15 @@ def failure_curve(
         ax.plot(grid, law(grid), linewidth=1, label=name)
     for name, law in _named(bound, "bound").items():
         alphas = np.geomspace(min(chances.min(), 0.1), 0.5, 200)
-        ax.plot(law(alphas), alphas, "--", linewidth=1, label=name)
+        ax.plot(np.broadcast_to(law(alphas), alphas.shape), alphas, "--", linewidth=1, label=name)
     return with_legend(ax)
 
 
 def _named(laws: Laws, name: str) -> Mapping[str, Callable[[Any], Any]]:
-    return laws if isinstance(laws, Mapping) else {} if laws is None else {name: laws}
+    named = laws if isinstance(laws, Mapping) else {} if laws is None else {name: laws}
+    if not all(map(callable, named.values())):
+        raise TypeError(f"{name} must be a function of an array, or a mapping of names to such functions.")
+    return named
 
 
 def _columns(risk: Risk, asked: Any) -> list[Any]:
@@ -59,7 +64,10 @@ def _draw_chances(ax: Any, risk: Risk, label: str | None) -> tuple[Any, Any]:
         ax.fill_between(evals, lower, upper, where=is_reliable, color=line.get_color(), alpha=0.2, linewidth=0)
     else:
         ax.errorbar(evals, shown, [shown - lower, upper - shown], fmt="none", color=line.get_color(), capsize=3)
-    ax.plot(evals[~is_reliable], upper[~is_reliable], "v", color=line.get_color(), fillstyle="none")
+    if not is_reliable.all():
+        ax.plot(
+            evals[~is_reliable], upper[~is_reliable], "v", color=line.get_color(), fillstyle="none", label="at most"
+        )
     return evals, np.where(is_reliable, value, upper)
 
 
@@ -69,5 +77,15 @@ def _draw_budgets(ax: Any, risk: Risk, label: str | None) -> tuple[Any, Any]:
     bars = ax.errorbar(
         shown, alphas, xerr=[shown - lower, upper - shown], fmt="o", markersize=4, capsize=3, label=label
     )
-    ax.plot(lower[~is_reliable], alphas[~is_reliable], ">", color=bars[0].get_color(), fillstyle="none")
-    return np.where(is_reliable, value, lower), alphas
+    # Less is true too of a lower bound, and a vast one would crush the rest of the figure.
+    least = np.minimum(lower, _FURTHEST * value[is_reliable].max()) if is_reliable.any() else lower
+    if not is_reliable.all():
+        ax.plot(
+            least[~is_reliable],
+            alphas[~is_reliable],
+            ">",
+            color=bars[0].get_color(),
+            fillstyle="none",
+            label="at least",
+        )
+    return np.where(is_reliable, value, least), alphas

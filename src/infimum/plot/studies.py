@@ -1,6 +1,7 @@
 """Figures of studies and sweeps."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,11 +18,11 @@ _ABOVE = 2
 
 
 def convergence(
-    study: Study, *, minimum: float | None = None, band: float = 0.8, label: str | None = None, ax: Any = None
+    study: Study, *, minimum: Any = None, band: float = 0.8, label: str | None = None, ax: Any = None
 ) -> Any:
     """The median best value against evaluations, in a band that holds a share ``band`` of the runs.
 
-    The study must record ``BestAt``. With ``minimum``, the gap to it is drawn on a log scale.
+    The study must record ``BestAt``. With ``minimum``, or one for each run, the gap to it is drawn on a log scale.
 
     >>> record = {"best": im.BestAt([1, 10, 100])}
     >>> done = im.study(im.problems.sphere(2), im.SolisWets(), key=0, runs=8, max_evals=100, record=record)
@@ -30,8 +31,11 @@ def convergence(
     checks.probability("band", band)
     evals, best = study.convergence()
     order = np.argsort(evals)
+    least = np.asarray(0 if minimum is None else getattr(minimum, "values", minimum), np.float64)
+    if least.shape not in ((), (len(best),)):
+        raise ValueError(f"minimum must be a number, or one for each of {len(best):,} runs, not shape {least.shape}.")
     low, middle, high = np.quantile(
-        best[:, order] - (minimum or 0), [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0, method="nearest"
+        best[:, order] - least[..., None], [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0, method="nearest"
     )
     scale, name = ("linear", "best value") if minimum is None else ("log", "best value − minimum")
     ax = axes(ax, xlabel="evaluations", ylabel=name, xscale="log", yscale=scale)
@@ -86,6 +90,8 @@ def scaling(
             np.asarray(table.get(f"{y}_upper", ys + errors)),
         )
     groups = np.array([as_text(name) for name in table[by]] if by else ["measured"] * len(xs))
+    if "problem" in table and len(set(zip(groups, xs, strict=True))) < len(xs):
+        warnings.warn(f"A series has several problems at one {x}. Select one function's rows first.", stacklevel=2)
     ax, is_solved = axes(ax, xlabel=x, ylabel=y, xscale="log", yscale="log"), np.isfinite(ys)
     numbers = np.concatenate([ys, lower, upper])
     top = _ABOVE * np.max(numbers, where=np.isfinite(numbers), initial=1 if np.isinf(ys).all() else 0)

@@ -78,7 +78,7 @@ class HostFunction:
         leaves, structure = jax.tree.flatten(each)
         for row in rows:
             shared = host_arguments(args) if args else ()
-            if self.vectorized or self.workers is not None:
+            if self.vectorized or self.workers is not None or self.terms is not None:
                 self.fill(found, each, shared, [row])
             else:  # The same, in less time than a cheap objective takes.
                 own = jax.tree.unflatten(structure, [_copy(leaf[row]) for leaf in leaves])

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from infimum.problem.masks import called
+
 Loss = str | Callable[[Any], Any]
+_ROUNDINGS = 16
 
 
 def _soft_l1(xp: Any, z: Any) -> tuple[Any, Any, Any]:
@@ -34,7 +37,7 @@ ROBUST = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _ar
 def _terms(xp: Any, loss: Loss, z: Any) -> Any:
     if isinstance(loss, str):
         return ROBUST[loss](xp, z)
-    terms = xp.asarray(loss(z.reshape(-1)))
+    terms = xp.asarray(called("loss", loss, z.reshape(-1)))
     if terms.shape != (3, z.size):
         raise ValueError(f"loss must return rho(z) and its two derivatives, of shape (3, {z.size}), not {terms.shape}.")
     return terms.reshape(3, *z.shape)
@@ -58,4 +61,7 @@ def influence(xp: Any, residuals: Any, loss: Loss, scale: Any) -> tuple[Any, Any
     """Half of each loss's first and second derivative by its residual: Huber's psi and psi'."""
     z = _standardised(xp, residuals, scale) ** 2
     _, slope, bend = _terms(xp, loss, z)
-    return slope * residuals, slope + 2 * bend * z
+    curvature = slope + 2 * bend * z
+    # Where a loss is straight, as Huber's is, the two terms cancel but for rounding.
+    is_straight = xp.abs(curvature) <= _ROUNDINGS * np.finfo(residuals.dtype).eps * xp.abs(slope)
+    return slope * residuals, xp.where(is_straight, 0, curvature)

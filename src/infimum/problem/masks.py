@@ -16,6 +16,14 @@ from infimum.base.data import require_unmasked
 _LARGEST_JACOBIAN = 2**22
 
 
+def called(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)``, with an error that names it if JAX cannot trace it."""
+    try:
+        return function(*args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        raise TypeError(f"JAX cannot trace {name}. Write it with jax.numpy, as in jnp.isfinite.") from None
+
+
 def mask_parts(xp: Any, mask: Any, residuals: Any) -> list[Any]:
     """``mask`` in the shape of each array of ``residuals``, and twice for a complex one."""
     require_unmasked("The result of where", mask)

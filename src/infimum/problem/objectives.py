@@ -15,7 +15,7 @@ from infimum.base.per_run import Deferrable, varies
 from infimum.base.pytree import Node, static
 from infimum.problem.host import HostFunction, real_parts
 from infimum.problem.losses import ROBUST, Loss, rescaled
-from infimum.problem.masks import mask_parts, masked
+from infimum.problem.masks import called, mask_parts, masked
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +42,7 @@ class SumOfSquares:
 
         def with_mask() -> tuple[Array, Array]:
             found = self.residuals(x, *args)
-            vector, parts = _flat(found), mask_parts(jnp, where(*args[self.takes_key :]), found)
+            vector, parts = _flat(found), mask_parts(jnp, called("where", where, *args[self.takes_key :]), found)
             return vector, jnp.concatenate([part.ravel() for part in parts])
 
         return masked(with_mask)

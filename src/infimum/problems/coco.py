@@ -66,7 +66,7 @@ def bbob(function: int, dim: int, instance: Any = 1) -> KnownProblem:
     """
     if isinstance(function, PerRun):
         raise TypeError("function cannot be a PerRun, since runs that are batched share it. Give benchmark a suite.")
-    if checks.size("function", function) not in _USES:
+    if checks.size("function", function, 0) not in _USES:
         raise ValueError(f"function must be one of COCO's numbers from 1 to 24, not {function}.")
     function, dim, numbers = int(function), checks.size("dim", dim, 2), _numbers(instance)
     checks.fits_memory("These instances", 4 * len(numbers) * dim * (dim + _MOST_PEAKS), "Ask for fewer, or lower dim.")
@@ -88,7 +88,7 @@ def bbob(function: int, dim: int, instance: Any = 1) -> KnownProblem:
 def _numbers(instance: Any) -> Any:
     if not isinstance(instance, PerRun):
         if checks.is_traced(instance) or np.ndim(instance):
-            raise TypeError("instance must be one number, not traced. To give each run its own, pass a PerRun.")
+            raise TypeError("instance must be one plain number. To give each run its own, pass a PerRun.")
         return np.array([checks.count("instance", instance)])
     if np.ndim(instance.values) != 1:
         raise ValueError("instance must have one number for each run, as in im.PerRun(np.arange(1, 16)).")

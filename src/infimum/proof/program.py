@@ -20,6 +20,8 @@ _IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "
 _IDENTITIES |= {"stop_gradient"}
 # These jump, so their result on constants is not left to intervals, which could not settle a tie.
 _STAIRS = {"ceil", "floor", "rem", "round", "sign"}
+# These only pick or arrange the entries of one array.
+_READS = {"broadcast_in_dim", "dynamic_slice", "gather", "is_finite", "reshape", "rev", "slice", "squeeze", "transpose"}
 # A whole exponent beyond this is left to the rule for real ones.
 _LARGEST_EXPONENT = 1024
 
@@ -74,10 +76,14 @@ def read(
 ) -> tuple[Program, list[Any]]:
     """The program of a jaxpr whose last inputs are ``args``, and its data, with None for what it does not use.
 
-    ``original`` gives the array that a constant stands for.
+    ``original`` gives the array that a float32 constant was cut from. But if constants are combined in float32, the
+    numbers beside it were cut too, and then all must stay so.
     """
-    data: list[Any] = []
-    program = _Reader(data, original).program(traced, args)
+    reader = _Reader([], lambda array: array)
+    program = reader.program(traced, args)
+    if not reader.has_rounded and any(original(array) is not array for array in reader.data):
+        program = (reader := _Reader([], original)).program(traced, args)
+    data = reader.data
     operations = program.all_operations()
     # A callback's arguments are first made bits, by an operation that the user never wrote.
     for op in sorted(operations, key=lambda op: not op.name.endswith("callback")):
@@ -105,9 +111,14 @@ def _require_known(op: Operation, known: Collection[str], traced: Any) -> None:
         raise refuse(f"complex numbers, as `{op.name}` makes", "Write out the real and imaginary parts")
 
 
-def is_narrow(aval: Any) -> bool:
-    """Whether this is a float of fewer than 64 bits."""
+def _is_narrow(aval: Any) -> bool:
     return jnp.issubdtype(getattr(aval, "dtype", bool), jnp.floating) and aval.dtype.itemsize < 8
+
+
+def _alike(arrays: list[Any]) -> list[Any]:
+    """With one type of float, since JAX may trace its float32 copy of an array beside float64."""
+    floats = {a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)}
+    return [a.astype(np.float64) if len(floats) > 1 and a.dtype in floats else a for a in arrays]
 
 
 def _is_left_to_jax(eqn: Any) -> bool:
@@ -116,7 +127,7 @@ def _is_left_to_jax(eqn: Any) -> bool:
     is_plain = not eqn.effects and not any(jaxprs.inner(eqn)) and "callback" not in eqn.primitive.name
     takes_floats = any(jnp.issubdtype(aval.dtype, jnp.floating) for aval in inputs)
     decides = takes_floats and (eqn.primitive.name in _STAIRS or not jnp.issubdtype(result.dtype, jnp.inexact))
-    return is_plain and (decides or is_narrow(result))
+    return is_plain and (decides or _is_narrow(result))
 
 
 class _Reader:
@@ -124,6 +135,7 @@ class _Reader:
 
     def __init__(self, data: list[Any], original: Callable[[Any], Any]) -> None:
         self.data, self.original, self.numbers = data, original, itertools.count()
+        self.has_rounded = False
         self.fixed: set[Slot] = set()  # Those that JAX could compute now.
         self.operations: dict[Any, Operation] = {}
         self.makers: dict[Slot, Operation] = {}
@@ -190,6 +202,7 @@ class _Reader:
         if name == "scan":
             return self.emit(name, self.loop(params), inputs, avals)
         if self.fixed.issuperset(inputs) and _is_left_to_jax(eqn):
+            self.has_rounded |= name not in _READS and any(_is_narrow(slot) for slot in inputs)
             return list(map(self.constant, self.values(self.emit(name, params, inputs, avals, eqn.primitive)), avals))
         if (exponent := self.exponent(name, inputs)) is not None:
             return self.emit("integer_pow", {"y": exponent}, inputs[:1], avals, jax.lax.integer_pow_p)
@@ -203,7 +216,7 @@ class _Reader:
             if slot not in self.computed and (op := self.makers[slot]).name == "data":
                 self.computed[slot] = jnp.asarray(_typed(self.data[dict(op.params)["index"]], slot.dtype))
             elif slot not in self.computed:
-                found = op.primitive.bind(*self.values(op.inputs), **dict(op.params))
+                found = op.primitive.bind(*_alike(self.values(op.inputs)), **dict(op.params))
                 self.computed.update(zip(op.outputs, jax.tree.leaves(found), strict=True))
         return [self.computed[slot] for slot in slots]
 
@@ -212,7 +225,8 @@ class _Reader:
             fixed, carried = params["num_consts"], params["num_carry"]
         else:  # Later versions of JAX keep the three groups of inputs as trees.
             fixed, carried, _ = map(len, params["ft_in"].unpack())
-        body = _Reader(self.data, self.original).program(params["jaxpr"])
+        body = (reader := _Reader(self.data, self.original)).program(params["jaxpr"])
+        self.has_rounded |= reader.has_rounded
         return {"body": body, "fixed": fixed, "carried": carried} | {k: params[k] for k in ("length", "reverse")}
 
     def exponent(self, name: str, inputs: tuple[Slot, ...]) -> int | None:

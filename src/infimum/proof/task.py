@@ -1,5 +1,6 @@
 """What is to be proved: the objective and constraints as one program, and the box, in the user's own coordinates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from infimum.base import jaxprs
 from infimum.base.closures import reachable_arrays
 from infimum.base.pytree import Node, static
 from infimum.domains.box import Box
@@ -15,13 +15,10 @@ from infimum.domains.region import Region
 from infimum.problem.arguments import as_given
 from infimum.problem.problem import Problem, as_scalar
 from infimum.proof import program
-from infimum.proof.arrays import RESHAPES
 from infimum.proof.enclosures import of_data
 from infimum.proof.interpreter import KNOWN
 from infimum.proof.intervals import TINY, Interval
 from infimum.proof.program import Program, refuse
-
-_READS = {*RESHAPES, "convert_element_type", "dynamic_slice", "gather"}
 
 
 class Task(Node):
@@ -61,7 +58,7 @@ def task_of(problem: Problem, dtype: Any) -> Task:
         traced = _traced(functions, box, dtype)
     arrays = [array for function, _ in functions for array in reachable_arrays(function)]
     with jax.enable_x64(True):
-        code, data = program.read(*traced, KNOWN, _restoring(traced[0], arrays))
+        code, data = program.read(*traced, KNOWN, functools.partial(_original, arrays))
     return Task(program=code, is_float32=bool(dtype == np.float32), data=stored(data), **_variables(box, dtype))
 
 
@@ -70,27 +67,13 @@ def stored(data: list[Any]) -> list[Any]:
     return [of_data(array) if array is not None and _is_float(array) else array for array in data]
 
 
-def _restoring(traced: Any, originals: list[Any]) -> Callable[[Any], Any]:
-    """While JAX holds a float32 copy of a NumPy array, it hands that out even under x64. This gives the original.
-
-    But if anything is computed in float32, the numbers beside the copy were rounded too, and all must stay so.
-    """
-    if any(_computes_narrowly(eqn) for eqn in jaxprs.equations(traced)):
-        originals = []
-
-    def original(array: Any) -> Any:
-        for wide in originals if isinstance(array, np.ndarray) and array.dtype == np.float32 else ():
-            is_alike = wide.dtype == np.float64 and wide.shape == array.shape
-            if is_alike and any(array is copy for copy in jax.make_jaxpr(lambda a=wide: jax.lax.neg(a))().consts):
-                return wide
-        return array
-
-    return original
-
-
-def _computes_narrowly(eqn: Any) -> bool:
-    passes_on = eqn.primitive.name in _READS or any(jaxprs.inner(eqn))
-    return not passes_on and any(program.is_narrow(var.aval) for var in eqn.invars)
+def _original(originals: list[Any], array: Any) -> Any:
+    """While JAX holds a float32 copy of a NumPy array, it hands that out even under x64. This is the array itself."""
+    for wide in originals if isinstance(array, np.ndarray) and array.dtype == np.float32 else ():
+        is_alike = wide.dtype == np.float64 and wide.shape == array.shape
+        if is_alike and any(array is copy for copy in jax.make_jaxpr(lambda a=wide: jax.lax.neg(a))().consts):
+            return wide
+    return array
 
 
 def _is_float(leaf: Any) -> bool:

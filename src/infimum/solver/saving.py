@@ -31,7 +31,7 @@ FORMAT, VERSION = "infimum-search", 1
 _COUNTS = ("nfev", "njev", "nit")
 # A value has changed if it moved by more than a step of this share of the domain's width would move it.
 _NEARBY = 1e-2
-_FOREIGN = "state must be result.state from a call with the same method, batch, domain and precision."
+_FOREIGN = "state must be result.state from a call with the same method, batch, stop, domain and precision."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

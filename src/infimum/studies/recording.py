@@ -11,7 +11,7 @@ from jax import Array
 from infimum.base import checks
 from infimum.base.arrays import integer, larger, put, real, smaller, stored
 from infimum.base.per_run import Deferrable, varies
-from infimum.base.pytree import static
+from infimum.base.pytree import Node, static
 from infimum.search.recorder import Recorder
 from infimum.search.state import Info
 
@@ -149,6 +149,8 @@ class Statistic(Recorder, Deferrable):
 
     def update(self, value: Any, info: Info) -> Any:
         def same_type(old: Array, new: Any) -> Array:
+            if isinstance(new, Node):
+                raise TypeError(f"fold returned a whole record. Choose one of its arrays: {', '.join(vars(new))}.")
             new = jnp.asarray(new)
             if new.shape != old.shape or not np.can_cast(new.dtype, old.dtype, "same_kind"):
                 raise TypeError(

@@ -120,13 +120,20 @@ def budgets(outcome: Outcome, grid: Any, alphas: Any, rtol: float) -> Risk:
 def _never(tail: Tail, largest: int, alpha: float) -> str:
     if tail.lost > alpha:
         return f"No budget suffices. {_lost(tail)}"
-    return f"After {largest:,} evaluations the chance of failure is still {tail.value[-1]:.2g}. Raise max_evals."
+    return (
+        f"After {largest:,} evaluations the chance of failure is still {tail.value[-1]:.2g}. Raise max_evals"
+        + _reach(tail)
+    )
+
+
+def _reach(tail: Tail) -> str:
+    return ", or check that the target can be reached." if np.nanmin(np.append(tail.value, 1)) >= 1 else "."
 
 
 def _lost(tail: Tail) -> str:
     return (
         f"With chance {tail.lost:.2g} a run ends by itself short of the target, and so fails at every larger budget. "
-        "Restart it with Multistart, or if rounding ends it, enable x64."
+        "Loosen any stop, restart it with Multistart, or if rounding ends it, enable x64."
     )
 
 
@@ -144,11 +151,15 @@ def _fault(outcome: Outcome, asked: Any, grid: Any, rtol: float) -> tuple[Status
         caveat = f" A trap that the best value gives no sign of may be missed if it is rarer than {tail.unseen:.0e}."
         return Status.ESTIMATED, f"Each chance is known to {100 * rtol:g}%." + caveat * bool(tail.unseen)
     if outcome.status == Status.TIME_LIMIT or np.isnan(value).any():
-        return outcome.status, f"{limit} was reached before every chance was known to {100 * rtol:g}%. Raise it."
+        return (
+            outcome.status,
+            f"{limit} was reached before every chance was known to {100 * rtol:g}%. Raise it" + _reach(tail),
+        )
     if np.any(is_doubtful := ~tail.is_reliable[asked] & (value > 0)):
         return Status.POOR_MIXING, (
             f"At {grid[asked][is_doubtful][0]:,} evaluations a few runs carry the estimate, or the repeats disagree, "
-            "so the interval is wide. The best value may give no sign of these failures. Raise max_total_evals."
+            "so the interval is wide. Raise max_total_evals. "
+            "If that does not help, the best value gives no sign of these failures."
         )
     if np.any(value == 0):
         return Status.TOO_FEW_VALUES, (
