@@ -9,6 +9,7 @@ import pytest
 from support import assert_same_runs, start_python
 
 import infimum as im
+from infimum.base.driver import Driver
 from infimum.benchmarks import schedule
 
 ODD = ["a/b", "A/B", "../up", "ü " * 200, "", ("f", 1)]
@@ -84,9 +85,13 @@ def test_ctrl_c_reaches_every_study_under_way():
     together, begun = threading.Barrier(2, _thread.interrupt_main), []
 
     def endless():
-        begun.append(together.wait())
-        while True:
-            time.sleep(0.01)
+        def work(_):
+            begun.append(together.wait())
+            while not driver.is_over:
+                time.sleep(0.01)
+
+        driver = Driver()
+        driver.on_threads(work, 1, lambda: None)
 
     with pytest.raises(KeyboardInterrupt):
         schedule.side_by_side([schedule.Task(endless, program) for program in "abcc"], 2, lambda: None)
