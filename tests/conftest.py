@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import signal
 
 import pytest
 
@@ -17,6 +18,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits it ignored.
 gc.set_threshold(200_000, 20, 100)  # Tracing makes millions of objects, and few cycles.
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)

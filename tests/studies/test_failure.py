@@ -1,9 +1,8 @@
 """Rare failures, against exact laws and against counting."""
 
-import _thread
 import itertools
 import pickle
-import threading
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ import infimum as im
 from infimum.base import driver
 from infimum.base.settings import straight
 from infimum.inference.run_lengths import Measurement
-from infimum.studies import cloning, tails
+from infimum.studies import cloning, rounds, tails
 
 GEOMETRIC = laws()["pure random search"].arguments
 LINE = im.Box([0], [1])
@@ -221,13 +220,12 @@ def test_the_cap_on_effort_is_kept_and_the_interval_still_holds(cap):
     assert inverse.nfev <= cap and not inverse.success and inverse.lower <= 121 <= inverse.upper
 
 
-def test_time_limit_and_ctrl_c_end_a_long_call():
+def test_time_limit_and_ctrl_c_end_a_long_call(monkeypatch):
     endless = gamble(trap=1.0) | {"max_evals": 2 * 10**9, "max_total_evals": 10**15}
     risk = failure(**endless, time_limit=0.3)
     assert risk.status == im.Status.TIME_LIMIT and (risk.lower, risk.upper) == (0, 1)
-    timer = threading.Timer(0.3, _thread.interrupt_main)
+    monkeypatch.setattr(rounds.Crew, "_show", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
-        timer.start()
         failure(**endless, progress=True)
 
 

@@ -3,7 +3,6 @@
 import collections
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -23,7 +22,6 @@ def sweep(
     *,
     summary: Callable[[Study], Mapping[str, Any]] | None = None,
     progress: bool = True,
-    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Any:
     """Run a study at every point of a grid, and return a pandas table with a row for each.
@@ -40,8 +38,8 @@ def sweep(
             a dict of further arguments for ``study``.
         grid: The values of each name. Values given as a dict appear in the table by their keys.
         summary: Gives further columns from each ``Study``: numbers or ``Measurement``s.
-        checkpoint: One folder for all the studies. A later call computes only the points that are not there.
-        options: Arguments of ``study``, such as ``key``, ``runs`` and ``max_evals``.
+        options: Arguments of ``study``, such as ``key``, ``runs`` and ``max_evals``. A ``checkpoint`` is one folder
+            for all the studies, and a later call computes only the points that are not there.
 
     >>> table = im.sweep(lambda dim: (im.problems.sphere(dim), im.SolisWets()), {"dim": [2, 4]},
     ...                  key=0, runs=100, max_evals=5000, target=1e-6)
@@ -58,7 +56,7 @@ def sweep(
         raise TypeError('grid must map each name to a list of values, as in {"dim": [2, 5, 10]}.')
     if options.get("time_limit") is not None:
         raise ValueError("A study that time_limit cuts short is no fair sample, so sweep takes none. Lower runs.")
-    root, seen = checked_root(checkpoint), collections.Counter[str]()
+    root, seen = checked_root(options.pop("checkpoint", None)), collections.Counter[str]()
     axes = [list(v.items()) if isinstance(v, Mapping) else [(_plain(a), _plain(a)) for a in v] for v in grid.values()]
     rows = []
     with progress_bar(math.prod(map(len, axes)), progress, "study") as bar:
