@@ -131,7 +131,10 @@ def test_a_separable_objective_of_many_variables_is_swept_and_then_polished(x64)
         z = (x - np.linspace(-3, 3, 24)) * np.geomspace(1, 3, 24)
         return jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * np.pi * z))
 
-    assert np.sum(values(im.Problem(ripples, im.Box(np.full(24, -5), 5)), max_evals=40_000) < 1e-9) >= 9
+    # 143 of 200 other keys solve it.
+    assert_share(
+        values(im.Problem(ripples, im.Box(np.full(24, -5), 5)), 40, max_evals=40_000, target=1e-9) < 1e-9, 0.71
+    )
 
 
 def test_noise_that_is_far_below_the_differences_costs_little_and_outliers_are_survived():
