@@ -193,11 +193,16 @@ class Search(Node):
         trial = self._trial(run, words, point)
         return self._timed(run, self._advanced(run, trial), trial), trial
 
-    def _timed(self, before: Run, after: Run, trial: Trial) -> Run:
-        if before.hitting_time is None:
-            return after
+    def hitting_time(self, before: Run, after: Run, trial: Trial) -> Array:
+        """The count at a step's first point that reached the target, or else at its last."""
+        if self.method.block is None or self.problem.noisy:
+            return after.nfev
         counts = before.nfev + jnp.arange(1, len(trial.value) + 1, dtype=jnp.int32)
-        return after.replace(hitting_time=jnp.min(jnp.where(trial.value <= self.target, counts, after.nfev)))
+        return jnp.min(jnp.where(trial.value <= self.target, counts, after.nfev))
+
+    def _timed(self, before: Run, after: Run, trial: Trial) -> Run:
+        is_kept = before.hitting_time is not None
+        return after.replace(hitting_time=self.hitting_time(before, after, trial)) if is_kept else after
 
     def transition(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of any run."""
@@ -253,10 +258,8 @@ class Search(Node):
 
     def info(self, before: Run, after: Run, trial: Trial) -> Info:
         """A recorder's view of a step."""
-        x, improved, memory = self.decode(trial.point), after.fun < before.fun, _users_memory(self.method, after)
-        return Info(
-            x=x, value=trial.value, fun=after.fun, nfev=after.nfev, nit=after.nit, improved=improved, memory=memory
-        )
+        seen = {"x": self.decode(trial.point), "value": trial.value, "memory": _users_memory(self.method, after)}
+        return Info(**seen, fun=after.fun, nfev=after.nfev, nit=after.nit, improved=after.fun < before.fun)
 
 
 def _users_memory(method: Stepper, run: Run) -> Any:

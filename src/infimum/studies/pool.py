@@ -19,7 +19,7 @@ from infimum.base.pytree import Node
 from infimum.base.settings import is_straight, straight
 from infimum.batching.plan import TILE, Plan, batching, nbytes
 from infimum.batching.tile import Job
-from infimum.search.run import Run, Trial
+from infimum.search.run import Run
 from infimum.search.search import Search
 
 NO_PARENT = -1
@@ -165,7 +165,7 @@ def _stepped(
     def step(is_opening: bool, row: _Row, words: Words, horizon: Array) -> _Row:
         def moved(row: _Row) -> _Row:
             run, trial = (search.open if is_opening else search.advance)(row.run, words)
-            return _Row(run, _time(search, row.run, run, trial))
+            return _Row(run, search.hitting_time(row.run, run, trial))
 
         is_turn = is_due(row.run, horizon) & (row.run.is_opening == is_opening)
         # A lone lane really skips the step, so a host objective gets no surplus calls.
@@ -183,14 +183,6 @@ def _stepped(
         return tile, steps - jnp.maximum(length, 1)
 
     return lax.while_loop(lambda c: (c[1] > 0) & jnp.any(is_due(c[0].run, horizons)), block, (tile, steps))
-
-
-def _time(search: Search, before: Run, after: Run, trial: Trial) -> Array:
-    """A budget may end inside a block, and then pays for its first points only."""
-    if search.method.block is None or search.problem.noisy:
-        return after.nfev
-    counts = before.nfev + jnp.arange(1, len(trial.value) + 1, dtype=jnp.int32)
-    return jnp.min(jnp.where(trial.value <= search.target, counts, after.nfev))
 
 
 def _best(search: Search, run: Run) -> Array:
