@@ -74,6 +74,17 @@ def test_a_vertex_is_covered_though_points_keep_clear_of_it():
     assert np.mean([one.success and one.lower <= 1 for one in found]) >= 0.95 - 3 * (0.0475 / RUNS) ** 0.5
 
 
+@pytest.mark.thorough
+def test_a_steep_face_is_covered_though_points_keep_clear_of_it():
+    # The rim is 1e-5 deep here. The slope on the way from the anchor would put it at 1e-8.
+    def steep(x):
+        return 30 * x[4] + jnp.sum((x[:3] - jnp.array([0.7, 0.1, 0.1])) ** 2)
+
+    problem = im.Problem(steep, im.Polytope(A_eq=[np.ones(5)], b_eq=[1], lower=0))
+    found = [im.minimum_interval(problem, key=key, tol=3e-5, challenge=False) for key in range(30)]
+    assert np.mean([one.success and one.lower <= 0 for one in found]) >= 0.95 - 3 * (0.0475 / 30) ** 0.5
+
+
 def test_a_host_objective_gets_whole_blocks_and_every_call_is_counted():
     sizes = []
     bowl = im.on_host(lambda x: (sizes.append(len(x)), np.sum(x**2, axis=1))[1], vectorized=True)

@@ -76,11 +76,16 @@ def obstacle(task: Task, tally: Tally, levels: LevelSet, is_ready: Array) -> Arr
 
 
 def _beyond_reach(task: Task, levels: LevelSet) -> Array:
-    """What f would lose, at its slope in the level set, across the rim of the domain that no point enters."""
-    domain, points, y = task.problem.domain, levels.points, levels.values
-    outward = points[0] - domain.anchor
-    depth = jnp.ptp(dot(points - points[0], outward))
-    fall = domain.inset() * jnp.sum(outward**2) * (y[-1] - y[0]) / depth
+    """What f would lose, at its slope in the level set, across the rim of the domain that no point enters.
+
+    The rim lies along the way from the anchor, which may be far from the way in which f falls. That one comes from
+    a regression of the values on the points, where the envelope makes the level set round.
+    """
+    domain, points, y, whitening = task.problem.domain, levels.points, levels.values, levels.envelope.whitening
+    z, outward = dot(points - points[0], whitening.T), dot(whitening, points[0] - domain.anchor)
+    uphill = dot((y - jnp.mean(y)) / (y[-1] - y[0]), z)
+    slope = (y[-1] - y[0]) / jnp.ptp(dot(z, uphill))
+    fall = domain.inset() * slope * jnp.abs(dot(outward, uphill))
     return real(jnp.where(fall < jnp.inf, fall, 0))
 
 
