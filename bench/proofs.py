@@ -1,14 +1,16 @@
 """prove_minimum beside SCIP, on the same problems to the same tolerance, in float64.
 
-python bench/proofs.py [FOLDER] [--seconds 60] [--only NAME ...] [--sides ours SCIP]
+python bench/proofs.py [FOLDER] [--seconds 60] [--only NAME ...] [--sides ours searchless SCIP]
 python bench/proofs.py --picture docs/proof.png
 
 FOLDER holds NIST's regressions, as for nist.py. Neither side is given a start. Our time includes the search and all
 compilation, with JAX's caches emptied before each problem. SCIP's includes building its model, which has a variable
-for each residual. A problem counts as proved if the bounds are within tol, and lie within tol of the known minimum.
+for each residual. The side 'searchless' is ours with max_evals=0.
+A problem counts as proved if the bounds are within tol, and lie within tol of the known minimum.
 """
 
 import argparse
+import functools
 import operator
 import time
 from typing import Any, NamedTuple
@@ -86,10 +88,11 @@ def cases(folder):
         yield Case(fit.name, fit.residuals, *fit.bounds, fit.least, 1e-3 * fit.least, True)
 
 
-def ours(case, seconds):
+def ours(case, seconds, **options):
     jax.clear_caches()
     fun = (im.sum_of_squares if case.is_fit else lambda f: f)(lambda x: case.fun(x, jnp))
-    proof = im.prove_minimum(im.Problem(fun, im.Box(case.lower, case.upper)), key=0, tol=case.tol, time_limit=seconds)
+    problem = im.Problem(fun, im.Box(case.lower, case.upper))
+    proof = im.prove_minimum(problem, key=0, tol=case.tol, time_limit=seconds, **options)
     return proof.lower, proof.upper, proof.boxes
 
 
@@ -203,7 +206,7 @@ def picture(path):
     figure.savefig(path, dpi=120)
 
 
-SIDES = {"ours": ours, "SCIP": scip}
+SIDES = {"ours": ours, "searchless": functools.partial(ours, max_evals=0), "SCIP": scip}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

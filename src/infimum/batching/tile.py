@@ -14,6 +14,7 @@ from jax import Array, lax
 from infimum.base.arrays import at_most_once, integer, repeat, select, smaller, when
 from infimum.base.draws import Words, run_words
 from infimum.base.loops import STRETCH
+from infimum.base.per_run import as_numbers, is_key, typed_like
 from infimum.base.pytree import Node, static
 from infimum.base.settings import is_straight
 from infimum.batching.lane_rules import stored_in_order
@@ -56,20 +57,23 @@ class Job(Node):
     key: Array
     start: Any
     recorders: dict[str, Recorder]
-    # The leaves of (search, start) for which each run has its own value.
+    # The leaves of (search, start, recorders) for which each run has its own value.
     places: tuple[int, ...] = static(default=())
 
     def own(self) -> list[Any]:
         """The leaves at ``places``."""
-        leaves = jax.tree.leaves((self.search, self.start))
-        return [leaves[place] for place in self.places]
+        leaves = jax.tree.leaves((self.search, self.start, self.recorders))
+        return [as_numbers(leaves[place]) for place in self.places]
 
     def with_own(self, own: list[Array]) -> "Job":
         """The job of one run."""
-        leaves, structure = jax.tree.flatten((self.search, self.start))
-        changed = dict(zip(self.places, own, strict=True))
-        search, start = jax.tree.unflatten(structure, [changed.get(place, leaf) for place, leaf in enumerate(leaves)])
-        return self.replace(search=search, start=start)
+        leaves, structure = jax.tree.flatten((self.search, self.start, self.recorders))
+        for place, numbers in zip(self.places, own, strict=True):
+            # A whole tile's rows, which have the lanes last, serve only to tell which runs go on. That needs no key.
+            if not is_key(leaves[place]) or numbers.shape == as_numbers(leaves[place]).shape:
+                leaves[place] = typed_like(leaves[place], numbers)
+        search, start, recorders = jax.tree.unflatten(structure, leaves)
+        return self.replace(search=search, start=start, recorders=recorders)
 
     def new_lane(self, index: Array, is_valid: Any = True) -> Lane:
         words = run_words(self.key, index)

@@ -24,7 +24,7 @@ from infimum.solver.precision import warn_of_lost_precision
 from infimum.studies import risk
 from infimum.studies.cloning import Course
 from infimum.studies.rounds import Crew, measure
-from infimum.studies.study import _devices, _threads
+from infimum.studies.workers import chosen_devices, chosen_threads
 
 # The usual cap on evaluations: about a minute of a core for a light method, or for a function on the host.
 _EFFORT, _HOST_EFFORT = 10**9, 10**6
@@ -181,8 +181,8 @@ class _Task:
         """Workers for runs whose budget is the last of ``grid``."""
         search = bind(self._method, self._problem, int(grid[-1]), *self._options, is_flat=True)
         job = Job(search=search, key=self._key, start=search.checked_start(self._x0), recorders={})
-        plan = make_plan(job, _devices(devices), None if tile is None else checks.size("tile", tile))
-        course, threads = Course(grid, search.method.block or 1, enough), _threads(threads, plan, search)
+        plan = make_plan(job, chosen_devices(devices), None if tile is None else checks.size("tile", tile))
+        course, threads = Course(grid, search.method.block or 1, enough), chosen_threads(threads, plan, search)
         warn_of_lost_precision(self._problem)
         with host_errors(), progress_bar(None, progress, "eval") as bar:
             yield Crew(plan, job, course, self._driver, threads, bar)

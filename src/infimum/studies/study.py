@@ -13,15 +13,14 @@ import numpy as np
 from infimum.base import checks
 from infimum.base.draws import key_data, study_key
 from infimum.base.driver import Driver, progress_bar
-from infimum.base.machine import usable_cores
 from infimum.base.per_run import Deferred
-from infimum.base.settings import Context, lenient, without_mesh
-from infimum.batching.plan import Plan, make_plan
+from infimum.base.settings import lenient, without_mesh
+from infimum.batching.plan import make_plan
 from infimum.problem.host import host_errors
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
 from infimum.search.recorder import Recorder
-from infimum.search.search import Search, bind
+from infimum.search.search import bind
 from infimum.search.stopping import Stop, as_rules
 from infimum.solver.minimize import chosen_method
 from infimum.solver.precision import warn_of_lost_precision
@@ -33,7 +32,7 @@ from infimum.studies.job import StudyJob
 from infimum.studies.recording import Smallest
 from infimum.studies.results import Study
 from infimum.studies.rows import Rows, run_count
-from infimum.studies.workers import Workers
+from infimum.studies.workers import Workers, chosen_devices, chosen_threads
 
 # The most runs of a study whose answers are read in 64 bits.
 _CHECKED_RUNS = 8
@@ -108,8 +107,8 @@ def study(
         places=tuple(int(place) for place in rows.places if place < len(jax.tree.leaves((search, start, built)))),
         times_blocks=target is not None and search.method.block is not None and not search.problem.noisy,
     )
-    plan = make_plan(job, _devices(devices), None if tile is None else checks.size("tile", tile))
-    threads = _threads(threads, plan, search)
+    plan = make_plan(job, chosen_devices(devices), None if tile is None else checks.size("tile", tile))
+    threads = chosen_threads(threads, plan, search)
     manifest = identity.new_manifest(job, plan, method, rules, key_data(key), target, rows.digests(), rows.kept())
     if batch is not None:
         manifest["settings"]["batch"] = int(batch)
@@ -157,22 +156,3 @@ def _recorders(keep: int | None, record: Mapping[str, Recorder] | None) -> dict[
         if not isinstance(name, str) or "/" in name or name == "smallest":
             raise ValueError(f'A recorder cannot be named {name!r}: use a string without "/", other than "smallest".')
     return {**record, **({} if keep is None else {"smallest": Smallest(checks.size("keep", keep))})}
-
-
-def _devices(devices: Sequence[Any] | None) -> Sequence[Any]:
-    if devices is None:
-        chosen = Context.current().device
-        return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
-    is_list = isinstance(devices, Sequence) and all(isinstance(device, jax.Device) for device in devices)
-    if not is_list or not devices or any(device.process_index != jax.process_index() for device in devices):
-        raise ValueError("devices must be a list of this process's devices, as from jax.local_devices().")
-    return list(dict.fromkeys(devices))
-
-
-def _threads(threads: int | None, plan: Plan, search: Search) -> int:
-    if threads is not None:
-        return checks.size("threads", threads)
-    host = search.problem.host
-    if plan.on_host:  # Unless it has workers to keep busy, it need not be safe to call from two threads.
-        return 1 if host is None else math.ceil(host.width / (search.method.block or 1))
-    return math.ceil(usable_cores() / len(plan.devices)) if plan.devices[0].platform == "cpu" else 1

@@ -1,17 +1,22 @@
 """Feeds batches of runs to the compiled loop, from one Python thread a core."""
 
 import itertools
+import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
+from infimum.base import checks
 from infimum.base.driver import Driver
+from infimum.base.machine import usable_cores
+from infimum.base.settings import Context
 from infimum.batching.plan import Batch, Plan
 from infimum.batching.tile import NO_RUN, Job, Tile
+from infimum.search.search import Search
 from infimum.storage.columns import Columns, flatten_results
 
 _SAVE_SECONDS = 2.0
@@ -95,3 +100,24 @@ class Workers:
             going = np.where(tile.is_fresh, NO_RUN, np.append(tile.queue, NO_RUN).take(tile.slot, mode="clip"))
             unfinished = Batch(going, tile.lanes) if np.any(going != NO_RUN) else None
             self._sink.store(batch, tile.queue[done], columns, unfinished)
+
+
+def chosen_devices(devices: Sequence[Any] | None) -> Sequence[Any]:
+    """The user's, checked; or else the default device, or all local ones."""
+    if devices is None:
+        chosen = Context.current().device
+        return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    is_list = isinstance(devices, Sequence) and all(isinstance(device, jax.Device) for device in devices)
+    if not is_list or not devices or any(device.process_index != jax.process_index() for device in devices):
+        raise ValueError("devices must be a list of this process's devices, as from jax.local_devices().")
+    return list(dict.fromkeys(devices))
+
+
+def chosen_threads(threads: int | None, plan: Plan, search: Search) -> int:
+    """The user's number, checked; or else enough to keep the cores or a host objective's workers busy."""
+    if threads is not None:
+        return checks.size("threads", threads)
+    host = search.problem.host
+    if plan.on_host:  # Unless it has workers to keep busy, it need not be safe to call from two threads.
+        return 1 if host is None else math.ceil(host.width / (search.method.block or 1))
+    return math.ceil(usable_cores() / len(plan.devices)) if plan.devices[0].platform == "cpu" else 1
