@@ -12,11 +12,12 @@ from jax import lax
 
 import infimum as im
 from infimum.base import xla
-from infimum.proof import bounds, elementary, program, step
+from infimum.proof import bounds, elementary, step
 from infimum.proof import intervals as iv
 from infimum.proof.enclosures import NEVER, SURELY, of_data
-from infimum.proof.interpreter import KNOWN
-from infimum.proof.task import stored, task_of
+from infimum.proof.interpreter import stored
+from infimum.proof.reading import Reading
+from infimum.proof.task import task_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -176,9 +177,10 @@ def enclosed(function, lo, hi, centre, transform=lambda f: f):
         return g, bounds.sharpened(g, offsets)
 
     traced = jax.make_jaxpr(lambda x: [x[0], *(jnp.ravel(g).astype(float) for g in jax.tree.leaves(function(x)))])
-    code, data = program.read(traced(lo[:, 0]), [], KNOWN)
+    reading = Reading(traced(lo[:, 0]), [])
+    reading.require_known()
     task = task_of(im.Problem(jnp.sum, im.Box(np.zeros(len(lo)), 1)), np.dtype(float))
-    task = task.replace(program=code, data=stored(data))
+    task = task.replace(program=reading.program, data=stored(reading.data))
     lo, hi, centre = (of_data(x).value.map(lambda end: end[..., 0, 0]) for x in (lo, hi, centre))
     return jax.tree.map(np.asarray, transform(run)(task, iv.hull(lo, hi), centre))
 

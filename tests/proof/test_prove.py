@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from jax import lax
 from scipy import optimize
-from support import thorough
 
 import infimum as im
 from infimum.problems import classic
@@ -210,6 +209,12 @@ def test_objectives_without_a_finite_minimum(x64):
 
 
 @pytest.mark.thorough
+def test_a_zero_is_returned_without_its_sign():
+    proof = prove(im.Problem(lambda x: jnp.exp(-1 / x[0]), im.Box([-5], [0], integer=True)))
+    assert proof.success and jnp.exp(-1 / proof.x[0]) == 0
+
+
+@pytest.mark.thorough
 def test_a_loop_that_is_tied_to_float32():
     start = jnp.ones(2)
 
@@ -223,6 +228,7 @@ def test_a_loop_that_is_tied_to_float32():
     ("fun", "words"),
     [
         (lambda x: jnp.sort(x)[0], "`sort`"),
+        (lambda x: jnp.interp(x[0], jnp.arange(3.0), jnp.ones(3)), r"interp` at .*test_prove\.py"),
         (lambda x: lax.while_loop(lambda c: c < 5, lambda c: 2 * c + 1, x[0]), "`while` loop"),
         (lambda x: jnp.arange(3.0)[x[0].astype(int)], "at an index"),
         (lambda x: jnp.abs(x[0] * 1j), "complex"),
@@ -250,25 +256,3 @@ def test_other_problems_and_arguments_are_refused():
             prove(RIPPLES, **{name: value})
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda: prove(RIPPLES))()
-
-
-def _masked(x, t, start=0.7):
-    return jnp.sum(jnp.where(t >= start, x[0] - np.array([4, 1, 1]), 0) ** 2)
-
-
-TIMES = np.array([0.7, 0.8, 0.9])
-TIES = {
-    "float32 args": (_masked, (TIMES.astype("f4"),), 6),
-    "a threshold in args": (_masked, (TIMES.astype("f4"), 0.7), 6),
-    "a closure": (lambda x: _masked(x, jnp.asarray(TIMES)), (), 6),
-    "computed constants": (lambda x: _masked(x, jnp.arange(1, 4) / 10, 0.1), (), 6),
-    "an edge of NaN": (lambda x, t: jnp.sum((x[0] - 1) ** 2 + jnp.sqrt(t - 0.7)), (TIMES[:1].astype("f4"),), 0),
-}
-
-
-@pytest.mark.parametrize("name", [name if name == "float32 args" else thorough(name) for name in TIES])
-def test_constants_that_tie_are_decided_as_in_the_users_own_call(name):
-    fun, args, least = TIES[name]
-    proof = im.prove_minimum(im.Problem(fun, im.Box([0], [5]), args), key=0, tol=1e-4, max_evals=0)
-    assert proof.success and proof.lower <= least <= proof.upper
-    assert abs(fun(proof.x, *args) - least) < 2e-4

@@ -6,6 +6,7 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 # Enough for a wrapper, an object, its method, a dict and an array.
@@ -39,3 +40,15 @@ def _parts(value: Any) -> Iterator[Any]:
             yield from value.values() if isinstance(value, dict) else value
     elif not isinstance(value, type | types.ModuleType):
         yield from getattr(value, "__dict__", {}).values()
+
+
+def originals(function: Any, cut: list[Any]) -> list[Any]:
+    """The arrays within a function's reach of which ``cut`` holds a copy."""
+    copies = [np.asarray(array) for array in cut if not isinstance(array, jax.Array)]
+    with np.errstate(all="ignore"):
+        return [
+            array
+            for array in (reachable_arrays(function) if copies else ())
+            if array.dtype.kind in "iuf"
+            and any(c.shape == array.shape and np.array_equal(c, array.astype(c.dtype), True) for c in copies)
+        ]

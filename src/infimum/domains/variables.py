@@ -90,7 +90,10 @@ def require_fit(layout: Layout, lower: Any, upper: Any, log: Mask, integer: Mask
     if not is_traced(lower, upper):
         faults += [
             (is_log & ~(lower > 0), "is log, so it needs a lower bound above 0"),
-            (is_periodic & ~np.isfinite(upper - lower), "is periodic, so it needs finite bounds, one period apart"),
+            (
+                is_periodic & ~(np.isfinite(lower) & np.isfinite(upper)),
+                "is periodic, so it needs finite bounds, one period apart",
+            ),
             (is_whole & (np.ceil(lower) > np.floor(upper)), "is integer, but no whole number lies within its bounds"),
         ]
     for is_faulty, fault in faults:

@@ -78,7 +78,7 @@ def move(op: Operation, inputs: list[Any], lift: Callable[[Any], Enclosure]) -> 
     """The operation itself moves the entries' numbers, which says where each goes, even for an index out of range."""
     places, params = MOVES[op.name] or range(len(inputs)), dict(op.params)
     if any(isinstance(a, Enclosure) for place, a in enumerate(inputs) if place not in places):
-        raise refuse(f"`{op.name}` at an index that is computed from floats", "Index by constants, or use jnp.where")
+        raise refuse(f"`{op.name}` at an index that depends on x", "Index by constants, or use jnp.where")
     parts, operands, count = [lift(inputs[place]) for place in places], list(inputs), 0
     for place, part in zip(places, parts, strict=True):
         operands[place] = count + jnp.arange(math.prod(part.shape), dtype=float).reshape(part.shape)

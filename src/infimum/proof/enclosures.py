@@ -62,10 +62,12 @@ def of_data(array: Any) -> Enclosure:
     return Enclosure(Interval(lo, np.maximum(hi, -HUGE)), nan, None)
 
 
-def of_integers(array: Array) -> Enclosure:
-    """Integers or booleans, of which float64 rounds only the largest."""
+def of_array(array: Array) -> Enclosure:
+    """Numbers that JAX has computed. float64 holds them all, but for the largest integers."""
     x = jnp.asarray(array, jnp.float64)[..., None, None]
-    return Enclosure(iv.outward(x, x, jnp.where(jnp.abs(x) < 2**53, 0, iv.ROUNDING)), jnp.zeros(x.shape, np.int8), None)
+    nan, x = jnp.where(x == x, NEVER, SURELY), jnp.where(x == x, x, 0)
+    error = 0.0 if jnp.issubdtype(array.dtype, jnp.floating) else jnp.where(jnp.abs(x) < 2**53, 0, iv.ROUNDING)
+    return Enclosure(iv.outward(x, x, error), nan, None)
 
 
 def nan_of(*operands: Enclosure, maybe: Any = False, surely: Any = False) -> Array:

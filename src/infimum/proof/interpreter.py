@@ -1,4 +1,4 @@
-"""Runs a program on enclosures. Integers that depend on neither x nor a float stay plain arrays, and can index."""
+"""Runs a program on enclosures. What does not depend on x stays a plain array, which JAX computes as usual."""
 
 import functools
 import math
@@ -54,24 +54,37 @@ _FOLDS = {
     **dict.fromkeys(["reduce_min", "cummin"], (en.minimum, np.inf)),
 }
 _LOGICAL = {"and", "or", "xor", "not", "reduce_and", "reduce_or"}
-_OTHERS = "convert_element_type data dot_general integer_pow iota platform_index reduce_sum round scan sum_of_squares"
+_OTHERS = "convert_element_type data dot_general integer_pow platform_index reduce_sum round scan sum_of_squares"
 KNOWN = {*_ENTRYWISE, *_FOLDS, *arrays.RESHAPES, *arrays.MOVES, *_OTHERS.split()}
 
 
-def lift(a: Any) -> Enclosure:
-    """An enclosure of a plain array too."""
-    return a if isinstance(a, Enclosure) else en.of_integers(a)
-
-
-def _is_float(dtype: Any) -> bool:
+def is_float(dtype: Any) -> bool:
+    """Whether it is a real floating type, of any width."""
     return jnp.issubdtype(dtype, jnp.floating)
+
+
+def bind(primitive: Any, inputs: Sequence[Any], params: Any) -> list[Any]:
+    """JAX's own result, with one type of float, since it may trace its float32 copy of an array beside float64."""
+    floats = {a.dtype for a in inputs if is_float(a.dtype)}
+    alike = [a.astype(np.float64) if len(floats) > 1 and a.dtype in floats else a for a in inputs]
+    return jax.tree.leaves(primitive.bind(*alike, **params))
+
+
+def stored(data: Sequence[Any]) -> list[tuple[Any, Enclosure | None]]:
+    """Each array, and for floats its enclosure, which no step then has to make."""
+    return [(array, en.of_data(array) if is_float(array.dtype) else None) for array in data]
 
 
 class Interpreter:
     """For one batch of boxes. ``x`` encloses the variables, and ``offsets`` is each box less its centre."""
 
     def __init__(self, data: Sequence[Any], x: Enclosure, offsets: Interval) -> None:
-        self.data, self.x, self.offsets = data, x, offsets
+        self.data, self.x, self.offsets = [array for array, _ in data], x, offsets
+        self._enclosed = {id(array): enclosure for array, enclosure in data}
+
+    def lift(self, a: Any) -> Enclosure:
+        """An enclosure of a plain array too."""
+        return a if isinstance(a, Enclosure) else self._enclosed.get(id(a)) or en.of_array(a)
 
     def run(self, program: Program, inputs: Sequence[Any]) -> list[Any]:
         """The program's outputs."""
@@ -86,18 +99,18 @@ class Interpreter:
             return [self.data[params["index"]]]
         if op.name == "scan":
             return self._scan(inputs, **params)
-        if op.name == "iota":
-            counts = lax.broadcasted_iota(np.int64, shape, params["dimension"])
-            return [lift(counts) if _is_float(dtype) else counts.astype(dtype)]
-        if not _is_float(dtype) and not any(isinstance(a, Enclosure) for a in inputs):
-            return jax.tree.leaves(op.primitive.bind(*inputs, **params))
+        if not any(isinstance(a, Enclosure) for a in inputs):
+            if op.name == "sum_of_squares":
+                return [lax.optimization_barrier(jnp.sum(inputs[0] ** 2).reshape(shape))]
+            # Each result is stored, so that all its readers see one rounding of it.
+            return lax.optimization_barrier(bind(op.primitive, inputs, params))
         if op.name in arrays.MOVES:
-            found = arrays.move(op, inputs, lift)
+            found = arrays.move(op, inputs, self.lift)
         elif op.name in arrays.RESHAPES:
             return [jax.tree.map(lambda array: arrays.RESHAPES[op.name](array, shape, params), inputs[0])]
         else:
-            found = [self._compute(op, params, *map(lift, inputs))]
-        found = found if _is_float(dtype) else [en.as_whole(a, dtype) for a in found]
+            found = [self._compute(op, params, *map(self.lift, inputs))]
+        found = found if is_float(dtype) else [en.as_whole(a, dtype) for a in found]
         return [self._kept(a, slot.shape) for a, slot in zip(found, op.outputs, strict=True)]
 
     def _kept(self, a: Enclosure, shape: tuple[int, ...]) -> Enclosure:
@@ -108,9 +121,9 @@ class Interpreter:
         name, a, dtype = op.name, inputs[0], op.outputs[0].dtype
         if name in _LOGICAL and dtype != np.bool_:
             raise refuse(f"`{name}` on the bits of integers")
-        if name == "div" and not _is_float(dtype):
+        if name == "div" and not is_float(dtype):
             return en.divide(en.add(a, en.negative(en.remainder(*inputs))), inputs[1])
-        if name == "pow" and not _is_float(dtype):
+        if name == "pow" and not is_float(dtype):
             raise refuse("`pow` of integers", "Make the base a float")
         if name in _ENTRYWISE:
             return _ENTRYWISE[name](*inputs)
@@ -153,14 +166,15 @@ class Interpreter:
     def _like(self, a: Any, model: Any) -> Any:
         if not isinstance(model, Enclosure):
             return a
-        return arrays.spread(lift(a), lift(a).shape, self.x) if model.slopes else lift(a)
+        a = self.lift(a)
+        return arrays.spread(a, a.shape, self.x) if model.slopes else a
 
 
 def _cast(a: Enclosure, old: Any, new: Any) -> Enclosure:
     if new == np.bool_:
         return en.opposite(en.equal(a, en.of_data(0.0)))
-    if not _is_float(new):
-        return en.staircase(jnp.trunc, a) if _is_float(old) else a
-    if new == np.float64 or old == np.bool_ or (_is_float(old) and jnp.finfo(old).bits < jnp.finfo(new).bits):
+    if not is_float(new):
+        return en.staircase(jnp.trunc, a) if is_float(old) else a
+    if new == np.float64 or old == np.bool_ or (is_float(old) and jnp.finfo(old).bits < jnp.finfo(new).bits):
         return a
-    return en.narrowed(a, new, is_whole=not _is_float(old))
+    return en.narrowed(a, new, is_whole=not is_float(old))

@@ -94,8 +94,9 @@ def prove_minimum(
 
     A search finds a good point. The domain is then cut into boxes, until each box X is shown to hold no minimum, or
     its bound, such as $f(c) + \nabla f(X) \cdot (X - c)$, is within ``tol`` of that point's value. What is proved is
-    the objective as JAX traces it under x64, in exact arithmetic. The work can grow exponentially with the number of
-    variables. It runs outside ``jit`` only. An exception or Ctrl-C arrives with the bounds so far as ``error.result``.
+    the objective as JAX traces it under x64, with exact arithmetic on all that depends on x. The work can grow
+    exponentially with the number of variables. It runs outside ``jit`` only. An exception or Ctrl-C arrives with the
+    bounds so far as ``error.result``.
 
     Args:
         problem: On a finite ``Box``, or a ``Region`` of inequalities over one. An operation that has no interval
@@ -118,7 +119,9 @@ def prove_minimum(
     if checks.is_tracing(problem, key, tol, x0):
         raise TypeError("prove_minimum keeps its boxes in Python. Call it outside jit, vmap and grad, in a loop.")
     for name, value in (("tol", tol), ("max_memory", max_memory)):
-        checks.require(name, np.nan if value is None else value, _is_one_size, "one positive, finite number")
+        if value is None:
+            raise ValueError(f"{name} must be one positive, finite number, not None.")
+        checks.require(name, value, _is_one_size, "one positive, finite number")
     if max_boxes is None:
         max_boxes = _BOXES if time_limit is None else checks.MAX_COUNT
     if x0 is not None:
@@ -174,10 +177,11 @@ def _show(bar: Any, state: Frontier) -> None:
 
 
 def _proof(problem: Problem, state: Frontier, status: Status, nfev: int) -> Proof:
+    # Adding 0 takes the sign from a zero, which has none in the proof.
     return Proof(
         lower=np.float64(state.lower),
         upper=np.float64(state.upper),
-        x=jax.tree.map(jnp.asarray, problem.domain.layout.unflatten(state.x.astype(real_dtype()))),
+        x=jax.tree.map(jnp.asarray, problem.domain.layout.unflatten(state.x.astype(real_dtype()) + 0)),
         success=np.bool_(status == Status.PROVED),
         status=np.int32(status),
         boxes=state.bounded,

@@ -16,7 +16,7 @@ from infimum.base.xla import Tuning
 from infimum.proof import arrays, bounds
 from infimum.proof import intervals as iv
 from infimum.proof.enclosures import NEVER, SURELY, Enclosure, on_box
-from infimum.proof.interpreter import Interpreter, lift
+from infimum.proof.interpreter import Interpreter
 from infimum.proof.intervals import ROUNDING, TINY, Interval
 from infimum.proof.task import Task
 
@@ -91,7 +91,8 @@ def enclose(task: Task, boxes: Interval, centre: Interval) -> tuple[Enclosure, E
     seed = jnp.where(jnp.eye(len(moves), dtype=bool)[..., None] & moves, 1.0, 0.0)
     x = Enclosure(value, jnp.zeros(value.lo.shape, np.int8), Interval(seed, seed))
     x, offsets = lax.optimization_barrier((x, iv.choose(moves, iv.plus(boxes, iv.negative(centre)), iv.ZERO)))
-    outputs = map(lift, Interpreter(task.data, x, offsets).run(task.program, [x]))
+    interpreter = Interpreter(task.data, x, offsets)
+    outputs = map(interpreter.lift, interpreter.run(task.program, [x]))
     f, *each = (arrays.spread(a, a.shape, x) for a in outputs)
     nothing = jax.tree.map(lambda array: array[:0], x)
     return f, jax.tree.map(lambda *parts: jnp.concatenate(parts), nothing, *each), offsets

@@ -1,22 +1,16 @@
 """What is to be proved: the objective and constraints as one program, and the box, in the user's own coordinates."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from infimum.base.closures import reachable_arrays
 from infimum.base.pytree import Node, static
 from infimum.domains.box import Box
 from infimum.domains.region import Region
-from infimum.problem.arguments import as_given
-from infimum.problem.problem import Problem, as_scalar
-from infimum.proof import program
+from infimum.problem.problem import Problem
+from infimum.proof import tracing
 from infimum.proof.enclosures import of_data
-from infimum.proof.interpreter import KNOWN
+from infimum.proof.interpreter import stored
 from infimum.proof.intervals import TINY, Interval
 from infimum.proof.program import Program, refuse
 
@@ -52,32 +46,13 @@ def task_of(problem: Problem, dtype: Any) -> Task:
     # This names the fault of an objective that cannot be traced. It also keeps JAX's copies of the arrays in its
     # closure at the caller's precision: a float64 copy that outlived the next trace would break the caller's own calls.
     problem.profile()
-    try:
-        traced = _traced(functions, box, np.dtype(np.float64))
-    except TypeError:  # A loop's carry or a branch's result may be tied to float32.
-        traced = _traced(functions, box, dtype)
-    arrays = [array for function, _ in functions for array in reachable_arrays(function)]
-    with jax.enable_x64(True):
-        code, data = program.read(*traced, KNOWN, functools.partial(_original, arrays))
-    return Task(program=code, is_float32=bool(dtype == np.float32), data=stored(data), **_variables(box, dtype))
-
-
-def stored(data: list[Any]) -> list[Any]:
-    """A program's data: floats enclosed, and integers as they are."""
-    return [of_data(array) if array is not None and _is_float(array) else array for array in data]
-
-
-def _original(originals: list[Any], array: Any) -> Any:
-    """While JAX holds a float32 copy of a NumPy array, it hands that out even under x64. This is the array itself."""
-    for wide in originals if isinstance(array, np.ndarray) and array.dtype == np.float32 else ():
-        is_alike = wide.dtype == np.float64 and wide.shape == array.shape
-        if is_alike and any(array is copy for copy in jax.make_jaxpr(lambda a=wide: jax.lax.neg(a))().consts):
-            return wide
-    return array
-
-
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+    reading = tracing.read(functions, box.layout, dtype)
+    return Task(
+        program=reading.program,
+        is_float32=bool(dtype == np.float32),
+        data=stored(reading.data),
+        **_variables(box, dtype),
+    )
 
 
 def _parts(domain: Any) -> tuple[Box, list[Region]]:
@@ -95,23 +70,6 @@ def _parts(domain: Any) -> tuple[Box, list[Region]]:
             "Write it as Region(Box(lower, upper), constraints)."
         )
     return domain, regions
-
-
-def _traced(functions: list[tuple[Callable[..., Any], Any]], box: Box, dtype: Any) -> tuple[Any, list[Any]]:
-    """The jaxpr and the arrays of the args. Each call traces afresh, so it never proves a stale closure."""
-    leaves, structure = jax.tree.flatten([args for _, args in functions])
-    # Fresh copies, since JAX knows an array that it has cut by its identity. A float32 array stays one.
-    leaves = [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-    if dtype == np.float32:
-        leaves = [np.array(leaf, dtype) if _is_float(leaf) else leaf for leaf in leaves]
-
-    def values(flat: Any, *leaves: Any) -> list[Any]:
-        x, all_args = box.layout.unflatten(flat), as_given(jax.tree.unflatten(structure, leaves))
-        objective, *constraints = (f(x, *args) for (f, _), args in zip(functions, all_args, strict=True))
-        return [as_scalar(objective), *(jnp.ravel(jnp.asarray(g, dtype)) for g in jax.tree.leaves(constraints))]
-
-    with jax.enable_x64(bool(dtype == np.float64)):
-        return jax.make_jaxpr(values)(jax.ShapeDtypeStruct((box.layout.size,), dtype), *leaves), leaves
 
 
 def _variables(box: Box, dtype: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from infimum.base import checks, data, jaxprs, xla
 from infimum.base.arrays import epsilon, real, real_dtype
-from infimum.base.closures import reachable_arrays
+from infimum.base.closures import originals
 from infimum.domains.region import Region
 from infimum.problem.arguments import as_given
 from infimum.problem.objectives import SumOfSquares
@@ -165,7 +165,7 @@ class _Reader:
         if not (cut or jax.tree.leaves(problem.args) or isinstance(problem.fun, SumOfSquares)):
             return
         # JAX keeps its 32-bit copy of such an array, and hands that to the 64-bit reading too.
-        self.constants = _originals(problem.fun, cut)
+        self.constants = originals(problem.fun, cut)
         self.fault = _of_data(self.constants)
         if _is_repeatable(alone):
             self._narrow = jax.make_jaxpr(_narrow_reading)(problem, x, np.False_)
@@ -194,15 +194,3 @@ class _Reader:
 
 
 _reader = xla.program_cache(_Reader)
-
-
-def _originals(function: Any, cut: list[Any]) -> list[Any]:
-    """The arrays within a function's reach of which ``cut`` holds a copy."""
-    copies = [np.asarray(array) for array in cut if not isinstance(array, jax.Array)]
-    with np.errstate(all="ignore"):
-        return [
-            array
-            for array in (reachable_arrays(function) if copies else ())
-            if array.dtype.kind in "iuf"
-            and any(c.shape == array.shape and np.array_equal(c, array.astype(c.dtype), True) for c in copies)
-        ]

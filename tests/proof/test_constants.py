@@ -1,0 +1,141 @@
+"""What does not depend on x is what JAX computes, and a caller whose 32 bits compute otherwise is told."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from support import thorough
+
+import infimum as im
+from infimum.proof.task import task_of
+
+BOX = im.Box([0], [10])
+TENTHS = np.arange(11, dtype="f4") / np.float32(10)
+STAMPS = 1.7e9 + np.arange(5.0)
+
+
+def _masked(x, t, start=0.7):
+    return jnp.sum(jnp.where(t >= start, x[0] - np.array([4, 1, 1]), 0) ** 2)
+
+
+TIMES = np.array([0.7, 0.8, 0.9])
+TIES = {
+    "float32 args": (_masked, (TIMES.astype("f4"),), 6),
+    "a threshold in args": (_masked, (TIMES.astype("f4"), 0.7), 6),
+    "a closure": (lambda x: _masked(x, jnp.asarray(TIMES)), (), 6),
+    "computed constants": (lambda x: _masked(x, jnp.arange(1, 4) / 10, 0.1), (), 6),
+    "an edge of NaN": (lambda x, t: jnp.sum((x[0] - 1) ** 2 + jnp.sqrt(t - 0.7)), (TIMES[:1].astype("f4"),), 0),
+}
+
+
+@pytest.mark.parametrize("name", [name if name == "float32 args" else thorough(name) for name in TIES])
+def test_constants_that_tie_are_decided_as_in_the_users_own_call(name):
+    fun, args, least = TIES[name]
+    proof = im.prove_minimum(im.Problem(fun, im.Box([0], [5]), args), key=0, tol=1e-4, max_evals=0)
+    assert proof.success and proof.lower <= least <= proof.upper
+    assert abs(fun(proof.x, *args) - least) < 2e-4
+
+
+def prove(fun, *args, domain=BOX):
+    return im.prove_minimum(im.Problem(fun, domain, args), key=0, tol=1e-4, max_evals=0, max_boxes=10_000)
+
+
+def summed(term, rows, start=0.0):
+    return lax.scan(lambda total, row: (total + term(row), None), start, rows)[0]
+
+
+def counted(x, t):
+    """A float32 carry reaches 1 at the tenth turn, but the exact sum of its steps is then still below."""
+
+    def turn(carry, _):
+        total, level = carry[0], carry[1] + t[7] / 7
+        return (total + jnp.where(level >= 1, (x[0] - 1) ** 2 + 1, 0), level), None
+
+    return lax.scan(turn, (0.0, t[0]), length=12)[0][0]
+
+
+LOOPS = {
+    "rows": lambda x, t: summed(lambda row: (x[0] - jnp.floor(row * 10)) ** 2, t),
+    "a counter": lambda x, t: lax.fori_loop(0, 11, lambda i, c: c + (x[0] - (t[i] * 10).astype(int)) ** 2, 0.0),
+    "nested": lambda x, t: summed(lambda a: summed(lambda b: (x[0] - jnp.floor(a * b)) ** 2, 10 * t[-1:]), t),
+    "after the loop": lambda x, t: jnp.sum((x[0] - jnp.floor(10 * lax.map(jnp.abs, t))) ** 2),
+    "a carry": counted,
+}
+
+
+@pytest.mark.parametrize("name", [name if name == "rows" else thorough(name) for name in LOOPS])
+def test_float32_data_in_a_loop_is_rounded_as_in_the_users_own_call(name):
+    # Each is a parabola, whose least value three calls give.
+    a, b, c = (float(LOOPS[name](jnp.array([x]), jnp.asarray(TENTHS))) for x in (0.0, 1.0, 2.0))
+    least = b - (c - a) ** 2 / (8 * (a - 2 * b + c))
+    proof = prove(LOOPS[name], TENTHS)
+    assert proof.success and proof.lower <= least <= proof.upper
+
+
+@pytest.mark.thorough
+def test_a_constraint_with_a_loop_holds_at_the_answer():
+    def fence(x):
+        return lax.map(lambda row: jnp.floor(row * 10) - 6 - x[0], TENTHS[7:8])
+
+    proof = prove(jnp.sum, domain=im.Region(BOX, fence, feasible=[5]))
+    assert proof.success and proof.lower <= 1 <= proof.upper and fence(proof.x) <= 0
+
+
+@pytest.mark.thorough
+def test_an_operation_without_a_rule_may_act_on_constants():
+    proof = prove(lambda x, y: (x[0] - jnp.sort(y)[1]) ** 2 + y[jnp.argmax(y)], np.array([7, 0.5, 3.25]))
+    assert proof.success and proof.lower <= 7 <= proof.upper and abs(proof.x[0] - 3.25) < 0.01
+
+
+def read(fun, *args):
+    return task_of(im.Problem(fun, BOX, args), np.dtype(jax.dtypes.canonicalize_dtype(float)))
+
+
+OTHER_IN_32_BITS = {
+    "a list": (lambda x: x[0] - jnp.sum(jnp.asarray(TENTHS) >= jnp.array([0.7])),),
+    "a grid": (lambda x: jnp.sum(jnp.where(jnp.arange(11) * 0.1 <= 0.3, x, 0)),),
+    "a floor": (lambda x, c: x[0] + jnp.floor(c / 0.1), 0.3),
+    "a branch": (lambda x, c: lax.cond(c / 0.1 < 3, jnp.sin, jnp.cos, x[0]), 0.3),
+    "random indices": (lambda x: x[0] + jnp.asarray(TENTHS)[jax.random.randint(jax.random.key(0), 4, 0, 11)].sum(),),
+    "random numbers": (lambda x: x[0] + jax.random.normal(jax.random.key(0)),),
+    "a sum that wraps": (lambda x, n: x[0] + jnp.sum(n * n) / 1e9, np.array([50_000, 60_000], "i4")),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_IN_32_BITS)
+def test_a_mask_or_whole_number_that_32_bits_change_is_named(name):
+    fun, *args = OTHER_IN_32_BITS[name]
+    with pytest.warns(UserWarning, match=r"In your 32, .*test_constants\.py"):
+        read(fun, *args)
+    with jax.enable_x64(True):
+        read(fun, *args)
+
+
+def test_decisions_that_agree_give_no_warning():
+    def fun(x, t, n):
+        picked = t[jnp.array([1, -2])] + jnp.eye(2)[0] + jnp.round(7 * t[:2]) + jnp.nan_to_num(t[:2]) + n % 3
+        return jnp.sum(jnp.where(t > 0.35, x[0], 0)) + jnp.sum(picked * x) + x[0] * jnp.linspace(0, 1, 4)[n]
+
+    assert read(fun, TENTHS.astype(float), 2).program.operations
+
+
+def test_data_that_had_to_be_cut_is_warned_of():
+    zero, ones = jnp.zeros(()), jnp.ones(5)
+    for fun, *args in [
+        (lambda x, t: summed(lambda row: (x[0] - row) ** 2, t - t[0], zero), STAMPS),
+        (lambda x, n: summed(lambda row: (x[0] - row) ** 2, n / 1e9, zero), np.arange(5) * 10**9),
+        (lambda x: jnp.sum(ones / 2 * (x[0] + 1.7e9 - STAMPS) ** 2),),
+    ]:
+        with pytest.warns(UserWarning, match="cut its data to 32 bits"):
+            read(fun, *args)
+
+
+@pytest.mark.thorough
+def test_timestamps_keep_their_digits_in_a_loop():
+    for fun, *args in [
+        (lambda x, t: summed(lambda row: (x[0] - row) ** 2, t - t[0]), STAMPS),
+        (lambda x: summed(lambda row: (x[0] + 1.7e9 - row) ** 2, STAMPS),),
+    ]:
+        proof = prove(fun, *args)
+        assert proof.success and proof.lower <= 10 <= proof.upper
