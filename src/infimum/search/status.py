@@ -13,8 +13,8 @@ from infimum.base.checks import is_traced
 class Status(enum.IntEnum):
     """The codes in a ``status`` field. ``Status(code).message`` gives the cause and the cure.
 
-    >>> im.Status(1)
-    <Status.TARGET_REACHED: 1>
+    >>> im.Status(1), im.Status(jnp.asarray(2))
+    (<Status.TARGET_REACHED: 1>, <Status.BUDGET_EXHAUSTED: 2>)
     """
 
     RUNNING = 0
@@ -39,6 +39,11 @@ class Status(enum.IntEnum):
     INTERRUPTED = 19
     PROVED = 20
     MEMORY_LIMIT = 21
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """From Python 3.13, an enum no longer finds the member that a JAX or NumPy array equals."""
+        return next((member for member in cls if np.ndim(value) == 0 and member.value == value), None)
 
     @property
     def message(self) -> str:
