@@ -84,8 +84,12 @@ def test_a_constraint_with_a_loop_holds_at_the_answer():
 
 @pytest.mark.thorough
 def test_an_operation_without_a_rule_may_act_on_constants():
-    proof = prove(lambda x, y: (x[0] - jnp.sort(y)[1]) ** 2 + y[jnp.argmax(y)], np.array([7, 0.5, 3.25]))
-    assert proof.success and proof.lower <= 7 <= proof.upper and abs(proof.x[0] - 3.25) < 0.01
+    def fun(x, y):
+        others = jnp.linalg.solve(jnp.diag(y), y).sum() + jnp.interp(0.5, jnp.arange(3.0), y)
+        return (x[0] - jnp.sort(y)[1]) ** 2 + y[jnp.argmax(y)] + others
+
+    proof = prove(fun, np.array([7, 0.5, 3.25]))
+    assert proof.success and proof.lower <= 7 + 3 + 3.75 <= proof.upper and abs(proof.x[0] - 3.25) < 0.01
 
 
 def read(fun, *args):
@@ -95,6 +99,7 @@ def read(fun, *args):
 OTHER_IN_32_BITS = {
     "a list": (lambda x: x[0] - jnp.sum(jnp.asarray(TENTHS) >= jnp.array([0.7])),),
     "a grid": (lambda x: jnp.sum(jnp.where(jnp.arange(11) * 0.1 <= 0.3, x, 0)),),
+    "a fit's mask": (im.sum_of_squares(lambda x, t: x - t, where=lambda t: t <= 0.3), np.arange(11) * 0.1),
     "a floor": (lambda x, c: x[0] + jnp.floor(c / 0.1), 0.3),
     "a branch": (lambda x, c: lax.cond(c / 0.1 < 3, jnp.sin, jnp.cos, x[0]), 0.3),
     "random indices": (lambda x: x[0] + jnp.asarray(TENTHS)[jax.random.randint(jax.random.key(0), 4, 0, 11)].sum(),),
@@ -107,7 +112,7 @@ OTHER_IN_32_BITS = {
 def test_a_mask_or_whole_number_that_32_bits_change_is_named(name):
     fun, *args = OTHER_IN_32_BITS[name]
     with pytest.warns(UserWarning, match=r"In your 32, .*test_constants\.py"):
-        read(fun, *args)
+        assert read(fun, *args).bits == 64
     with jax.enable_x64(True):
         read(fun, *args)
 
@@ -127,8 +132,8 @@ def test_data_that_had_to_be_cut_is_warned_of():
         (lambda x, n: summed(lambda row: (x[0] - row) ** 2, n / 1e9, zero), np.arange(5) * 10**9),
         (lambda x: jnp.sum(ones / 2 * (x[0] + 1.7e9 - STAMPS) ** 2),),
     ]:
-        with pytest.warns(UserWarning, match="cut its data to 32 bits"):
-            read(fun, *args)
+        with pytest.warns(UserWarning, match="function in 32 bits"):
+            assert read(fun, *args).bits == 32
 
 
 @pytest.mark.thorough
@@ -138,4 +143,11 @@ def test_timestamps_keep_their_digits_in_a_loop():
         (lambda x: summed(lambda row: (x[0] + 1.7e9 - row) ** 2, STAMPS),),
     ]:
         proof = prove(fun, *args)
-        assert proof.success and proof.lower <= 10 <= proof.upper
+        assert proof.success and proof.lower <= 10 <= proof.upper and proof.bits == 64
+
+
+def test_a_closure_that_is_cut_never_meets_args_that_are_not():
+    # Twice 0.3 is 0.6 in either precision, but in float32 it is above float64's 0.6.
+    t = np.array([0.3])
+    proof = prove(lambda x, r: x[0] + jnp.sum(2 * jnp.asarray(t) > r), np.array([0.6]))
+    assert proof.success and proof.lower <= 0 <= proof.upper and proof.bits == 32

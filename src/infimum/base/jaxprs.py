@@ -73,3 +73,9 @@ def _is_serial(eqn: Any) -> bool:
         dtypes = (var.aval.dtype for var in (*eqn.invars, *eqn.outvars))
         return any(jax.dtypes.issubdtype(d, jax.dtypes.prng_key) and str(d) != "key<fry>" for d in dtypes)
     return name in _STATEFUL or (bool(eqn.effects) and not any(inner(eqn)))
+
+
+def constants(traced: Any) -> list[Any]:
+    """The arrays that a function closes over, in its calls, loops and branches too."""
+    bodies = (body for eqn in equations(traced) for body in inner(eqn))
+    return [array for jaxpr in (traced, *bodies) for array in getattr(jaxpr, "consts", ())]

@@ -65,7 +65,8 @@ def is_float(dtype: Any) -> bool:
 
 def bind(primitive: Any, inputs: Sequence[Any], params: Any) -> list[Any]:
     """JAX's own result, with one type of float, since it may trace its float32 copy of an array beside float64."""
-    floats = {a.dtype for a in inputs if is_float(a.dtype)}
+    has_body = any(hasattr(value, "eqns") for value in jax.tree.leaves(dict(params)))
+    floats = {a.dtype for a in inputs if is_float(a.dtype) and not has_body}
     alike = [a.astype(np.float64) if len(floats) > 1 and a.dtype in floats else a for a in inputs]
     return jax.tree.leaves(primitive.bind(*alike, **params))
 

@@ -56,6 +56,7 @@ class Proof(Node, Table):
     Whatever the ``status``, the least value that is not NaN lies in [``lower``, ``upper``], which are float64.
     ``x`` is feasible and its value is at most ``upper``; it is NaN if no such point was found. ``success`` says that
     the bounds are within ``tol``. ``boxes`` counts those that were bounded, and ``nfev`` the search's evaluations.
+    ``bits`` is 32 if the function's constants and data could be had only as they are without x64, and otherwise 64.
     """
 
     lower: np.float64
@@ -65,6 +66,7 @@ class Proof(Node, Table):
     status: np.int32
     boxes: int
     nfev: int
+    bits: int = 64
 
     __repr__ = Table.__repr__
 
@@ -146,9 +148,9 @@ def prove_minimum(
                     break
     except BaseException as error:
         with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
-            error.result = _proof(problem, state, state.status(tol, Status.INTERRUPTED), nfev)  # type: ignore[attr-defined]
+            error.result = _proof(problem, task, state, state.status(tol, Status.INTERRUPTED), nfev)  # type: ignore[attr-defined]
         raise
-    return _proof(problem, state, status, nfev)
+    return _proof(problem, task, state, status, nfev)
 
 
 def _is_one_size(value: Any) -> Any:
@@ -176,7 +178,7 @@ def _show(bar: Any, state: Frontier) -> None:
         bar.update(state.bounded - bar.n)
 
 
-def _proof(problem: Problem, state: Frontier, status: Status, nfev: int) -> Proof:
+def _proof(problem: Problem, task: Task, state: Frontier, status: Status, nfev: int) -> Proof:
     # Adding 0 takes the sign from a zero, which has none in the proof.
     return Proof(
         lower=np.float64(state.lower),
@@ -186,6 +188,7 @@ def _proof(problem: Problem, state: Frontier, status: Status, nfev: int) -> Proo
         status=np.int32(status),
         boxes=state.bounded,
         nfev=nfev,
+        bits=task.bits,
     )
 
 

@@ -23,8 +23,6 @@ _IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "
 _IDENTITIES |= {"stop_gradient"}
 # Their results are floats, but one rounding of an input can move them by a whole step.
 _STAIRS = {"ceil", "floor", "round", "sign"}
-# These only pick or arrange the entries of one array.
-_READS = {"broadcast_in_dim", "dynamic_slice", "gather", "is_finite", "reshape", "rev", "slice", "squeeze", "transpose"}
 # A whole exponent beyond this is left to the rule for real ones.
 _LARGEST_EXPONENT = 1024
 
@@ -52,10 +50,6 @@ class Reading:
     def __init__(self, traced: Any, args: Sequence[Any], original: Callable[[Any], Any] = lambda array: array) -> None:
         self.original = original
         self.data: list[Any] = []
-        # The arrays that the function closes over, as they were used.
-        self.closed_over: list[Any] = []
-        # Whether anything is computed in float32, and so with Python numbers that were cut to it.
-        self.has_rounded = False
         # The masks and whole numbers that it computes from constants, each after its line.
         self.decisions: dict[tuple[str, bytes], None] = {}
         self.sources: dict[str, str] = {}
@@ -84,20 +78,13 @@ def _source(eqns: Sequence[Any]) -> str:
     return "the objective"
 
 
-def _is_narrow(dtype: Any) -> bool:
-    return is_float(dtype) and dtype.itemsize < 8
-
-
-def _rounds(eqn: Any) -> bool:
-    """Whether it combines floats that are all narrower than float64."""
-    floats = [var.aval.dtype for var in eqn.invars if is_float(getattr(var.aval, "dtype", bool))]
-    is_widening = eqn.primitive.name == "convert_element_type" and eqn.params["new_dtype"] == np.float64
-    return bool(floats) and all(map(_is_narrow, floats)) and not is_widening and eqn.primitive.name not in _READS
-
-
-def _can_compute(eqn: Any) -> bool:
-    name = eqn.primitive.name
-    return not (eqn.effects or any(jaxprs.inner(eqn)) or "callback" in name or name == "platform_index")
+def _can_compute(eqn: Any, inputs: Sequence[_Constant]) -> bool:
+    parts = [eqn, *(part for body in jaxprs.inner(eqn) for part in jaxprs.equations(body))]
+    names = [part.primitive.name for part in parts]
+    if eqn.effects or eqn.primitive.name == "platform_index" or any("callback" in name for name in names):
+        return False
+    # A loop or a solver takes only the types that it was traced for.
+    return len(parts) == 1 or all(a.value.dtype == var.aval.dtype for a, var in zip(inputs, eqn.invars, strict=True))
 
 
 class _Reader:
@@ -165,7 +152,6 @@ class _Reader:
         jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
         atoms: dict[Any, _Atom] = dict(zip(jaxpr.invars, inputs, strict=True))
         atoms.update({var: self.constant(value, var.aval) for var, value in zip(jaxpr.constvars, consts, strict=True)})
-        self.reading.closed_over += map(self.reading.original, consts)
 
         def find(names: Any) -> tuple[_Atom, ...]:
             return tuple(self.literal(name) if isinstance(name, Literal) else atoms[name] for name in names)
@@ -186,12 +172,11 @@ class _Reader:
             return self.call(params.get("jaxpr", params.get("call_jaxpr")), inputs)
         if name == "cond":
             return self.branches(inputs[0], params["branches"], inputs[1:], avals)
-        if name == "scan":
-            return self.emit(name, self.loop(params, avals), inputs, avals)
-        self.reading.has_rounded |= _rounds(eqn)
         constants = [atom for atom in inputs if isinstance(atom, _Constant)]
-        if len(constants) == len(inputs) and _can_compute(eqn):
+        if len(constants) == len(inputs) and _can_compute(eqn, constants):
             return self.compute(eqn, constants)
+        if name == "scan":
+            return self.emit(name, self.loop(params), inputs, avals)
         if name not in KNOWN:
             self.reading.sources.setdefault(name, _source(self.within))
         if (exponent := _exponent(name, inputs)) is not None:
@@ -205,10 +190,11 @@ class _Reader:
         if (key := (name, tuple(eqn.params.items()), tuple(inputs))) not in self.computed:
             values = bind(eqn.primitive, [constant.value for constant in inputs], eqn.params)
             self.computed[key] = found = [_Constant(a, v.aval.dtype) for a, v in zip(values, eqn.outvars, strict=True)]
-            is_decision = name in _STAIRS or any(jnp.issubdtype(found[0].dtype, kind) for kind in (bool, np.integer))
-            for constant in found if is_decision else ():
-                constant.decided_at = _source(self.within)
-            for constant in () if is_decision else inputs:
+            decided = [a for a in found if name in _STAIRS or a.dtype == bool or jnp.issubdtype(a.dtype, jnp.integer)]
+            earlier = [constant.decided_at for constant in inputs if constant.decided_at]
+            for constant in decided:
+                constant.decided_at = earlier[0] if earlier else _source(self.within)
+            for constant in inputs if len(decided) < len(found) else ():
                 self.note(constant)
         return self.computed[key]
 
@@ -219,12 +205,11 @@ class _Reader:
         cases = zip(avals, *(self.call(branch, inputs) for branch in branches), strict=True)
         return [self.emit("select_n", {}, (index, *each), [aval], jax.lax.select_n_p)[0] for aval, *each in cases]
 
-    def loop(self, params: Any, avals: Any) -> dict[str, Any]:
+    def loop(self, params: Any) -> dict[str, Any]:
         if "num_carry" in params:
             fixed, carried = params["num_consts"], params["num_carry"]
         else:  # Later versions of JAX keep the three groups of inputs as trees.
             fixed, carried, _ = map(len, params["ft_in"].unpack())
-        self.reading.has_rounded |= any(_is_narrow(aval.dtype) for aval in avals[:carried])
         body = _Reader(self.reading, self.within).program(params["jaxpr"])
         return {"body": body, "fixed": fixed, "carried": carried} | {k: params[k] for k in ("length", "reverse")}
 

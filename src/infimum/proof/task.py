@@ -16,7 +16,7 @@ from infimum.proof.program import Program, refuse
 
 
 class Task(Node):
-    """``program`` maps the flat x to the objective, then to each array of constraints.
+    """``program`` maps the flat x to the objective, then to each array of constraints. It was traced in ``bits`` bits.
 
     The other arrays have a row for each variable. ``points`` is the part of ``root`` between its outermost numbers
     of the caller's precision. A variable that has no such number ``is_fixed``, as a pinned one is: it is never cut,
@@ -24,6 +24,7 @@ class Task(Node):
     """
 
     program: Program = static()
+    bits: int = static()
     is_float32: bool = static()
     data: list[Any]
     root: Interval
@@ -46,9 +47,10 @@ def task_of(problem: Problem, dtype: Any) -> Task:
     # This names the fault of an objective that cannot be traced. It also keeps JAX's copies of the arrays in its
     # closure at the caller's precision: a float64 copy that outlived the next trace would break the caller's own calls.
     problem.profile()
-    reading = tracing.read(functions, box.layout, dtype)
+    reading, bits = tracing.read(functions, box.layout, dtype)
     return Task(
         program=reading.program,
+        bits=bits,
         is_float32=bool(dtype == np.float32),
         data=stored(reading.data),
         **_variables(box, dtype),

@@ -1,6 +1,5 @@
-"""Traces the user's functions under x64, and warns where the caller's own 32 bits make them other functions."""
+"""Which function is proved: the user's in 64 bits if it can be had whole, and otherwise the one in 32 bits."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,38 +7,72 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
-from infimum.base import data
+from infimum.base import data, jaxprs
 from infimum.base.closures import originals, reachable_arrays
 from infimum.base.layout import Layout
+from infimum.batching.known import CALLS
 from infimum.problem.arguments import as_given
 from infimum.problem.problem import as_scalar
+from infimum.proof.interpreter import is_float
 from infimum.proof.reading import Reading
 
 # The objective and then the constraints, each with its args.
 Functions = list[tuple[Callable[..., Any], Any]]
 _WIDE, _NARROW = np.dtype(np.float64), np.dtype(np.float32)
+# These only pick or arrange the entries of one array.
+_READS = {"broadcast_in_dim", "dynamic_slice", "gather", "is_finite", "reshape", "rev", "slice", "squeeze", "transpose"}
 
 
-def read(functions: Functions, layout: Layout, dtype: Any) -> Reading:
-    """What is proved for a caller whose precision is ``dtype``."""
+def read(functions: Functions, layout: Layout, dtype: Any) -> tuple[Reading, int]:
+    """What is proved for a caller whose precision is ``dtype``, and its bits."""
+    wide = _wide(functions, layout, dtype)
+    if wide is None:
+        traced, args = _traced(functions, layout, _NARROW)
+        reading = Reading(traced, args)
+        reading.require_known()
+        _warn_of_cut_data(functions, jaxprs.constants(traced))
+        return reading, 32
+    wide.require_known()
+    if dtype == _NARROW and wide.decisions:
+        _warn_of_other_decisions(wide, Reading(*_traced(functions, layout, _NARROW)))
+    return wide, 64
+
+
+def _wide(functions: Functions, layout: Layout, dtype: Any) -> Reading | None:
+    """The functions under x64, or None if they would be neither that nor the caller's own."""
     try:
-        traced, cut_args = _traced(functions, layout, _WIDE), None
+        traced, args = _traced(functions, layout, _WIDE)
     except TypeError:  # A loop's carry or a branch's result may be tied to float32.
-        traced, cut_args = _traced(functions, layout, dtype), [args for _, args in functions]
+        if dtype == _WIDE:
+            raise
+        return None
     arrays = [array for function, _ in functions for array in reachable_arrays(function)]
-    original = functools.partial(_original, arrays)
+    copies = [array for array in jaxprs.constants(traced) if isinstance(array, np.ndarray) and array.itemsize < 8]
+    cut = [a for a in copies if a.dtype == _NARROW and not any(np.may_share_memory(a, own) for own in arrays)]
     with jax.enable_x64(True):
-        reading = Reading(*traced)
-        # If anything is computed in float32, the numbers beside a cut array were cut too, and then all must stay so.
-        if not reading.has_rounded and any(original(array) is not array for array in reading.closed_over):
-            reading = Reading(*traced, original)
-    reading.require_known()
-    if dtype == _NARROW:
-        _warn_of_cut_data(functions, reading, cut_args)
-        if reading.decisions and cut_args is None:
-            _warn_of_other_decisions(reading, Reading(*_traced(functions, layout, _NARROW)))
-    return reading
+        restored = {id(array): _original(arrays, array) for array in cut}
+        # If anything is computed in float32, the numbers beside a cut array were cut too.
+        is_lost = any(a is None for a in restored.values()) or (cut and any(map(_rounds, jaxprs.equations(traced))))
+        if is_lost or data.has_large_integer([originals(function, copies) for function, _ in functions]):
+            return Reading(traced, args) if dtype == _WIDE else None
+        return Reading(traced, args, lambda array: restored.get(id(array), array))
+
+
+def _rounds(eqn: Any) -> bool:
+    """Whether it works in floats narrower than float64, and does more than move or widen them."""
+
+    def is_narrow(var: Any) -> bool:
+        return is_float(var.aval.dtype) and var.aval.dtype.itemsize < 8
+
+    name, inputs = eqn.primitive.name, [var for var in eqn.invars if is_float(getattr(var.aval, "dtype", bool))]
+    if any(isinstance(var, Literal) and is_narrow(var) for var in inputs):
+        return True
+    if name in ("convert_element_type", "scan") and any(map(is_narrow, eqn.outvars)):
+        return True
+    is_move = name in {*_READS, *CALLS, "cond", "copy", "device_put", "scan"} or eqn.params.get("new_dtype") == _WIDE
+    return not is_move and bool(inputs) and all(map(is_narrow, inputs))
 
 
 def _traced(functions: Functions, layout: Layout, dtype: Any) -> tuple[Any, list[Any]]:
@@ -59,20 +92,19 @@ def _traced(functions: Functions, layout: Layout, dtype: Any) -> tuple[Any, list
 
 def _original(arrays: list[Any], array: Any) -> Any:
     """While JAX holds a float32 copy of a NumPy array, it hands that out even under x64. This is the array itself."""
-    for wide in arrays if isinstance(array, np.ndarray) and array.dtype == _NARROW else ():
+    for wide in arrays:
         is_alike = wide.dtype == _WIDE and wide.shape == array.shape
         if is_alike and any(array is copy for copy in jax.make_jaxpr(lambda a=wide: jax.lax.neg(a))().consts):
             return wide
-    return array
+    return None
 
 
-def _warn_of_cut_data(functions: Functions, reading: Reading, cut_args: Any) -> None:
-    copies = [array for array in reading.closed_over if isinstance(array, np.ndarray) and array.itemsize < 8]
-    cut = cut_args, [originals(function, copies) for function, _ in functions]
+def _warn_of_cut_data(functions: Functions, copies: list[Any]) -> None:
+    cut = [(args, originals(function, copies)) for function, args in functions]
     if data.has_large_integer(cut) or data.is_coarse(cut):
         warnings.warn(
-            "The proof may be of another function than you meant: JAX cut its data to 32 bits, which wraps an integer "
-            "or blurs the differences between numbers. Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the data.",
+            "The proof is of the function in 32 bits, which wrap an integer in its data or blur the differences "
+            "between numbers. Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the data.",
             stacklevel=7,
         )
 

@@ -137,11 +137,6 @@ def _value(problem: Problem, coordinates: Array) -> Array:
     return real(problem.fun(problem.domain.layout.unflatten(real(coordinates)), *as_given(problem.args))).reshape(())
 
 
-def _constants(traced: Any) -> list[Any]:
-    inner = (getattr(eqn.params.get("jaxpr"), "consts", ()) for eqn in jaxprs.equations(traced))
-    return [array for consts in (traced.consts, *inner) for array in consts]
-
-
 def _is_repeatable(traced: Any) -> bool:
     """Whether nothing would notice another call, and 64 bits would not change its random numbers."""
     names = (eqn.primitive.name for eqn in jaxprs.equations(traced))
@@ -161,7 +156,7 @@ class _Reader:
             return
         x = jax.ShapeDtypeStruct((problem.domain.layout.size,), np.float32)
         alone = jax.make_jaxpr(_value)(problem, x)
-        cut = _constants(alone)
+        cut = jaxprs.constants(alone)
         if not (cut or jax.tree.leaves(problem.args) or isinstance(problem.fun, SumOfSquares)):
             return
         # JAX keeps its 32-bit copy of such an array, and hands that to the 64-bit reading too.
