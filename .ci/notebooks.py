@@ -6,6 +6,7 @@ python .ci/notebooks.py --write [FILE...] at full size, saving their output
 A cell whose metadata has "reduced" runs that code instead at reduced size.
 """
 
+import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -31,6 +32,8 @@ def execute(path: Path, is_full: bool) -> None:
 if __name__ == "__main__":
     is_full = "--write" in sys.argv
     paths = [Path(name) for name in sys.argv[1:] if name != "--write"]
+    if not is_full:  # Then nearly all their time is compilation.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     # At full size they run one at a time, since some report timings.
     with ThreadPoolExecutor(1 if is_full else 2) as pool:
         paths = paths or sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))

@@ -41,7 +41,7 @@ BUDGETS = {
     "PureRandomSearch": (5, 32),
     "SolisWets": (5, 32),
     "ImprovingHitAndRun": (5, 32),
-    "DefaultSearch": (7.5, 256),
+    "DefaultSearch": (6.8, 256),
 }
 # A lone run is not what a GPU is for, and may have this many times as many kernels.
 ALONE = 1.4
