@@ -5,6 +5,7 @@ import enum
 import functools
 import gc
 import math
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -31,6 +32,9 @@ _HARMFUL_TO_LANES = (
 _SPARE_MAPS = 6000
 # With fewer than this even then, compiling could crash.
 _FEWEST_MAPS = 1000
+# jaxlib can crash if one thread adds to a function's cache while another compares its keys in Python, as a problem's
+# are. A call that is traced changes that cache every time.
+DISPATCH = threading.RLock()
 
 
 class Tuning(enum.Flag):

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import threading
 from typing import Any
 
 import jax
@@ -32,8 +31,6 @@ from infimum.solver.precision import warn_of_lost_precision
 _BOOKKEEPING = 500
 # A second reading that differs by more than this many roundings, and half of tol, shows noise.
 _ROUNDINGS = 64
-# jaxlib 0.10.2 can crash if two threads dispatch one function with problems that only Python can compare.
-_DISPATCH = threading.RLock()
 
 
 class Interval(Estimate):
@@ -198,7 +195,7 @@ def _in_stretches(task: Task, form: Form, progress: bool) -> Interval:
     program = xla.tuned(_stretch, tuning, "form")
     may_call_back = task.problem.host is not None or task.problem.is_serial
     # A dispatch returns at once, unless the program calls back to Python.
-    turn: Any = contextlib.nullcontext() if may_call_back else _DISPATCH
+    turn: Any = contextlib.nullcontext() if may_call_back else xla.DISPATCH
     with turn:
         course = xla.tuned(first_course, tuning)(task)
 

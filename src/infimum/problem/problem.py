@@ -99,7 +99,8 @@ class Problem(Node, Deferrable):
     @property
     def closes_over_tracers(self) -> bool:
         """Whether the objective holds a traced value that is not among its ``args``."""
-        return self.is_traceable and is_traced(jax.make_jaxpr(lambda: _reading(self.plain()))().consts)
+        with xla.DISPATCH:
+            return self.is_traceable and is_traced(jax.make_jaxpr(lambda: _reading(self.plain()))().consts)
 
     def plain(self) -> "Problem":
         """The problem without a subclass's known answers, so that no method can see them."""
