@@ -29,9 +29,9 @@ im.minimize(im.Problem(problem.fun, im.Region(box, lambda x: 0.25 - x @ x)), met
 im.minimum_interval(problem, key=0, tol=1e-2)
 print(json.dumps([events.count("cache_hits"), events.count("cache_misses")]))
 """
-# A twentieth above the counts with jaxlib 0.10.2, by name: the solver apart, in a box and in a region; one long
+# At most a twentieth above the counts with jaxlib 0.10.2, by name: the solver apart, in a box and in a region; one long
 # search; a study; and the error bar.
-BUDGETS = {"jit_exchange": [292, 648], "jit__kernel": [297], "jit_on_device": [612], "jit__stretch": [296]}
+BUDGETS = {"jit_exchange": [287, 608], "jit__kernel": [290], "jit_on_device": [591], "jit__stretch": [296]}
 
 
 @pytest.mark.thorough
