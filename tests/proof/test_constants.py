@@ -151,3 +151,36 @@ def test_a_closure_that_is_cut_never_meets_args_that_are_not():
     t = np.array([0.3])
     proof = prove(lambda x, r: x[0] + jnp.sum(2 * jnp.asarray(t) > r), np.array([0.6]))
     assert proof.success and proof.lower <= 0 <= proof.upper and proof.bits == 32
+
+
+@pytest.mark.thorough
+def test_a_changed_closure_is_seen_in_loops_and_jitted_helpers(compilations):
+    def turn(level, _):
+        return level * growth[0], None
+
+    @jax.jit
+    def helper(x):
+        return jnp.zeros(2).at[np.array([1, 1])].add(x * growth).sum()
+
+    def fun(x):
+        return lax.scan(turn, x[0], length=3)[0] + helper(x)
+
+    for rate in (1.0, 2.0, 0.5):
+        growth = np.array([rate])
+        compilations.clear()
+        proof = prove(fun, domain=im.Box([1], [2]))
+        assert proof.success and proof.lower <= rate**3 + 2 * rate <= proof.upper and proof.bits == 64
+        assert compilations == [] or rate == 1
+    assert jax.jit(lambda x: x * growth)(jnp.ones(1)).dtype == np.float32
+
+
+def test_a_copy_that_was_cut_before_x64_is_warned_of():
+    stamps = STAMPS.copy()
+
+    def fun(x):
+        return jnp.sum((jnp.asarray(stamps) - 1.7e9 - x[0]) ** 2)
+
+    with pytest.warns(UserWarning, match="function in 32 bits"):
+        read(fun)
+    with jax.enable_x64(True), pytest.warns(UserWarning, match="before x64 was enabled"):
+        read(fun)

@@ -64,6 +64,11 @@ def same(function):
     return function, function
 
 
+def first_least(a, b):
+    entries = [a, b, mp.mpf(0.5)]
+    return mp.mpf(0 if mp.isnan(a) else 1 if mp.isnan(b) else entries.index(min(entries)))
+
+
 def through_loop(a, b):
     return lax.fori_loop(0, 3, lambda i, c: c * b + i, a)
 
@@ -123,6 +128,11 @@ BINARY = {
         lambda a, b: mp.mpf((a >= 0 and not b <= 1) or a == b),
     ),
     "cond": (lambda a, b: lax.cond(a > 0.5, lambda: b, lambda: -a), lambda a, b: b if a > 0.5 else -a),
+    "select": (
+        lambda a, b: jnp.select([a > 1, b > 0, a < b], [b, 2 * a, 0.5], -b),
+        lambda a, b: b if a > 1 else 2 * a if b > 0 else mp.mpf(0.5) if a < b else -b,
+    ),
+    "argmin": (lambda a, b: 1.0 * jnp.argmin(jnp.stack([a, b, 0.5])), first_least),
     "product": (lambda a, b: jnp.prod(jnp.stack([a, b, a])), lambda a, b: a * b * a),
     "squares": (
         lambda a, b: jnp.sum((MATRIX.T @ jnp.stack([a, b]) - 1) ** 2),
@@ -320,6 +330,7 @@ def test_moves_of_entries_agree_with_jax():
         yield from lax.scan(lambda c, row: (c * row[0] + row, c), jnp.zeros(3), m, reverse=True)
         yield lax.fori_loop(0, 6, lambda i, v: v.at[i].set(x[5 - i] * i), jnp.zeros(6))
         yield from ((10 * x).astype(int) // 3, (10 * x).astype(int) % -4, jnp.sum(x > 0), jnp.any(m > 1, 1))
+        yield from (m.argmax(1), jnp.argmin(m > 0, 0), jnp.piecewise(x, [x < 0, x < 0.5], [jnp.sin, 2.0, jnp.exp]))
 
     x = np.random.default_rng(0).normal(size=(6, 1))
     found, _ = enclosed(lambda x: list(moved(x)), x, x, x, jax.jit)

@@ -229,7 +229,7 @@ def test_a_loop_that_is_tied_to_float32():
     [
         (lambda x: jnp.sort(x)[0], "`sort`"),
         (lambda x: jnp.interp(x[0], jnp.arange(3.0), jnp.ones(3)), r"interp` at .*test_prove\.py"),
-        (lambda x: lax.while_loop(lambda c: c < 5, lambda c: 2 * c + 1, x[0]), "`while` loop"),
+        (lambda x: lax.while_loop(lambda c: c < 5, lambda c: 2 * c + 1, x[0]), r"`while` loop, from .*test_prove\.py"),
         (lambda x: jnp.arange(3.0)[x[0].astype(int)], "at an index"),
         (lambda x: jnp.abs(x[0] * 1j), "complex"),
         (lambda x: 1.0 * (x[0].astype(int) & 5), "bits"),

@@ -12,7 +12,7 @@ from jax import Array, lax
 from infimum.proof import enclosures as en
 from infimum.proof import intervals as iv
 from infimum.proof.enclosures import NEVER, Enclosure
-from infimum.proof.intervals import ZERO
+from infimum.proof.intervals import ZERO, Interval
 from infimum.proof.program import Operation, refuse
 
 
@@ -126,6 +126,16 @@ def _axes_first(a: Enclosure, axes: Sequence[int]) -> Enclosure:
 def total(a: Enclosure, axes: Sequence[int]) -> Enclosure:
     """The sum over some axes."""
     return _total(_axes_first(a, axes), lambda terms: jnp.sum(terms, 0), lambda codes: codes.max(0, initial=NEVER))
+
+
+def first_greatest(a: Enclosure, axes: Sequence[int]) -> Enclosure:
+    """``lax.argmax``, of which ``jnp.select`` and ``jnp.piecewise`` are made."""
+    (lo, hi), nan, slopes = _axes_first(a, axes)
+    earlier = jnp.concatenate([jnp.full_like(lo[:1], -np.inf), lax.cummax(lo[:-1])])
+    may_be, index = (hi > earlier) & (hi >= lo.max(0)), lax.broadcasted_iota(lo.dtype, lo.shape, 0)
+    value = Interval(jnp.where(may_be, index, np.inf).min(0), jnp.where(may_be, index, 0).max(0))
+    any_slope = slopes and Interval(slopes.lo.min(0), slopes.hi.max(0))
+    return en.staircase(lambda end: end, Enclosure(value, nan.max(0), any_slope))
 
 
 def product(a: Enclosure, b: Enclosure, dimension_numbers: Any) -> Enclosure:

@@ -55,7 +55,7 @@ _FOLDS = {
 }
 _LOGICAL = {"and", "or", "xor", "not", "reduce_and", "reduce_or"}
 _OTHERS = "convert_element_type data dot_general integer_pow platform_index reduce_sum round scan sum_of_squares"
-KNOWN = {*_ENTRYWISE, *_FOLDS, *arrays.RESHAPES, *arrays.MOVES, *_OTHERS.split()}
+KNOWN = {*_ENTRYWISE, *_FOLDS, *arrays.RESHAPES, *arrays.MOVES, *_OTHERS.split(), "argmax", "argmin"}
 
 
 def is_float(dtype: Any) -> bool:
@@ -136,6 +136,8 @@ class Interpreter:
             return en.staircase(lambda end: lax.round(end, params["rounding_method"]), a)
         if name == "reduce_sum":
             return arrays.total(a, params["axes"])
+        if name in ("argmax", "argmin"):
+            return arrays.first_greatest(a if name == "argmax" else en.negative(a), params["axes"])
         if name == "dot_general":
             return arrays.product(a, inputs[1], params["dimension_numbers"])
         if name == "sum_of_squares":

@@ -25,6 +25,8 @@ _IDENTITIES |= {"stop_gradient"}
 _STAIRS = {"ceil", "floor", "round", "sign"}
 # A whole exponent beyond this is left to the rule for real ones.
 _LARGEST_EXPONENT = 1024
+# Each trace has its own copy of a scatter's rule for two entries. Programs share one, so that they can be equal.
+_UPDATES: dict[str, Any] = {}
 
 
 @dataclasses.dataclass(eq=False)
@@ -60,7 +62,8 @@ class Reading:
         # A callback's arguments are first made bits, by an operation that the user never wrote.
         for op in sorted(self.program.all_operations(), key=lambda op: not op.name.endswith("callback")):
             if op.name == "while":
-                raise refuse("a `while` loop", "Use scan, or fori_loop with Python integers for its ends")
+                what = f"a `while` loop, from {self.sources[op.name]}"
+                raise refuse(what, "Use scan, or fori_loop with Python integers for its ends")
             if op.name.endswith("callback"):
                 raise refuse(f"a function on the host (`{op.name}`)", "Write it with jax.numpy")
             if op.name not in KNOWN:
@@ -177,6 +180,8 @@ class _Reader:
             return self.compute(eqn, constants)
         if name == "scan":
             return self.emit(name, self.loop(params), inputs, avals)
+        if name in KNOWN and (update := params.get("update_jaxpr")) is not None and name != "scatter":
+            params = {**params, "update_jaxpr": _UPDATES.setdefault(str(update), update)}
         if name not in KNOWN:
             self.reading.sources.setdefault(name, _source(self.within))
         if (exponent := _exponent(name, inputs)) is not None:

@@ -44,9 +44,7 @@ def task_of(problem: Problem, dtype: Any) -> Task:
         raise refuse("an objective that JAX does not compute, as with on_host", "Write it with jax.numpy")
     box, regions = _parts(problem.domain)
     functions = [(problem.fun, problem.args), *((region.constraints, region.args) for region in regions)]
-    # This names the fault of an objective that cannot be traced. It also keeps JAX's copies of the arrays in its
-    # closure at the caller's precision: a float64 copy that outlived the next trace would break the caller's own calls.
-    problem.profile()
+    problem.profile()  # It names the fault of an objective that cannot be traced.
     reading, bits = tracing.read(functions, box.layout, dtype)
     return Task(
         program=reading.program,
@@ -80,7 +78,7 @@ def _variables(box: Box, dtype: Any) -> dict[str, Any]:
     for i in np.flatnonzero(np.maximum(-lower, upper) > np.finfo(dtype).max):
         raise ValueError(
             f"prove_minimum needs finite bounds, but {box.layout.name(i)} is unbounded in {dtype}: "
-            f"[{lower[i]}, {upper[i]}]. Give it some."
+            f"[{lower[i]}, {upper[i]}]. Give it some; those beyond 3e38 need x64."
         )
     lower, upper = np.where(is_integer, np.ceil(lower), lower), np.where(is_integer, np.floor(upper), upper)
     least, most, nearest = _next_above(lower, dtype), -_next_above(-upper, dtype), lower.astype(dtype)

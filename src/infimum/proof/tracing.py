@@ -1,5 +1,6 @@
 """Which function is proved: the user's in 64 bits if it can be had whole, and otherwise the one in 32 bits."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 
 from infimum.base import data, jaxprs
@@ -23,20 +25,24 @@ Functions = list[tuple[Callable[..., Any], Any]]
 _WIDE, _NARROW = np.dtype(np.float64), np.dtype(np.float32)
 # These only pick or arrange the entries of one array.
 _READS = {"broadcast_in_dim", "dynamic_slice", "gather", "is_finite", "reshape", "rev", "slice", "squeeze", "transpose"}
+_TRACES = itertools.count()
 
 
 def read(functions: Functions, layout: Layout, dtype: Any) -> tuple[Reading, int]:
     """What is proved for a caller whose precision is ``dtype``, and its bits."""
+    # The caller's own precision goes first, so that it is that of the copies which JAX keeps of a closure's arrays.
+    # A float64 copy would break the caller's later calls.
+    narrow = _traced(functions, layout, _NARROW) if dtype == _NARROW else None
     wide = _wide(functions, layout, dtype)
     if wide is None:
-        traced, args = _traced(functions, layout, _NARROW)
-        reading = Reading(traced, args)
+        assert narrow is not None
+        reading = Reading(*narrow)
         reading.require_known()
-        _warn_of_cut_data(functions, jaxprs.constants(traced))
+        _warn_of_cut_data(functions, jaxprs.constants(narrow[0]))
         return reading, 32
     wide.require_known()
-    if dtype == _NARROW and wide.decisions:
-        _warn_of_other_decisions(wide, Reading(*_traced(functions, layout, _NARROW)))
+    if narrow and wide.decisions:
+        _warn_of_other_decisions(wide, Reading(*narrow))
     return wide, 64
 
 
@@ -56,7 +62,10 @@ def _wide(functions: Functions, layout: Layout, dtype: Any) -> Reading | None:
         # If anything is computed in float32, the numbers beside a cut array were cut too.
         is_lost = any(a is None for a in restored.values()) or (cut and any(map(_rounds, jaxprs.equations(traced))))
         if is_lost or data.has_large_integer([originals(function, copies) for function, _ in functions]):
-            return Reading(traced, args) if dtype == _WIDE else None
+            if dtype == _NARROW:
+                return None
+            _warn_of_old_copies([array for array in restored.values() if array is not None])
+            return Reading(traced, args)
         return Reading(traced, args, lambda array: restored.get(id(array), array))
 
 
@@ -86,7 +95,8 @@ def _traced(functions: Functions, layout: Layout, dtype: Any) -> tuple[Any, list
         objective, *constraints = (f(x, *args) for (f, _), args in zip(functions, all_args, strict=True))
         return [as_scalar(objective), *(jnp.ravel(jnp.asarray(g, dtype)) for g in jax.tree.leaves(constraints))]
 
-    with jax.enable_x64(bool(dtype == _WIDE)):
+    # The tag is part of every key to JAX's caches, which would otherwise give old traces of loops and jitted helpers.
+    with jax.enable_x64(bool(dtype == _WIDE)), set_xla_metadata(proof=next(_TRACES)):
         return jax.make_jaxpr(values)(jax.ShapeDtypeStruct((layout.size,), dtype), *leaves), leaves
 
 
@@ -104,8 +114,17 @@ def _warn_of_cut_data(functions: Functions, copies: list[Any]) -> None:
     if data.has_large_integer(cut) or data.is_coarse(cut):
         warnings.warn(
             "The proof is of the function in 32 bits, which wrap an integer in its data or blur the differences "
-            "between numbers. Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the data.",
+            "between numbers. Start Python with x64 (JAX_ENABLE_X64=1), or shift and rescale the data.",
             stacklevel=7,
+        )
+
+
+def _warn_of_old_copies(arrays: list[Any]) -> None:
+    if arrays:
+        warnings.warn(
+            f"The function closes over an array of shape {arrays[0].shape} that JAX cut to float32 before x64 was "
+            "enabled, and the proof is of that copy. Pass the array in args, or start Python with JAX_ENABLE_X64=1.",
+            stacklevel=8,
         )
 
 
