@@ -261,3 +261,40 @@ def test_a_constraint():
     for model.c in 0.5, -0.5:
         region = im.Region(BOX, model.excess)
         assert model.c - 0.1 < im.sample(region, 0, 200).max() <= model.c
+
+
+@pytest.mark.parametrize("through_args", [False, True])
+def test_a_kept_region_measures_itself_again(through_args):
+    box, centre = im.Box([0], [100]), np.array([10.0])
+    if through_args:
+        region = im.Region(box, lambda x, c: jnp.abs(x - c) - 0.01, args=(centre,), feasible=[10.0])
+    else:
+        region = im.Region(box, lambda x: jnp.abs(x - centre) - 0.01, feasible=[10.0])
+    problem = im.Problem(jnp.sum, region)
+    centre[0] = 70.0
+    assert abs(im.minimize(problem, im.PureRandomSearch(), key=0, max_evals=5).x[0] - 70) < 0.011
+    centre[0] = 200.0
+    with pytest.raises(ValueError, match="was not found"):
+        im.sample(region, 0, 5)
+    centre[0] = 30.0
+    assert np.all(np.abs(im.sample(region, 0, 100) - 30) < 0.011)
+
+
+def test_a_kept_surface_measures_itself_again():
+    shape = {"height": 0.0}
+    curve = im.Surface(lambda u: jnp.array([u[0], shape["height"] * u[0] ** 2]), im.Box([0], [1]))
+    shape["height"] = 100.0  # Its length is now nearly all height, which is therefore uniform.
+    assert abs(im.sample(curve, 0, 4000)[:, 1].mean() - 50) < 4 * 100 / np.sqrt(12 * 4000)
+
+
+def test_an_edit_elsewhere_costs_a_region_no_call():
+    calls, options = [], {"lift": 0.0}
+    region = im.Region(BOX, im.on_host(lambda x: calls.append(1) or x[0]))
+
+    def fun(x):
+        return x[0] + options["lift"]
+
+    im.PureRandomSearch().bind(im.Problem(fun, region))
+    options["lift"], before = 1.0, len(calls)
+    im.PureRandomSearch().bind(im.Problem(fun, region))
+    assert len(calls) == before > 0

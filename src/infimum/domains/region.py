@@ -10,6 +10,7 @@ from infimum.base import checks
 from infimum.base.arrays import AnyFunction, Span, integer, real, repeat, select, stored
 from infimum.base.checks import is_traced
 from infimum.base.draws import Draws, by_rejection
+from infimum.base.settings import lenient
 from infimum.domains.constraints import Constraints
 from infimum.domains.nested import NestedDomain, from_base, require_base
 from infimum.domains.survey import Survey, survey
@@ -67,6 +68,7 @@ class Region(NestedDomain):
     _survey: Survey
     derived = ("_survey",)
     probed = ("constraints", "equalities", "args")
+    _measured, _feasible = (*probed, "base", "tolerance"), None
     newer: ClassVar[dict[str, Any]] = {"equalities": None, "tolerance": None}
 
     coordinates = from_base()
@@ -76,7 +78,7 @@ class Region(NestedDomain):
     with_room = from_base()
     keeps_uniform = from_base()
 
-    @entry_point
+    @lenient
     def __init__(
         self,
         base: Domain,
@@ -99,16 +101,20 @@ class Region(NestedDomain):
         checks.positive("tolerance", tolerance)
         tolerance = None if tolerance is None else stored(tolerance)
         self._set(layout=base.layout, base=base, constraints=constraints, equalities=equalities, tolerance=tolerance)
-        self._set(args=traceable_args(args))
         with host_errors():
-            found = survey(
-                self._limits(tolerance), None if feasible is None else real(base.checked(feasible, "feasible"))
-            )
-            self._set(_survey=found)
-            if not is_traced(found):
-                _require_room(found)
+            start = None if feasible is None else base.checked(feasible, "feasible")
+            self._set(args=traceable_args(args), _survey=None, _feasible=start)
+            self._measure()
             if feasible is not None:
                 self.checked(feasible, "feasible")
+
+    @entry_point
+    @host_errors()
+    def _measure(self) -> None:
+        found = survey(self._limits(self.tolerance), None if self._feasible is None else real(self._feasible))
+        if not is_traced(found):
+            _require_room(found)
+        self._set(_survey=found)
 
     def __repr__(self) -> str:
         equalities = "" if self.equalities is None else f", equalities={self.equalities}"

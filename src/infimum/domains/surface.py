@@ -31,7 +31,7 @@ class Surface(NestedDomain):
 
     chart: Any
     _ceiling: Any
-    derived = ("_ceiling",)
+    derived, _measured = ("_ceiling",), ("chart", "base")
 
     bounds = from_base()
     cell = from_base()
@@ -40,19 +40,23 @@ class Surface(NestedDomain):
     project = from_base()
     draw_on_chord = from_base()
 
-    @entry_point
     def __init__(self, chart: Callable[[Any], Any], base: Domain) -> None:
         require_base(base)
         if not callable(chart):
             raise TypeError("Surface takes a function chart(u) and then the domain of u.")
         if base.has_integers:
             raise ValueError("A Surface needs a differentiable chart, so its base can have no integer variable.")
-        shapes = jax.eval_shape(lambda u: as_arrays("chart(u)", chart(base.decode(u))), base.anchor)
-        self._set(layout=Layout.of(shapes), base=base, chart=chart, _ceiling=None)
-        ceiling = programs.run(_ceiling, self)
+        self._set(layout=None, base=base, chart=chart, _ceiling=None)
+        self._measure()
+
+    @entry_point
+    def _measure(self) -> None:
+        shapes = jax.eval_shape(lambda u: as_arrays("chart(u)", self.chart(self.base.decode(u))), self.base.anchor)
+        layout = Layout.of(shapes)
+        ceiling = programs.run(_ceiling, self.replace(layout=layout, _ceiling=None))
         if not is_traced(ceiling) and not 0 < ceiling < jnp.inf:
             raise ValueError("The chart has no area: it must be finite and one-to-one, with a Jacobian of full rank.")
-        self._set(_ceiling=ceiling)
+        self._set(layout=layout, _ceiling=ceiling)
 
     def __repr__(self) -> str:
         return f"Surface({self.chart}, {self.base})"

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.tree_util import all_leaves, flatten_one_level
 
+from infimum.base.arrays import real_dtype
 from infimum.base.checks import is_tracing
 from infimum.base.settings import LATEST_EDITION, F, leniently
 from infimum.engine import closures, library, programs
@@ -38,12 +39,14 @@ def entry_point(function: F) -> F:
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        given = args[function.__name__ == "__init__" :], kwargs | {"callback": None}  # A new self has no fields yet.
-        code = [] if is_tracing() else [part for part in _compiled_in(given) if id(part) not in _READ.get()]
+        given, measured = (args, kwargs | {"callback": None}), []
+        code = [] if is_tracing() else [part for part in _compiled_in(given, measured) if id(part) not in _READ.get()]
         _look_for_edits(closures.readings(code))
-        token = _READ.set({*_READ.get(), *map(id, code)})
+        token = _READ.set({*_READ.get(), *map(id, code + measured)})
         try:
             with leniently():
+                for node in measured:
+                    _keep_current(node)
                 return function(*args, **kwargs)
         finally:
             _READ.reset(token)
@@ -53,8 +56,20 @@ def entry_point(function: F) -> F:
     return wrapped  # type: ignore[return-value]
 
 
-def _compiled_in(value: Any, is_passed: bool = True) -> Iterator[Any]:
-    """The user's objects among a call's arguments. A pytree's numbers are passed in, but its structure is not."""
+def _keep_current(node: Any) -> None:
+    """Have a node ``_measure`` again if the precision, or a field that it names in ``_measured``, has changed."""
+    inputs = [getattr(node, name) for name in node._measured]
+    now = real_dtype(), [reading.digest for reading in closures.readings([inputs])]
+    if vars(node).setdefault("_inputs", now) != now:
+        node._measure()
+        node._set(_inputs=now)
+
+
+def _compiled_in(value: Any, measured: list[Any], is_passed: bool = True) -> Iterator[Any]:
+    """The user's objects among a call's arguments. A pytree's numbers are passed in, but its structure is not.
+
+    Nodes that keep measurements of such objects are added to ``measured``, the innermost first.
+    """
     if isinstance(value, _PLAIN) or closures.runs_on_host(value) or (is_passed and isinstance(value, np.ndarray)):
         return
     if is_passed and type(value) is dict:
@@ -63,14 +78,16 @@ def _compiled_in(value: Any, is_passed: bool = True) -> Iterator[Any]:
         parts = value
     elif is_passed and not all_leaves([value]):
         parts, structure = flatten_one_level(value)
-        yield from _compiled_in((structure, closures.is_users(type(value).__module__) and type(value)), False)
+        yield from _compiled_in((structure, closures.is_users(type(value).__module__) and type(value)), [], False)
     elif library.is_own(type(value)):
         parts = vars(value).values()
     else:
         yield value
         return
     for part in parts:
-        yield from _compiled_in(part, is_passed)
+        yield from _compiled_in(part, measured, is_passed)
+    if hasattr(type(value), "_measured") and id(value) not in _READ.get():
+        measured.append(value)
 
 
 def _note(readings: list[closures.Reading]) -> list[int]:

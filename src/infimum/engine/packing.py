@@ -8,17 +8,22 @@ import numpy as np
 from infimum.engine.tracing import Shapes
 
 
+def _stored(dtype: Any) -> Any:
+    """A narrower type goes as float32, which holds it."""
+    return jax.dtypes.canonicalize_dtype(dtype if dtype.itemsize >= 4 else np.float32)
+
+
 def pack(tree: Any, xp: Any) -> Any:
-    """The bits of its leaves in turn, by NumPy or ``jax.numpy``. A narrower type goes as float32, which holds it."""
-    leaves = (xp.asarray(leaf, jax.typeof(leaf).dtype) for leaf in jax.tree.leaves(tree))
-    return xp.concatenate([(a if a.itemsize >= 4 else a.astype(np.float32)).ravel().view(np.uint32) for a in leaves])
+    """The bits of its leaves in turn, by NumPy or ``jax.numpy``."""
+    leaves = map(xp.asarray, jax.tree.leaves(tree))
+    return xp.concatenate([a.astype(_stored(a.dtype)).ravel().view(np.uint32) for a in leaves])
 
 
 def unpack(shapes: Shapes, words: Any) -> Any:
     """The inverse, which leaves any further words alone."""
     leaves, last = [], 0
     for t in shapes.types:
-        stored = t.dtype if t.dtype.itemsize >= 4 else np.dtype(np.float32)
+        stored = _stored(t.dtype)
         first, last = last, last + t.size * stored.itemsize // 4
         leaves.append(words[first:last].view(stored).astype(t.dtype).reshape(t.shape))
     return shapes.structure.unflatten(leaves)

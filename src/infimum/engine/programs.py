@@ -19,7 +19,7 @@ from infimum.base.machine import free_memory_maps
 from infimum.base.settings import EDITION, is_branch_free
 from infimum.engine import jaxprs, keys, store, xla
 from infimum.engine.target import COMPILING_FOR, Target, placement
-from infimum.engine.tracing import WARNED, Shapes
+from infimum.engine.tracing import WARNED, Shapes, flatten
 from infimum.engine.xla import Tuning
 
 # A program takes about two of the process's memory maps for each kernel. With fewer free, the old ones are dropped.
@@ -136,13 +136,13 @@ def text(function: AnyFunction, *args: Any) -> str:
 
 
 def _flattened(function: Any, args: Any, static: dict[str, Any], *rest: Any) -> tuple[Any, _Call]:
-    leaves, structures = zip(*map(jax.tree.flatten, args), strict=True)
-    shapes = (Shapes(structure, tuple(map(jax.typeof, own))) for own, structure in zip(leaves, structures, strict=True))
-    return leaves, _Call(function, tuple(shapes), tuple(static.items()), *rest)
+    leaves, shapes = zip(*map(flatten, args), strict=True)
+    return leaves, _Call(function, shapes, tuple(static.items()), *rest)
 
 
 def _program(call: _Call, leaves: Any) -> Any:
-    target, places = Target.of(leaves), tuple(map(placement, jax.tree.leaves(leaves)))
+    places = tuple(map(placement, jax.tree.leaves(leaves)))
+    target = Target.at(places)
     return _once((call, EDITION.value, target, places), lambda: _built(call, target, places, leaves))
 
 

@@ -1,6 +1,7 @@
 """The one way to map a function over rows: a tile at a time inside a program, and a part at a time on every core."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,7 @@ def in_parts(call: Callable[[Any], Any], count: int, size: int, threads: int, dr
 
     def part(first: int) -> Any:
         found = call(np.minimum(np.arange(first, first + size), count - 1))
-        return indexed(jax.device_get(found), slice(count - first))
+        return indexed(jax.device_get(found), slice(min(size, count - first)))
 
     parts = (driver or Driver()).map(part, range(0, count, size), threads) if count > size else []
     return jax.tree.map(lambda *rows: np.concatenate(rows), *parts or [part(0)])
@@ -57,18 +58,18 @@ def map_rows(
 ) -> Any:
     """``function(shared, row, **static)`` for each of ``count`` rows, which ``rows(indices)`` gives on demand.
 
-    A call takes ``tiles`` tiles of ``width`` rows. Neither may depend on ``count``, which then changes no bit.
+    A call takes up to ``tiles`` tiles of ``width`` rows. Neither may depend on ``count``, which then changes no bit.
     With a width of 1 the rows go in turn, on one thread.
     """
-    target, tuning = Target.of(shared), Tuning.TILE if width > 1 else Tuning.NONE
+    threads, tuning = (Target.of(shared).threads, Tuning.TILE) if width > 1 else (1, Tuning.NONE)
     shared = jax.device_put(shared) if count > width * tiles else shared
 
     def call(indices: Any) -> Any:
-        own = jax.tree.map(lambda a: a.reshape(tiles, width, *a.shape[1:]), rows(indices))
+        own = jax.tree.map(lambda a: a.reshape(tiles, width, *a.shape[1:]), rows(np.resize(indices, tiles * width)))
         used = np.int32((indices[-1] - indices[0]) // width + 1)
         return programs.run(_in_tiles, shared, own, used, tuning=tuning, row=function, keywords=tuple(static.items()))
 
-    return in_parts(call, count, width * tiles, target.threads if width > 1 else 1)
+    return in_parts(call, count, width * min(tiles, math.ceil(count / width / threads)), threads)
 
 
 def map_indices(function: AnyFunction, shared: Any, count: int, width: int, tiles: int, **static: Any) -> Any:

@@ -43,7 +43,12 @@ class Target(NamedTuple):
     @classmethod
     def of(cls, *inputs: Any) -> "Target":
         """Where JAX would compute with these inputs, none of which is traced."""
-        for place in filter(None, map(placement, jax.tree.leaves(inputs))):
+        return cls.at(map(placement, jax.tree.leaves(inputs)))
+
+    @classmethod
+    def at(cls, places: Any) -> "Target":
+        """The same, from each input's ``placement``."""
+        for place in filter(None, places):
             return cls._of(place.mesh.devices.flat if hasattr(place, "mesh") else place.device_set)
         return cls._of(cls.on(None).devices[:1])
 

@@ -45,13 +45,18 @@ class Shapes(NamedTuple):
 
     @classmethod
     def of(cls, tree: Any) -> "Shapes":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(map(jax.typeof, leaves)))
+        return flatten(tree)[1]
 
     @property
     def tree(self) -> Any:
         """The pytree, with a type for each leaf."""
         return self.structure.unflatten(self.types)
+
+
+def flatten(tree: Any) -> tuple[list[Any], Shapes]:
+    """Its leaves and its shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return leaves, Shapes(structure, tuple(map(jax.typeof, leaves)))
 
 
 def warn(message: str) -> None:

@@ -96,7 +96,8 @@ class Search(Node):
             raise TypeError("This method uses the residuals, as one vector: call tell(state, value, residuals=r).")
         residuals = real(residuals) if method.traits.uses_residuals else None
         if method.block is None:
-            return as_scalar(value), flatten(gradient, "gradient") if method.traits.uses_gradient else None, residuals
+            value = real_dtype().type(value) if isinstance(value, float) else as_scalar(value)  # JAX would take 0.1 ms.
+            return value, flatten(gradient, "gradient") if method.traits.uses_gradient else None, residuals
         if np.shape(value) != (method.block,):
             raise ValueError(
                 f"tell needs {method.block} values, one for each point asked, not shape {np.shape(value)}."

@@ -16,7 +16,9 @@ from infimum.engine.edits import entry_point
 from infimum.engine.rows import map_indices
 from infimum.problem.domain import Domain, require_domain
 
-_TILE, _TILES, _CHAINS = 256, 16, 64
+_TILE, _CHAINS = 256, 64
+# A call costs as much as drawing some 10,000 numbers, so it takes tiles until each lane has this many.
+_LANE_NUMBERS = 512
 
 
 @entry_point
@@ -33,7 +35,8 @@ def sample(domain: Domain, key: Any, n: int) -> Any:
     domain.require_bounded("sample")
     key, n = key_data(key), checks.size("n", n, 0)
     _require_room(f"n={n:,} points", n, domain)
-    return domain.layout.unflatten(map_indices(_point, (domain, key), n, _TILE, _TILES))
+    tiles = 1 + _LANE_NUMBERS // domain.layout.size
+    return domain.layout.unflatten(map_indices(_point, (domain, key), n, _TILE, tiles))
 
 
 def _require_room(what: str, points: int, domain: Domain) -> None:
