@@ -117,8 +117,7 @@ def derived(function: Callable[..., T], *args: Any, is_stored: bool = False, **s
     target = Target.of()
 
     def make() -> T:
-        setting = keys.surroundings(target)
-        key = is_stored and keys.by_structure(call, setting)
+        key = is_stored and keys.by_structure(call, setting := keys.surroundings(target))
         if key and (found := store.load(key)):
             return found
         found = function(*args, **static)

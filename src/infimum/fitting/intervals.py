@@ -5,7 +5,6 @@ from typing import Any
 import jax
 
 
-@jax.tree_util.register_pytree_node_class
 class Intervals(tuple[Any, Any]):
     """The pair ``(lower, upper)`` that ``profile_intervals`` returns, with what else the search found.
 
@@ -39,9 +38,7 @@ class Intervals(tuple[Any, Any]):
     def __repr__(self) -> str:
         return "Intervals(lower={}, upper={}, is_open={}, found_better={})".format(*self.__getnewargs__())
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return self.__getnewargs__(), None
 
-    @classmethod
-    def tree_unflatten(cls, _: None, fields: Any) -> "Intervals":
-        return cls(*fields)
+jax.tree_util.register_pytree_node(
+    Intervals, lambda found: (found.__getnewargs__(), None), lambda _, fields: Intervals(*fields)
+)

@@ -22,7 +22,7 @@ _NEAREST, _FARTHEST = -30.0, 7.0
 _FEW = 20
 
 
-class Estimate(Node, Table):
+class Estimate(Table, Node):
     """An ``estimate`` of a minimum and an interval from ``lower`` to ``upper``.
 
     Without ``success`` there is no interval: ``lower`` is -inf, and ``status`` says why. ``estimate`` is then NaN,
@@ -38,8 +38,6 @@ class Estimate(Node, Table):
     tail_index: Any
     status: Any
     success: Any
-
-    __repr__ = Table.__repr__
 
     @property
     def message(self) -> Any:

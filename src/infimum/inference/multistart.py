@@ -13,7 +13,7 @@ from infimum.inference._numerics import kernel
 from infimum.search.display import Table
 
 
-class MinimaPosterior(Node, Table):
+class MinimaPosterior(Table, Node):
     """The posterior of the number of local minima; ``probabilities[..., j - 1]`` is that of j.
 
     ``mode`` is the Bayes estimate (2.100), ``all_found`` the probability that none is unseen,
@@ -25,8 +25,6 @@ class MinimaPosterior(Node, Table):
     mean: Any
     all_found: Any
     unseen_share: Any
-
-    __repr__ = Table.__repr__
 
     def accepts_all_found(self, miss_cost: Any = 1.0, effort_cost: Any = 1.0) -> Any:
         """The Bayes test: whether stopping risks no more than going on.

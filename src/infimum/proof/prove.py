@@ -52,7 +52,7 @@ _CAUSES = {
 }
 
 
-class Proof(Node, Table):
+class Proof(Table, Node):
     """What ``prove_minimum`` returns.
 
     Whatever the ``status``, the least value that is not NaN lies in [``lower``, ``upper``], which are float64.
@@ -69,8 +69,6 @@ class Proof(Node, Table):
     boxes: int
     nfev: int
     bits: int = 64
-
-    __repr__ = Table.__repr__
 
     @property
     def message(self) -> str:

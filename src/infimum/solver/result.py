@@ -11,7 +11,7 @@ from infimum.search.state import State
 from infimum.search.status import describe
 
 
-class Result(Node, Table):
+class Result(Table, Node):
     """What ``minimize`` returns.
 
     ``x`` is the best point and ``fun`` its value (under noise, a fresh estimate there).
@@ -32,8 +32,6 @@ class Result(Node, Table):
     status: Array
     success: Array
     state: State
-
-    __repr__ = Table.__repr__
 
     @property
     def message(self) -> Any:
