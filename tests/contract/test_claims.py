@@ -55,6 +55,15 @@ def test_the_largest_float_is_as_good_a_wall_as_infinity():
     assert max(im.minimize(problem, key=key, max_evals=4000).fun for key in range(3)) == pytest.approx(0.5, abs=0.01)
 
 
+def test_tell_takes_a_large_integer_and_refuses_a_mask():
+    search = im.PureRandomSearch().bind(im.Problem(None, im.Box([0], [1])))
+    for value in 3 * 10**9, np.int64(3 * 10**9), np.array([3 * 10**9]):
+        assert search.tell(search.ask(search.init(0), 0)[0], value).fun == 3e9
+    search = im.PureRandomSearch().bind(search.problem, batch=2)
+    with pytest.raises(ValueError, match="masked"):
+        search.tell(search.ask(search.init(0), 0)[0], np.ma.masked_equal([1.0, -999.0], -999))
+
+
 def test_a_second_tell_is_refused():
     search = im.SolisWets().bind(im.Problem(sphere, CUBE))
     told = search.tell(search.ask(search.ask(search.init(0), 0)[0], 1)[0], 1.0)

@@ -189,6 +189,16 @@ def test_an_objective_that_changes_with_each_trace_leaves_nothing_for_another():
         assert solve(lifted(itertools.repeat(lift))).fun == lift
 
 
+@pytest.mark.parametrize("period", [2, 3, 4])
+def test_nor_does_one_that_comes_back_to_its_first_trace(period):
+    def lifted(lifts):
+        return lambda x: 0 * x[0] + next(lifts)
+
+    solve(lifted(itertools.cycle(map(float, range(period)))))
+    for lift in map(float, range(period)):
+        assert solve(lifted(itertools.repeat(lift))).fun == lift
+
+
 def test_after_clearing_jaxs_caches_even_a_file_is_read_again(tmp_path):
     def fun(x):
         return 0 * x[0] + float((tmp_path / "lift").read_text())

@@ -20,6 +20,7 @@ from infimum.base.arrays import (
 )
 from infimum.base.linear_algebra import nearest_point
 from infimum.base.pytree import Node
+from infimum.engine.tracing import call_users
 from infimum.problem.arguments import as_given
 from infimum.problem.domain import START_ROUNDINGS, Domain, Linearised
 
@@ -122,7 +123,7 @@ class Constraints(Node):
 def _vector(name: str, function: AnyFunction | None, x: Any, args: tuple[Any, ...]) -> Array:
     if function is None:
         return real_zeros(0)
-    values = jax.tree.leaves(function(x, *args))
+    values = jax.tree.leaves(call_users(function, x, *args))
     if not values or any(jnp.result_type(value) == jnp.bool_ for value in values):
         raise TypeError(f"{name} must return numbers, to be compared with 0: write g(x), not g(x) <= 0 or g(x) == 0.")
     flat = [real(value).reshape(-1) for value in values]

@@ -19,7 +19,7 @@ from infimum.base.machine import free_memory_maps
 from infimum.base.settings import EDITION, is_branch_free
 from infimum.engine import jaxprs, keys, store, xla
 from infimum.engine.target import COMPILING_FOR, Target, placement
-from infimum.engine.tracing import WARNED, Shapes, flatten
+from infimum.engine.tracing import SHARED_TRACES, WARNED, Shapes, SharedTraces, flatten
 from infimum.engine.xla import Tuning
 
 # A program takes about two of the process's memory maps for each kernel. With fewer free, the old ones are dropped.
@@ -163,20 +163,27 @@ def _built(call: _Call, target: Target, places: tuple[Any, ...], leaves: Any) ->
             return jitted
         lowered = traced.lower()
         text = lowered.as_text()
-        key = setting and (short_key or keys.by_text(traced, text, setting))
+        is_short = shared.is_whole and short_key
+        key = setting and (is_short or keys.by_text(traced, text, setting))
 
         def compile_and_save() -> Any:
             has_fft = any(eqn.primitive.name == "fft" for eqn in jaxprs.equations(traced.jaxpr))
             program = lowered.compile(xla.options(call.tuning, has_fft) if target.platform == "cpu" else None)
-            # A function that counts its calls, say, would leave this program under the key of another trace.
-            if key and len(WARNED) == warned and short_key == keys.by_structure(call, setting):
+            if key and len(WARNED) == warned:
                 # Without a short key the result may be of the user's own classes, which only tracing can give again.
-                store.save(key, lambda: (*xla.serialised(program, text), short_key and traced.out_tree))
+                store.save(key, lambda: (*xla.serialised(program, text), is_short and traced.out_tree))
             return program
 
-        return kept(not short_key and key, compile_and_save, traced.out_tree)
+        return kept(not is_short and key, compile_and_save, traced.out_tree)
 
     _make_room()
     setting = target.mesh.empty and (keys.surroundings(target), places, call.tuning, call.donated)
-    short_key = setting and keys.by_structure(call, setting)
-    return kept(short_key, from_trace)
+    token = SHARED_TRACES.set(shared := SharedTraces())
+    try:
+        short_key = setting and keys.by_structure(call, setting)
+        shared.is_open = False
+        if not short_key:
+            shared.found.clear()
+        return kept(short_key, from_trace)
+    finally:
+        SHARED_TRACES.reset(token)

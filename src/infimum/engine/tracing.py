@@ -1,7 +1,9 @@
 """The one way to trace a function."""
 
+import contextvars
 import warnings
 from collections.abc import Sequence
+from itertools import count
 from typing import Any, NamedTuple
 
 import jax
@@ -57,6 +59,37 @@ def flatten(tree: Any) -> tuple[list[Any], Shapes]:
     """Its leaves and its shapes."""
     leaves, structure = jax.tree.flatten(tree)
     return leaves, Shapes(structure, tuple(map(jax.typeof, leaves)))
+
+
+class SharedTraces:
+    """The traces of a user's functions from which a stored program's key was made. The program must use those.
+
+    A function may draw from NumPy's generator, say, and so compute something else at each trace.
+    """
+
+    def __init__(self) -> None:
+        self.found: dict[Any, tuple[Traced, Any]] = {}
+        # Whether the key is still being made; and whether the program has since used only these traces.
+        self.is_open = self.is_whole = True
+
+
+SHARED_TRACES: contextvars.ContextVar[SharedTraces | None] = contextvars.ContextVar("shared_traces", default=None)
+
+
+def call_users(function: AnyFunction, *args: Any) -> Any:
+    """``function(*args)``, from its shared trace if it has one."""
+    if (shared := SHARED_TRACES.get()) is None:
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    inputs = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    key = id(function), structure, tuple(jax.typeof(a) if i in inputs else id(a) for i, a in enumerate(leaves))
+    if key not in shared.found:
+        if not shared.is_open:
+            found, shared.is_whole = function(*args), False
+            return found
+        traced = trace(lambda inputs: function(*structure.unflatten(map(inputs.get, count(), leaves))), inputs)
+        shared.found[key] = traced, (function, leaves)  # They keep their ids.
+    return shared.found[key][0](inputs)
 
 
 def warn(message: str) -> None:

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from infimum.base.arrays import AnyFunction, dot
 from infimum.base.data import require_unmasked
 from infimum.base.layout import is_number
-from infimum.engine.tracing import trace
+from infimum.engine.tracing import call_users, trace
 
 # The most numbers in the Jacobian by one input that are worth computing to keep it clean.
 _LARGEST_JACOBIAN = 2**22
@@ -21,7 +21,7 @@ _LARGEST_JACOBIAN = 2**22
 def called(name: str, function: AnyFunction, *args: Any) -> Any:
     """``function(*args)``, with an error that names it if JAX cannot trace it."""
     try:
-        return function(*args)
+        return call_users(function, *args)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
         raise TypeError(f"JAX cannot trace {name}. Write it with jax.numpy, as in jnp.isfinite.") from None
 

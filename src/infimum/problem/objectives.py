@@ -12,6 +12,7 @@ from infimum.base import checks
 from infimum.base.arrays import AnyFunction, real
 from infimum.base.per_run import Deferrable, varies
 from infimum.base.pytree import Node, static
+from infimum.engine.tracing import call_users
 from infimum.problem.host import HostFunction, real_parts
 from infimum.problem.losses import ROBUST, Loss, rescaled
 from infimum.problem.masks import called, mask_parts, masked
@@ -37,10 +38,10 @@ class SumOfSquares:
     def raw(self, x: Any, *args: Any) -> tuple[Array, Array | None]:
         """The residuals before any loss, as one real vector with 0 for those that do not count; and which do."""
         if (where := self.where) is None:
-            return _flat(self.residuals(x, *args)), None
+            return _flat(call_users(self.residuals, x, *args)), None
 
         def with_mask() -> tuple[Array, Array]:
-            found = self.residuals(x, *args)
+            found = call_users(self.residuals, x, *args)
             vector, parts = _flat(found), mask_parts(jnp, called("where", where, *args[self.takes_key :]), found)
             return vector, jnp.concatenate([part.ravel() for part in parts])
 

@@ -1,10 +1,12 @@
 """An objective and the region to minimise it over."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from infimum.base.arrays import AnyFunction, real, zeros_like_result
@@ -12,7 +14,7 @@ from infimum.base.checks import is_traced
 from infimum.base.per_run import Deferrable, varies
 from infimum.base.pytree import Node
 from infimum.engine import jaxprs, programs
-from infimum.engine.tracing import trace
+from infimum.engine.tracing import call_users, trace
 from infimum.problem.arguments import as_given, traceable_args
 from infimum.problem.domain import Domain, require_domain
 from infimum.problem.host import HostFunction, require_one_real
@@ -160,6 +162,7 @@ class Problem(Node, Deferrable):
 
     def _call(self, function: AnyFunction, point: Array, key: Array | None) -> Any:
         try:
+            function = function if isinstance(self.fun, SumOfSquares) else functools.partial(call_users, function)
             return function(self.domain.decode(point), *[key] * self.noisy, *as_given(self.args))
         except (TypeError, IndexError, ValueError) as error:
             if not _comes_from_tracing(error):
@@ -201,6 +204,6 @@ def as_scalar(value: Any) -> Array:
     """An objective's value as a scalar of the working precision."""
     if value is None or isinstance(value, tuple | dict | str):
         raise TypeError(f"The objective must return one number, not {type(value).__name__}.")
-    value = jnp.asarray(value)
+    value = value if isinstance(value, np.ndarray) else jnp.asarray(value)  # JAX would wrap a large integer around.
     require_one_real(value)
     return real(value).reshape(())

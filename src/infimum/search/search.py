@@ -1,6 +1,7 @@
 """A method bound to a problem: the state transition that everything else drives."""
 
 import functools
+import numbers
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import epsilon, integer, real, real_dtype, select
+from infimum.base.data import require_unmasked
 from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.base.pytree import Node
 from infimum.base.settings import lenient
@@ -87,6 +89,7 @@ class Search(Node):
         return programs.run(_tell, self, state, *self._checked_values(value, gradient, residuals))
 
     def _checked_values(self, value: Any, gradient: Any, residuals: Any) -> tuple[Array, Any, Any]:
+        require_unmasked("What is told", (value, gradient, residuals))
         method, flatten = self.method, self.problem.domain.layout.flatten
         if method.traits.uses_gradient and method.traits.uses_residuals:
             raise TypeError("tell cannot take a Jacobian of residuals. Use step, or leave gradient=False.")
@@ -96,7 +99,7 @@ class Search(Node):
             raise TypeError("This method uses the residuals, as one vector: call tell(state, value, residuals=r).")
         residuals = real(residuals) if method.traits.uses_residuals else None
         if method.block is None:
-            value = real_dtype().type(value) if isinstance(value, float) else as_scalar(value)  # JAX would take 0.1 ms.
+            value = real_dtype().type(value) if isinstance(value, numbers.Real) else as_scalar(value)
             return value, flatten(gradient, "gradient") if method.traits.uses_gradient else None, residuals
         if np.shape(value) != (method.block,):
             raise ValueError(
