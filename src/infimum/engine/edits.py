@@ -39,7 +39,7 @@ def entry_point(function: F) -> F:
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        given, measured = (args, kwargs | {"callback": None}), []
+        given, measured = (args, kwargs | {"callback": None}), list[Any]()
         code = [] if is_tracing() else [part for part in _compiled_in(given, measured) if id(part) not in _READ.get()]
         _look_for_edits(closures.readings(code))
         token = _READ.set({*_READ.get(), *map(id, code + measured)})

@@ -87,7 +87,9 @@ def call_users(function: AnyFunction, *args: Any) -> Any:
         if not shared.is_open:
             found, shared.is_whole = function(*args), False
             return found
-        traced = trace(lambda inputs: function(*structure.unflatten(map(inputs.get, count(), leaves))), inputs)
+        traced = trace(
+            lambda inputs: function(*jax.tree.unflatten(structure, map(inputs.get, count(), leaves))), inputs
+        )
         shared.found[key] = traced, (function, leaves)  # They keep their ids.
     return shared.found[key][0](inputs)
 
