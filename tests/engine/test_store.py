@@ -199,6 +199,15 @@ def test_nor_does_one_that_comes_back_to_its_first_trace(period):
         assert solve(lifted(itertools.repeat(lift))).fun == lift
 
 
+@pytest.mark.parametrize("run", [solve, studied])
+def test_a_second_process_traces_no_program(run, monkeypatch):
+    run(bowl)
+    programs.forget()
+    monkeypatch.setattr(programs._Call, "jitted", lambda *_: pytest.fail("traced"))
+    monkeypatch.setattr(library, "is_patched", lambda: False)
+    run(bowl)
+
+
 def test_after_clearing_jaxs_caches_even_a_file_is_read_again(tmp_path):
     def fun(x):
         return 0 * x[0] + float((tmp_path / "lift").read_text())

@@ -82,7 +82,9 @@ def call_users(function: AnyFunction, *args: Any) -> Any:
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
     inputs = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
-    key = id(function), structure, tuple(jax.typeof(a) if i in inputs else id(a) for i, a in enumerate(leaves))
+    # A type would also name the devices, which the key's trace does not have.
+    types = ((a.shape, a.dtype, a.weak_type) if i in inputs else id(a) for i, a in enumerate(leaves))
+    key = id(function), structure, *types
     if key not in shared.found:
         if not shared.is_open:
             found, shared.is_whole = function(*args), False
