@@ -1,6 +1,6 @@
 """Many fits with their errors and profiles, beside loops of SciPy's curve_fit and iminuit's minos.
 
-python bench/fit_errors.py [coverage] [errors] [profiles] [--fits 10000] [--peer-fits 300]
+python bench/fit_errors.py [coverage] [errors] [profiles] [--fits 10000] [--peer-fits 300] [--float32]
 
 The peers have analytic derivatives, and are timed on the first --peer-fits. A fit is solved if it is as good as the
 parameters that made its data. Each side is shown at several efforts: compare the fastest rows that solve as many.
@@ -22,6 +22,7 @@ T, DEVIATION = np.linspace(0, 6, 24), 0.04
 TRUTH, START = np.array([2, 2.5, 1, 0.4]), np.array([1, 4, 1, 0.2])
 # The rates' ranges only meet, since otherwise the two terms could trade places.
 BOX = np.array([0, 1, 0, 0]), np.array([10, 50, 10, 1])
+PRECISION = {}
 SINE_T = np.linspace(0, 4, 40)
 
 
@@ -46,7 +47,7 @@ SINE = im.sum_of_squares(lambda p, y: damped_sine(p) - y)
 
 def simulated(fits):
     ys = decays(TRUTH, np) + DEVIATION * np.random.default_rng(0).normal(size=(fits, len(T)))
-    return ys, im.Problem(DECAYS, im.Box(*BOX), (im.PerRun(ys),))
+    return ys, im.Problem(DECAYS, im.Box(*BOX), (im.PerRun(ys),), **PRECISION)
 
 
 def descended(problem, max_evals=40):
@@ -117,7 +118,7 @@ def errors(options):
     compare("Two exponentials, from one start", decays, ys, np.tile(TRUTH, (len(ys), 1)), calls)
 
     truths, waves = signals(np.random.default_rng(0), options.fits)
-    sines = im.Problem(SINE, im.Box(*SINE_BOX), (im.PerRun(waves),))
+    sines = im.Problem(SINE, im.Box(*SINE_BOX), (im.PerRun(waves),), **PRECISION)
     calls = {
         f"the default, {n} evaluations": ours(sines, lambda n=n: im.study(sines, key=0, max_evals=n, progress=False).x)
         for n in (600, 400)
@@ -188,7 +189,9 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--fits", type=int, default=10_000)
     parser.add_argument("--peer-fits", type=int, default=300)
+    parser.add_argument("--float32", action="store_true", help="fit in 32 bits, and not in 64")
     options = parser.parse_args()
+    PRECISION.update({"dtype": np.float32} if options.float32 else {})
     print_machine()
     for part in options.parts:
         parts[part](options)

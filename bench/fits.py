@@ -24,7 +24,7 @@ def residuals(p, signal):
 
 
 def problem(signal):
-    return im.Problem(im.sum_of_squares(residuals), im.Box(*SINE_BOX), (signal,))
+    return im.Problem(im.sum_of_squares(residuals), im.Box(*SINE_BOX), (signal,), dtype=np.float32)  # As the peer.
 
 
 def optimistix(data, starts, steps):

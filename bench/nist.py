@@ -1,13 +1,14 @@
 """NIST's nonlinear regressions, from the residuals and from their sum alone, in float64.
 
-python bench/nist.py FOLDER [--ours] [--keys 5] [--errors]
+python bench/nist.py FOLDER [--ours] [--keys 5] [--errors] [--no-x64]
 
 FOLDER holds .dat files of NIST's Statistical Reference Datasets. Each parameter runs from 0 to ten times the
 larger of NIST's two starts, on that start's side of 0, or on both sides if the starts differ in sign. A run has
 2,000 evaluations a parameter, and is solved within 1e-6 of the certified sum, relatively.
 
 With --errors it checks the uncertainties instead: standard errors against the certified ones, and the ends of 95%
-profile intervals against SciPy's least_squares with that parameter held there.
+profile intervals against SciPy's least_squares with that parameter held there. With --no-x64 JAX keeps its default, so
+the residuals have 64 bits as a fit, and the sum by its dtype.
 """
 
 import argparse
@@ -67,7 +68,11 @@ class Regression(NamedTuple):
 
     def problem(self, has_residuals):
         fit = im.sum_of_squares(self.residuals)
-        return im.Problem(fit if has_residuals else lambda b: fit(b), im.Box(*self.bounds))
+        return im.Problem(
+            fit if has_residuals else lambda b: fit(b),
+            im.Box(*self.bounds),
+            dtype=None if has_residuals else np.float64,
+        )
 
 
 def read(folder):
@@ -162,8 +167,9 @@ if __name__ == "__main__":
     parser.add_argument("--ours", action="store_true", help="leave out the peers")
     parser.add_argument("--keys", type=int, default=5)
     parser.add_argument("--errors", action="store_true", help="check the uncertainties, and not the search")
+    parser.add_argument("--no-x64", action="store_true")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not options.no_x64)
     np.seterr(all="ignore")
     print_machine()
     if options.errors:

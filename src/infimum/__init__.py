@@ -18,6 +18,7 @@ from infimum.engine.library import VERSION, note_definitions
 from infimum.error_bar.interval import minimum_interval
 from infimum.fitting.covariance import covariance, standard_errors
 from infimum.fitting.profiles import profile_intervals
+from infimum.fitting.summary import fit_summary
 from infimum.inference.estimate import Estimate, estimate_minimum
 from infimum.interop.evosax_method import from_evosax
 from infimum.interop.sweep import sweep
@@ -124,6 +125,7 @@ __all__ = [
     "covariance",
     "estimate_minimum",
     "failure_probability",
+    "fit_summary",
     "from_evosax",
     "inference",
     "load_state",

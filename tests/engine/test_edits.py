@@ -263,6 +263,7 @@ def test_a_constraint():
         assert model.c - 0.1 < im.sample(region, 0, 200).max() <= model.c
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("through_args", [False, True])
 def test_a_kept_region_measures_itself_again(through_args):
     box, centre = im.Box([0], [100]), np.array([10.0])

@@ -307,6 +307,7 @@ def test_hubers_outliers_have_no_weight_however_they_round():
     peer = optimize.least_squares(lambda p: p[0] + p[1] * t - y, [1, 2], loss="huber", f_scale=0.1, ftol=1e-14)
     inliers, pulls = np.c_[t**0, t][np.abs(peer.fun) <= 0.1], np.clip(peer.fun, -0.1, 0.1)
     variances = pulls @ pulls / 14 * 16 / len(inliers) * np.diag(np.linalg.inv(inliers.T @ inliers))
+    variances *= 1 + 2 / 16 * (16 / len(inliers) - 1)  # Huber's K.
     fit = im.sum_of_squares(lambda p, y: p[0] + p[1] * t - y, loss="huber", scale=0.1)
     problem = im.Problem(fit, im.Box([-9, -9], [9, 9]), args=(y,))
     np.testing.assert_allclose(im.standard_errors(problem, peer.x), variances**0.5, 1e-3)

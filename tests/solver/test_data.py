@@ -7,7 +7,7 @@ import pytest
 from support import study, thorough
 
 import infimum as im
-from infimum.base import data
+from infimum.base import rounding
 from infimum.search.state import digest
 
 FIT, STEPS = im.LevenbergMarquardt(), np.arange(40)
@@ -36,6 +36,7 @@ MASKED = np.ma.masked_equal([1.0, -999.0, 3.0], -999)
         lambda: im.Problem(cooling, COOLING, ({"y": MASKED},)),
         lambda: im.Problem(im.on_host(np.dot), COOLING, (MASKED,)),
         lambda: im.PerRun(MASKED),
+        lambda: im.Problem(cooling, COOLING, (np.ma.array(np.zeros(2, "f8,f8"), mask=[(0, 0), (0, 1)]),)),
         lambda: im.PerRun([MASKED, MASKED]),
         lambda: im.Region(COOLING, jnp.dot, args=(MASKED,)),
         lambda: im.Box(0, MASKED),
@@ -58,7 +59,9 @@ def test_ordinary_data_raises_no_alarm_and_compiles_once(compilations):
         t, start, y = cooling_args(rng.choice([0.0, 2000.0, rng.uniform(0, 100)]), rng.uniform(1, 5))
         y = y + rng.choice([0, 1e-6, 1e-2, 10]) * rng.normal(size=40)
         y = [y, pandas.Series(y), np.ma.masked_equal(y, -999)][turn % 3]
-        solve(im.Problem(cooling, COOLING, (t, float(start), y)), key=turn, max_evals=[400, 8][turn % 2])
+        solve(
+            im.Problem(cooling, COOLING, (t, float(start), y), dtype=np.float32), key=turn, max_evals=[400, 8][turn % 2]
+        )
         if turn == 1:
             compilations.clear()
     assert not compilations
@@ -66,10 +69,11 @@ def test_ordinary_data_raises_no_alarm_and_compiles_once(compilations):
 
 def test_timestamps_warn_in_float32_and_fit_in_float64():
     problem = im.Problem(cooling, COOLING, cooling_args(1.7e9))
+    np.testing.assert_allclose(solve(problem).x, [20, 60, 25], rtol=1e-6)
     with pytest.warns(UserWarning, match="x64"):
-        solve(problem)
-    with jax.enable_x64(True):
-        np.testing.assert_allclose(solve(problem).x, [20, 60, 25], rtol=1e-6)
+        solve(problem.replace(dtype=np.float32))
+    with pytest.warns(UserWarning, match="x64"):
+        jax.eval_shape(lambda: solve(problem))
 
 
 N, PLACES = np.linspace(5000, 90_000, 18).astype(np.int64), np.linspace(-3, 3, 40)
@@ -82,19 +86,24 @@ LOST = {
     "closed over": (lambda p: p[1] * TIMES - p[0] - 0.5 * np.arange(12), [1e10, 5], ()),
     "large integer": (lambda p, n: p - n % 7, [9, 9], (np.array([2**32 + 1]),)),
 }
+KEPT = {"squared integers": [3, 2e-9], "underflow": [4e-19, 1], "wide bounds": [3, 2e-9], "overflow": [4e25, 1]}
+KEPT |= {"closed over": [0.86e9, 0.5], "large integer": [5, 5]}
 
 
-@pytest.mark.parametrize("name", ["squared integers", "underflow", *map(thorough, list(LOST)[2:])])
-def test_what_32_bits_lose_is_reported(name):
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", LOST)
+def test_what_32_bits_lose_is_reported_and_64_keep(name):
     residuals, upper, args = LOST[name]
     with pytest.warns(UserWarning, match="x64"):
-        solve(im.Problem(im.sum_of_squares(residuals), im.Box(0, upper), args))
+        solve(im.Problem(im.sum_of_squares(residuals), im.Box(0, upper), args, dtype=np.float32))
+    found = solve(im.Problem(im.sum_of_squares(residuals), im.Box(0, upper), args), None, max_evals=2000)
+    np.testing.assert_allclose(found.x, KEPT[name], rtol=1e-5)
 
 
 def test_integer_data_that_fits_raises_no_alarm():
     problem = im.Problem(im.sum_of_squares(lambda p, n, y: p[0] + p[1] * n - y), im.Box([-1e6, -1], [1e6, 1]))
     for intercept, slope in [(3, 2e-3), (0, 2e-3), (3, 0), (0, 0)]:
-        solve(problem.replace(args=(N, intercept + slope * N)))
+        solve(problem.replace(args=(N, intercept + slope * N), dtype=np.float32))
 
 
 def test_the_check_adds_no_call_and_leaves_other_objectives_alone():
@@ -138,15 +147,15 @@ def test_a_host_objective_gets_its_data_whole_but_its_squares_may_underflow():
     found = solve(im.Problem(line, im.Box([0, 0], 9), (TIMES, 1 + 2 * np.arange(12))))
     np.testing.assert_allclose(found.x, [1, 2], rtol=1e-4)
     with pytest.warns(UserWarning, match="x64"):
-        solve(im.Problem(line, im.Box([0, 0], 1e-19), (TIMES, 4e-20 * np.arange(12))))
+        solve(im.Problem(line, im.Box([0, 0], 1e-19), (TIMES, 4e-20 * np.arange(12)), dtype=np.float32))
 
 
 def test_which_data_is_coarse():
     rng = np.random.default_rng(0)
     kernel = np.exp(-((STEPS[:, None] - np.arange(80)) ** 2.0))
     fine = rng.normal(size=(10**4, 2)), kernel, [np.array([0.3, 0.1 + 0.2])], 1.7e9 + 86_400.1 * STEPS, np.nan * STEPS
-    assert not data.is_coarse(fine)
-    assert all(map(data.is_coarse, (TIMES, TIMES.astype(int), np.c_[TIMES, np.arange(12)], 1e-50 * STEPS)))
+    assert not rounding.is_coarse(fine)
+    assert all(map(rounding.is_coarse, (TIMES, TIMES.astype(int), np.c_[TIMES, np.arange(12)], 1e-50 * STEPS)))
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
@@ -171,3 +180,8 @@ def test_a_digest_reads_the_same_bits_but_no_float64_on_a_tpu(x64):
     assert digest(args) == digest([array.view(np.uint32) for array in args])
     text = jax.jit(digest).trace(args).lower(lowering_platforms=("tpu",)).as_text()
     assert not [line for line in text.splitlines() if "bitcast" in line and "64>" in line]
+
+
+def test_a_callable_pytree_may_hold_a_function():
+    fun = jax.tree_util.Partial(lambda wave, x: wave(x[0]), jnp.cos)
+    assert solve(im.Problem(fun, im.Box([0], [6])), im.PureRandomSearch()).fun < -0.99

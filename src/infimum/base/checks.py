@@ -2,6 +2,9 @@
 
 import contextvars
 import importlib
+import sys
+import traceback
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +29,13 @@ def is_traced(*trees: Any) -> bool:
 def is_tracing(*trees: Any) -> bool:
     """Whether any leaf is a tracer, or anything computed here would be one, as inside ``jit``."""
     return is_traced(trees, jax.lax.stop_gradient(np.float32(0)))
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line that called the library, however many calls lie between."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())]
+    outermost = max(depth for depth, name in enumerate(modules) if name.startswith("infimum."))
+    warnings.warn(message, stacklevel=outermost + 2 + (modules[outermost + 1 :][:1] == ["contextlib"]))
 
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:

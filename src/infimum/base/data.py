@@ -1,75 +1,108 @@
-"""The way in for a user's data, and what 32 bits would do to it."""
+"""The one way in for a user's data: what NumPy, pandas and FITS readers give."""
 
+import numbers
 from typing import Any
 
 import jax
 import numpy as np
 
-_NARROW = np.finfo(np.float32)
-# Rounding matters once it is this share of the spread of the numbers.
-_COARSE = 1e-3
-# Numbers that agree to this share differ only by float64's own rounding.
-_SAME = 1e-14
-# In a shorter row or column, the numbers may lie close together by chance.
-_LINE = 8
-# The squares of errors of 1e-4 in data below this size underflow.
-_FAINT = 1e-15
-# The fourth power of an integer above this wraps around.
-_WRAPS = 215
-
 
 def require_unmasked(name: str, tree: Any) -> None:
     """Raise if any entry is masked, since a conversion would keep the number under the mask."""
-    if any(isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf) for leaf in jax.tree.leaves(tree)):
+    if any(_is_masked(leaf) for leaf in jax.tree.leaves(tree)):
         raise ValueError(
             f"{name} holds a masked array, whose mask would be lost. Drop the masked entries, as with "
             "y.compressed() and t[~y.mask], or pass y.filled(np.nan) and use where= in sum_of_squares."
         )
 
 
-def as_array(name: str, value: Any) -> Any:
-    """A user's data as a NumPy array, at its own precision."""
-    require_unmasked(name, value)
-    return np.asarray(value)
-
-
-def _host_arrays(tree: Any, kinds: str) -> list[Any]:
-    """A JAX array has had its precision chosen by the user, and may be traced or far away."""
-    arrays = (np.asarray(leaf) for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.Array))
-    return [array for array in arrays if array.dtype.kind in kinds and array.size]
-
-
-def has_large_integer(tree: Any) -> bool:
-    """Whether 32 bits would wrap an integer around."""
-    wide = (array for array in _host_arrays(tree, "iu") if array.itemsize > 4)
-    return any(np.any(array.astype(f"{array.dtype.kind}4") != array) for array in wide)
-
-
-def may_wrap(tree: Any) -> bool:
-    """Whether a low power of some integer would not fit in 32 bits."""
-    return any(np.max(np.abs(array)) > _WRAPS for array in _host_arrays(tree, "iu"))
-
-
-def is_coarse(tree: Any) -> bool:
-    """Whether float32 would blur the differences within an array, a row or a column, as it does of timestamps."""
-    return any(map(_is_coarse, _host_arrays(tree, "fiu")))
-
-
-def _is_coarse(array: Any) -> bool:
-    if array.size < 2 or (array.dtype.kind == "f" and array.itemsize <= 4):
+def _is_masked(leaf: Any) -> bool:
+    if not isinstance(leaf, np.ma.MaskedArray):
         return False
-    with np.errstate(all="ignore"):
-        array = np.where(np.isfinite(array), array, np.nan)
-        error = np.abs(array.astype(np.float32) - array)
-        for axis in (None, *(axis for axis, length in enumerate(array.shape) if _LINE <= length < array.size)):
-            low, high, worst = np.fmin.reduce(array, axis), np.fmax.reduce(array, axis), np.fmax.reduce(error, axis)
-            # A line that fades to nothing, as in the tail of a kernel, is not blurred.
-            is_spread = high - low > _SAME * np.abs(high) + (0 if axis is None else _NARROW.tiny / _NARROW.eps)
-            if np.any(is_spread & (worst > _COARSE * (high - low))):
-                return True
-    return False
+    return any(_is_masked(leaf[name]) for name in leaf.dtype.names) if leaf.dtype.names else np.ma.is_masked(leaf)
 
 
-def is_faint(tree: Any) -> bool:
-    """Whether some array is so small that squares of its errors underflow in float32."""
-    return any(0 < np.fmax.reduce(np.abs(array), None) < _FAINT for array in _host_arrays(tree, "fc"))
+def as_array(name: str, value: Any) -> Any:
+    """A user's data as a NumPy array. Numbers keep their precision, up to 64 bits, in this machine's byte order."""
+    require_unmasked(name, value)
+    array = np.asarray(value)
+    if array.dtype in (np.longdouble, np.clongdouble):
+        return array.astype(float if array.dtype.kind == "f" else complex)
+    return array.astype(array.dtype.newbyteorder("="), copy=False) if is_numeric(array) else array
+
+
+def is_numeric(array: Any) -> bool:
+    """Whether JAX can hold it."""
+    return array.dtype.kind in "biufc"
+
+
+def as_numeric(name: str, value: Any) -> Any:
+    """``as_array``, with floats for numbers that NumPy holds as objects. What pandas marks as missing is NaN."""
+    array = as_array(name, value)
+    if array.dtype == object and hasattr(value, "isna"):
+        if all(dtype.kind in "biuf" for dtype in (value.dtypes if array.ndim == 2 else [value.dtype])):
+            return value.to_numpy(float, na_value=np.nan)
+        array = np.where(value.isna(), np.nan, array)
+    is_boxed = array.dtype == object and all(isinstance(item, numbers.Number | np.bool_) for item in array.flat)
+    return array.astype(float) if is_boxed else array
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether it is a series or a frame, which is known without importing pandas."""
+    return hasattr(type(value), "iloc") and hasattr(type(value), "to_numpy")
+
+
+def column_names(table: Any) -> tuple[Any, ...]:
+    """Those of a data frame or a record array, and none of anything else."""
+    if hasattr(table, "__array__"):
+        return tuple(getattr(getattr(table, "dtype", None), "names", None) or getattr(table, "columns", ()))
+    return ()
+
+
+def row_labels(value: Any) -> tuple[Any, ...] | None:
+    """The index of a pandas series, unless it only counts from 0."""
+    if not (is_pandas(value) and np.ndim(value) == 1):
+        return None
+    labels = tuple(value.index)
+    return None if labels == tuple(range(len(labels))) else labels
+
+
+def is_exact_as_array(value: Any, array: Any) -> bool:
+    """Whether ``array`` holds all of a frame's integers, which a float64 does only up to 2**53."""
+    if not (is_pandas(value) and array.ndim == 2 and array.dtype.kind == "f"):
+        return True
+    return not np.any(np.abs(array[:, [dtype.kind in "iu" for dtype in value.dtypes]]) >= 2**53)
+
+
+def widened(tree: Any, kinds: str) -> Any:
+    """The arrays and columns of these kinds in the widest signed type of the working precision, if it holds them."""
+
+    def wider(dtype: Any) -> Any:
+        if not (isinstance(dtype, np.dtype) and dtype.kind in kinds):
+            return None
+        wanted = jax.dtypes.canonicalize_dtype({"f": float, "c": complex}.get(dtype.kind, int))
+        return wanted if dtype.itemsize < wanted.itemsize or (dtype.kind, dtype.itemsize) == ("u", 8) else None
+
+    def convert(leaf: Any) -> Any:
+        if names := column_names(leaf):
+            types = {name: wider(getattr(leaf[name], "dtype", None)) for name in names}
+            return _with_columns(leaf, {name: leaf[name].astype(to) for name, to in types.items() if to is not None})
+        to = wider(getattr(leaf, "dtype", None)) if hasattr(leaf, "astype") and hasattr(leaf, "shape") else None
+        return leaf if to is None else leaf.astype(to)
+
+    changed = jax.tree.map(convert, tree)
+    return tree if all(a is b for a, b in zip(*map(jax.tree.leaves, (tree, changed)), strict=True)) else changed
+
+
+def _with_columns(table: Any, changes: dict[Any, Any]) -> Any:
+    """A copy of a table with some columns replaced, or the table itself if there are none."""
+    if not changes:
+        return table
+    if isinstance(table, np.ndarray):  # A FITS table scales some columns as they are read, so each is read.
+        columns = {name: changes.get(name, table[name]) for name in column_names(table)}
+        copy = np.recarray(table.shape, [(name, a.dtype, a.shape[table.ndim :]) for name, a in columns.items()])
+    else:
+        columns, copy = changes, table.copy()
+    for name, column in columns.items():
+        copy[name] = column
+    return copy

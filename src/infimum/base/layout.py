@@ -1,6 +1,7 @@
 """The one place where a user's structured point becomes a flat vector, and back."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any, SupportsIndex
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from infimum.base.arrays import stored
 from infimum.base.checks import is_traced
-from infimum.base.data import require_unmasked
+from infimum.base.data import require_unmasked, row_labels
 
 
 def _is_array_literal(node: Any) -> bool:
@@ -49,6 +50,21 @@ def as_arrays(name: str, tree: Any) -> Any:
     )
 
 
+def in_order(name: str, tree: Any, labels: tuple[Any, ...]) -> Any:
+    """``tree``, with each series in the order of the ``labels`` that its leaf has."""
+    leaves, structure = jax.tree.flatten(tree)
+    if len(leaves) != len(labels) or not any(labels):
+        return tree
+    for place, (own, wanted) in enumerate(zip(map(row_labels, leaves), labels, strict=True)):
+        if own and wanted and own != wanted:
+            if set(own) != set(wanted) or len(set(own)) < len(own):
+                raise ValueError(
+                    f"{name} has the labels {own}, but the bounds have {wanted}. Give it those, once each."
+                )
+            leaves[place] = leaves[place].iloc[[own.index(label) for label in wanted]]
+    return jax.tree.unflatten(structure, leaves)
+
+
 def spread(prefix: Any, tree: Any) -> Any:
     """Repeat each leaf of ``prefix`` over the matching branch of ``tree``."""
     return jax.tree.map(lambda leaf, branch: jax.tree.map(lambda _: leaf, branch), prefix, tree)
@@ -56,10 +72,11 @@ def spread(prefix: Any, tree: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure and leaf shapes of a point."""
+    """The structure and leaf shapes of a point. If a leaf was given as a pandas series, it has ``labels``."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    labels: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, point: Any) -> "Layout":
@@ -75,6 +92,7 @@ class Layout:
     def flatten(self, point: Any, name: str = "x", broadcast: bool = False) -> Any:
         """The coordinates of ``point`` as one vector."""
         require_unmasked(name, point)
+        point = in_order(name, point, self.labels)
         xp: Any = jnp if is_traced(point) else np
         template = self.unflatten(np.zeros(self.size))
         if jax.tree.structure(point) != self.structure:
@@ -101,6 +119,20 @@ class Layout:
             leaves.append(flat[..., first:last].reshape(flat.shape[:-1] + shape))
             first = last
         return self.structure.unflatten(leaves)
+
+    def paths(self) -> list[str]:
+        """A label for each coordinate, such as ``peak.width[1]``. One that has no name begins with x."""
+        found = []
+        leaves = jax.tree.leaves_with_path(self.unflatten(np.zeros(self.size)))
+        for (path, leaf), labels in itertools.zip_longest(leaves, self.labels):
+            keys = (str(k) if hasattr(k, "idx") else f".{jax.tree_util.keystr((k,), simple=True)}" for k in path)
+            ends = [str(list(index)) if index else "" for index in np.ndindex(leaf.shape)]
+            stem = "".join(keys)
+            found += [
+                stem + end
+                for end in ([f".{label}" for label in labels] if labels and len(labels) == len(ends) else ends)
+            ]
+        return [path[1:] if path.startswith(".") else f"x{path}" for path in found]
 
     def name(self, index: SupportsIndex) -> str:
         """How a user would write one coordinate, such as ``x['w'][2]``."""

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from infimum.base import checks
 from infimum.base.arrays import (
+    as_divisor,
     dot,
     epsilon,
     integer,
@@ -42,9 +43,9 @@ def checked_matrix(name: str, matrix: Any, size: int | None = None) -> Any:
     return matrix
 
 
-def each_axis(dim: int, change: Callable[[Array, Any], Any], value: Any) -> Any:
-    """Apply ``change(is_axis, value)`` for each axis in turn."""
-    if dim > _UNROLLED:
+def each_axis(dim: int, change: Callable[[Array, Any], Any], value: Any, is_rolled: bool = False) -> Any:
+    """Apply ``change(is_axis, value)`` for each axis in turn. If ``is_rolled``, in a loop, which compiles sooner."""
+    if dim > _UNROLLED or is_rolled:
         return repeat(dim, lambda axis, value: change(jnp.arange(dim) == axis, value), value)
     for axis in range(dim):
         value = change(jnp.arange(dim) == axis, value)
@@ -80,6 +81,28 @@ def root(matrix: Array) -> Array:
         return rest, jnp.where(is_axis, column[:, None], factor)
 
     return each_axis(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix)))[1]
+
+
+def conjugated(
+    directions: Array, images: Array, is_root: bool, least: Any, is_rolled: bool = False
+) -> tuple[Array, Array]:
+    """Directions with the same span that are conjugate, and the curvature along each, by Gram and Schmidt.
+
+    ``images`` are the directions times the Hessian or, with ``is_root``, times a root of it such as the Jacobian,
+    which keeps twice the digits. A curvature of less than ``least`` for a unit of length is made 0.
+    """
+
+    def step(is_axis: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        directions, images, curvatures, is_later = carry
+        direction, image = pick(directions, is_axis), pick(images, is_axis)
+        products, is_later = jnp.sum(images * (image if is_root else direction), axis=1), is_later & ~is_axis
+        pivot = pick(products, is_axis)
+        pivot = jnp.where(jnp.abs(pivot) <= least * norm(direction) ** 2, 0, pivot)
+        shares = jnp.where(is_later & (pivot > 0), products / as_divisor(pivot), 0)[:, None]
+        return directions - shares * direction, images - shares * image, jnp.where(is_axis, pivot, curvatures), is_later
+
+    count = len(directions)
+    return each_axis(count, step, (directions, images, real_zeros(count), jnp.ones(count, bool)), is_rolled)[::2]
 
 
 class _ActiveSet(Node):

@@ -2,12 +2,12 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from infimum.base.data import require_unmasked
+from infimum.base.data import as_numeric, is_numeric, require_unmasked
 
 
 class PerRun:
@@ -27,11 +27,20 @@ class PerRun:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
             raise TypeError("PerRun is for study, which cannot be traced. Inside jit, use jax.vmap of minimize.")
         require_unmasked("PerRun", values)
-        self.values = jax.tree.map(_column, values, is_leaf=_is_table)
+        # A frame is kept as it is, so that an edit to it is seen. A list is copied, as a loop may fill it again.
+        self._given = jax.tree.map(lambda leaf: _column(leaf) if _is_table(leaf) else leaf, values, is_leaf=_is_table)
         lengths = {len(leaf) for leaf in jax.tree.leaves(self.values)}
         if len(lengths) != 1 or 0 in lengths:
             raise ValueError(f"PerRun needs arrays with one row for each run, not lengths {sorted(lengths)}.")
         self.runs = lengths.pop()
+
+    @property
+    def values(self) -> Any:
+        """The arrays, with the run as first axis."""
+        columns = jax.tree.map(_column, self._given)
+        if any(len(column) != vars(self).get("runs", len(column)) for column in jax.tree.leaves(columns)):
+            raise ValueError(f"The data of a PerRun no longer has {self.runs:,} rows. Make the PerRun again.")
+        return columns
 
     def __repr__(self) -> str:
         return f"PerRun({self.runs:,} rows)"
@@ -66,10 +75,10 @@ def _column(leaf: Any) -> Any:
             raise TypeError("PerRun needs a key for each run, not one key. Use jax.random.split(key, runs).")
         return leaf
     try:
-        column = np.asarray(leaf)
+        column = as_numeric("PerRun", leaf)
     except ValueError as error:
         raise ValueError("The rows of a PerRun must have one shape. Pad the shorter ones.") from error
-    if column.dtype.kind not in "biufc" or not column.ndim:
+    if not is_numeric(column) or not column.ndim:
         raise TypeError(f"PerRun takes numbers whose first axis is the run, not {column.dtype}{list(column.shape)}.")
     return column
 
@@ -98,6 +107,23 @@ class Deferred:
 def varies(tree: Any) -> bool:
     """Whether a ``PerRun`` stands anywhere in it."""
     return any(isinstance(leaf, PerRun | Deferred) for leaf in jax.tree.leaves(tree))
+
+
+def filled(tree: Any, row: Callable[[PerRun], Any]) -> Any:
+    """What ``tree`` stands for, given the row of each ``PerRun``."""
+
+    def fill(leaf: Any) -> Any:
+        if isinstance(leaf, Deferred):
+            return leaf.cls(*filled(leaf.args, row), **filled(leaf.kwargs, row))
+        return row(leaf) if isinstance(leaf, PerRun) else leaf
+
+    return jax.tree.map(fill, tree)
+
+
+def first_row(value: Any) -> Any:
+    """What a ``Deferred`` is in run 0; anything else as it is."""
+    is_deferred = isinstance(value, Deferred)
+    return filled(value, lambda found: jax.tree.map(lambda rows: rows[0], found.values)) if is_deferred else value
 
 
 class Deferrable:

@@ -6,7 +6,6 @@ import functools
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,6 @@ import jax
 import numpy as np
 
 from infimum.base import checks
-from infimum.base.arrays import epsilon
 from infimum.base.draws import key_data
 from infimum.base.per_run import Deferred, PerRun
 from infimum.base.settings import without_mesh
@@ -30,12 +28,13 @@ from infimum.search.method import Method
 from infimum.solver.minimize import chosen_method
 from infimum.studies.recording import BestAt, HittingTimes
 from infimum.studies.results import Study
-from infimum.studies.study import study
+from infimum.studies.study import saved_precision, study
 
 # The best value is kept at this many counts, whatever the budget, so that budgets share a compilation.
 _COUNTS = 32
 # A study gets a thread for each so many runs. With fewer, more tiles would only have more idle lanes.
 _RUNS_A_THREAD = 64
+_FIRST_PASS = "first pass"
 
 
 @entry_point
@@ -79,15 +78,25 @@ def benchmark(
         if not isinstance(method, Deferred) and not _is_maker(method):
             chosen_method(method, False)
     targets = checked_targets(targets)
-    entries = [new_entry(name, given, methods, runs, max_evals) for name, given in problems.items()]
+    root = checked_root(checkpoint)
+    entries = [
+        new_entry(name, given, methods, runs, max_evals, _begun(root, name, methods))
+        for name, given in problems.items()
+    ]
     made = {name: _made_once(given) for name, given in methods.items()}
-    studies = _Studies(made, targets, np.asarray(key_data(key)).tolist(), checked_root(checkpoint), progress)
+    studies = _Studies(made, targets, np.asarray(key_data(key)).tolist(), root, progress)
     first_pass = studies.run([entry for entry in entries if entry.minimum is None])
     entries = [_with_least(entry, first_pass) if entry.minimum is None else entry for entry in entries]
     warn_of_hidden(entries, targets)
     done = studies.run(entries)
     _warn_of_lower_values(entries, done, targets)
     return Benchmark(entries, list(methods), targets, done)
+
+
+def _begun(root: Path | None, name: Any, methods: Any) -> Any:
+    """The precision of a problem's saved studies, if it has any."""
+    names = (folder_name(name, method, *more) for method in methods for more in ([], [_FIRST_PASS]))
+    return root and next(filter(None, (saved_precision(root / folder) for folder in names)), None)
 
 
 def _is_maker(method: Any) -> bool:
@@ -127,11 +136,10 @@ def _warn_of_lower_values(entries: list[Entry], done: Mapping[Any, Study], targe
     minima = {entry.name: entry.minimum for entry in entries}
     for (problem, method), found in done.items():
         below = minima[problem] - found.fun
-        if np.any(below > math.sqrt(epsilon()) * np.maximum(np.abs(minima[problem]), targets[0])):
-            warnings.warn(
+        if np.any(below > math.sqrt(np.finfo(found.fun.dtype).eps) * np.maximum(np.abs(minima[problem]), targets[0])):
+            checks.warn(
                 f"{method!r} went {below.max():.3g} below the minimum of {problem!r}, so that minimum is wrong, and "
-                "its targets are too easy. Pass (problem, minimum) with the right one.",
-                stacklevel=5,
+                "its targets are too easy. Pass (problem, minimum) with the right one."
             )
             return
 
@@ -153,7 +161,9 @@ class _Studies:
         cores = Target.of().threads if jax.process_count() == 1 else 1
         threads = math.ceil(max(entry.runs for entry in entries) / _RUNS_A_THREAD)
         # An objective that calls Python need not be safe to call from two threads.
-        at_once = 1 if any(entry.calls_python for entry in entries) else max(cores // threads, 1)
+        # Nor can JAX trace with one array in two precisions at once.
+        is_alone = any(entry.calls_python or entry.dtype != entries[0].dtype for entry in entries)
+        at_once = 1 if is_alone else max(cores // threads, 1)
 
         def one(pair: tuple[Entry, Any]) -> tuple[Any, Study]:
             return (pair[0].name, pair[1]), self._study(*pair, threads if at_once > 1 else None)
@@ -174,7 +184,7 @@ class _Studies:
 
     def _folder(self, entry: Entry, method: Any) -> Path | None:
         if entry.minimum is None:
-            return self.root and self.root / folder_name(entry.name, method, "first pass")
+            return self.root and self.root / folder_name(entry.name, method, _FIRST_PASS)
         # A new method may lower a minimum that was only found, and that is no change of settings.
         found = () if entry.is_stated else (digest(entry.minimum.tolist()).hex()[:8],)
         return self.root and self.root / folder_name(entry.name, method, *found)

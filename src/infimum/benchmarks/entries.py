@@ -1,16 +1,19 @@
 """A benchmark's problems, checked, with the values that their runs must reach."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from infimum.base import checks
-from infimum.base.arrays import epsilon, real_dtype
+from infimum.base.arrays import real_dtype
 from infimum.base.per_run import Deferred, PerRun, varies
 from infimum.benchmarks.folders import label
+from infimum.engine.precision import NARROW, WIDE, switched
+from infimum.problem.inspection import inspect
+from infimum.problem.objectives import is_fit
+from infimum.problem.precision import precision_of
 from infimum.problem.problem import Problem
 from infimum.problems import coco_stages
 from infimum.studies.rows import Rows, run_count
@@ -35,6 +38,8 @@ class Entry:
     max_evals: int
     minimum: Any
     is_stated: bool = True
+    # That of its studies.
+    dtype: Any = None
 
     @property
     def dim(self) -> int:
@@ -55,7 +60,7 @@ class Entry:
 
     def hidden(self, targets: Any) -> Any:
         """Which gaps are lost in the rounding of the minimum: a row, or one for each run."""
-        return targets < _ROUNDINGS * epsilon() * np.abs(self.minimum)[..., None]
+        return targets < _ROUNDINGS * np.finfo(self.dtype).eps * np.abs(self.minimum)[..., None]
 
     def levels(self, targets: Any) -> Any:
         """The values to reach, shaped like ``hidden``, with -inf for those that are hidden or not yet known."""
@@ -88,8 +93,8 @@ def checked_targets(targets: Any) -> Any:
     return np.unique(np.asarray(targets, np.float64))[::-1]
 
 
-def new_entry(name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_evals: Any) -> Entry:
-    """Check one problem, or one pair of a problem and its minimum."""
+def new_entry(name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_evals: Any, begun: Any) -> Entry:
+    """Check one problem, or one pair of a problem and its minimum. Its saved studies have ``begun`` in that type."""
     problem, minimum = given if isinstance(given, tuple) and len(given) == 2 else (given, _own_minimum(given))
     if not issubclass(problem.cls if isinstance(problem, Deferred) else type(problem), Problem):
         raise TypeError(f"problems[{name!r}] must be a Problem or (problem, minimum), not {type(problem).__name__}.")
@@ -98,6 +103,15 @@ def new_entry(name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_
     if runs < 2:
         raise ValueError(f"Errors come from the runs, so problems[{name!r}] needs at least 2 runs.")
     first = Rows(lambda problem: problem.plain(), {"problem": problem}, runs).first
+    dtype = precision_of(problem, (), begun)
+    if dtype == begun == NARROW and is_fit(first.fun):  # So do those of any new method.
+        problem = problem.replace(dtype=dtype)
+    elif dtype == WIDE != real_dtype() and first.dtype is None:
+        with switched(WIDE, problem):
+            try:
+                inspect(problem, is_strict=True)
+            except TypeError:  # Its studies will say so.
+                dtype = NARROW
     if first.noisy:
         raise ValueError(
             f"problems[{name!r}] is noisy, and one lucky reading would count as reaching a target. "
@@ -105,7 +119,7 @@ def new_entry(name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_
         )
     budget: Callable[[int], Any] = max_evals if callable(max_evals) else lambda dim: max_evals
     max_evals = checks.count("max_evals", budget(first.domain.dim))
-    return Entry(name, problem, first, runs, max_evals, _checked_minimum(name, minimum, runs))
+    return Entry(name, problem, first, runs, max_evals, _checked_minimum(name, minimum, runs), dtype=dtype)
 
 
 def _own_minimum(problem: Any) -> Any:
@@ -127,9 +141,9 @@ def warn_of_hidden(entries: list[Entry], targets: Any) -> None:
     """Say which targets rounding hides."""
     widest = {e.name: np.max(e.hidden(targets) * targets) for e in entries if e.hidden(targets).any()}
     if widest:
-        cure = "Enable x64 (JAX_ENABLE_X64=1), or pass" if real_dtype() == np.float32 else "Pass"
-        warnings.warn(
-            f"Rounding in {real_dtype().name} hides the finest targets, up to {max(widest.values()):.2g}, beside the "
-            f"minima of {listed(widest)}. They count as missed, and result.hidden marks them. {cure} wider targets.",
-            stacklevel=5,
+        dtype = min(entry.dtype for entry in entries if entry.name in widest)
+        cure = "Enable x64 (JAX_ENABLE_X64=1), or pass" if dtype == np.float32 else "Pass"
+        checks.warn(
+            f"Rounding in {dtype.name} hides the finest targets, up to {max(widest.values()):.2g}, beside the "
+            f"minima of {listed(widest)}. They count as missed, and result.hidden marks them. {cure} wider targets."
         )

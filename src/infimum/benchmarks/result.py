@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -114,10 +113,9 @@ class Benchmark(Table):
             )
         times = self[problem, method].hitting_times(self._levels[problem][..., column][()])
         if count := self.hidden[problem][:, column].sum():
-            warnings.warn(
+            checks.warn(
                 f"Rounding hides the target {target:g} in {count} of {len(times.hit)} runs on {problem!r}, which count "
-                "as misses. Enable x64 (JAX_ENABLE_X64=1), or choose a wider target.",
-                stacklevel=2,
+                "as misses. Enable x64 (JAX_ENABLE_X64=1), or choose a wider target."
             )
         return times
 
@@ -167,12 +165,11 @@ class Benchmark(Table):
         if not numbers:
             raise ValueError("COCO's report knows only its own functions, those of problems.bbob. Use to_pandas.")
         if others := [name for name in self.problems if name not in numbers]:
-            warnings.warn(f"COCO's report knows only problems.bbob, so this leaves out {listed(others)}.", stacklevel=2)
+            checks.warn(f"COCO's report knows only problems.bbob, so this leaves out {listed(others)}.")
         if not np.isclose(COCO_TARGETS[:, None], self.targets, _SAME_TARGET, 0).any(axis=1).all():
-            warnings.warn(
+            checks.warn(
                 "COCO's report reads its own 51 targets, and will be too gloomy of those that were not timed. "
-                "Run benchmark with targets=None.",
-                stacklevel=2,
+                "Run benchmark with targets=None."
             )
         folders = coco_format.method_folders(folder, self.methods)
         for method, path in zip(self.methods, folders, strict=True):

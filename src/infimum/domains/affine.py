@@ -1,6 +1,5 @@
 """Domains that are round in their own coordinates, and an affine image of that in the user's."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from infimum.base.arrays import dot, epsilon, real, real_dtype, real_zeros
-from infimum.base.checks import is_traced
+from infimum.base.checks import is_traced, warn
 from infimum.problem.domain import Domain
 
 
@@ -44,10 +43,9 @@ class AffineDomain(Domain):
 
     def require_precision(self) -> None:
         if not is_traced(self) and np.any(epsilon() * np.asarray(self._noise) > 0.01):
-            warnings.warn(
+            warn(
                 f"{real_dtype()} holds few distinct points across this {type(self).__name__}, which is very thin or "
-                "very far from 0. Enable x64 (JAX_ENABLE_X64=1), or shift the variables toward 0.",
-                stacklevel=2,
+                "very far from 0. Enable x64 (JAX_ENABLE_X64=1), or shift the variables toward 0."
             )
 
     def _embed(self, move: Array) -> Array:

@@ -1,6 +1,5 @@
 """A Euclidean ball."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from infimum.base.arrays import Span, as_divisor, epsilon, larger, norm, real, r
 from infimum.base.draws import Draws
 from infimum.base.layout import Layout, as_arrays
 from infimum.base.settings import lenient
-from infimum.problem.domain import START_ROUNDINGS, Domain
+from infimum.problem.domain import START_ROOM, Domain
 
 
 class Ball(Domain):
@@ -59,10 +58,9 @@ class Ball(Domain):
 
     def require_precision(self) -> None:
         if not checks.is_traced(self) and self.radius < 100 * epsilon() * np.linalg.norm(self._center):
-            warnings.warn(
+            checks.warn(
                 f"{real_dtype()} holds few distinct points of a ball so small and so far from 0. "
-                "Enable x64 (JAX_ENABLE_X64=1), or shift the variables toward 0.",
-                stacklevel=2,
+                "Enable x64 (JAX_ENABLE_X64=1), or shift the variables toward 0."
             )
 
     def _standard(self, point: Array) -> Array:
@@ -73,7 +71,7 @@ class Ball(Domain):
         return epsilon() * (4 + norm(self.anchor / real(self.radius)))
 
     def violations(self, coordinates: Array) -> Array:
-        return ~(norm(self._standard(coordinates)) <= 1 + self.inset() + START_ROUNDINGS * epsilon())[None]
+        return ~(norm(self._standard(coordinates)) <= 1 + self.inset() + START_ROOM)[None]
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         return f"it is {np.linalg.norm(coordinates - self._center)} from the center, and the radius is {self.radius}"

@@ -1,6 +1,6 @@
 """Bounds on each variable."""
 
-import warnings
+import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import Span, epsilon, larger, least, real, real_dtype, smaller
-from infimum.base.checks import is_traced
+from infimum.base.arrays import Span, larger, least, real, real_dtype, smaller
+from infimum.base.checks import is_traced, warn
+from infimum.base.data import row_labels
 from infimum.base.draws import Draws
-from infimum.base.layout import Layout, as_arrays, spread
+from infimum.base.layout import Layout, as_arrays, in_order, spread
 from infimum.base.pytree import static
 from infimum.base.settings import lenient
 from infimum.domains.variables import Mask, Variables, checked_mask, require_fit
-from infimum.problem.domain import START_ROUNDINGS, Domain
+from infimum.problem.domain import START_ROOM, Domain
 
 # A periodic variable may wander this many periods each way, which costs it three bits.
 _PERIODS = 4
@@ -57,8 +58,11 @@ class Box(Domain):
     def __init__(
         self, lower: Any, upper: Any, *, log: Any = False, integer: Any = False, periodic: Any = False
     ) -> None:
-        lower, upper = as_arrays("lower", lower), as_arrays("upper", upper)
+        sides = (tuple(map(row_labels, jax.tree.leaves(side))) for side in (lower, upper))
+        labels = next(filter(any, sides), ())
+        lower, upper = as_arrays("lower", lower), as_arrays("upper", in_order("upper", upper, labels))
         layout = _common_layout(lower, upper)
+        layout = dataclasses.replace(layout, labels=labels if len(labels) == len(layout.shapes) else ())
         lower, upper = layout.flatten(lower, "lower", True), layout.flatten(upper, "upper", True)
         if not is_traced(lower, upper):
             for i in np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))):
@@ -171,10 +175,9 @@ class Box(Domain):
         spacing = np.finfo(real_dtype()).eps * np.maximum(np.abs(lower), np.abs(upper))
         is_coarse = np.where(self._integer, (spacing > 1) & (spacing < np.inf), upper - lower < 100 * spacing)
         for i in np.flatnonzero((lower < upper) & is_coarse)[:1]:
-            warnings.warn(
+            warn(
                 f"{real_dtype()} holds few distinct values of {self.layout.name(i)} in [{lower[i]}, {upper[i]}]. "
-                "Enable x64 (JAX_ENABLE_X64=1), or shift the variable toward 0.",
-                stacklevel=2,
+                "Enable x64 (JAX_ENABLE_X64=1), or shift the variable toward 0."
             )
 
     def canonical(self, point: Array) -> Array:
@@ -215,7 +218,7 @@ class Box(Domain):
         lower, upper = self.users_bounds
         # A bound of 0 has no size of its own to round at.
         width = jnp.where(upper - lower < jnp.inf, upper - lower, 0)
-        share = np.where(self._integer, 0, START_ROUNDINGS * epsilon())
+        share = np.where(self._integer, 0, START_ROOM)
         size = jnp.where(coordinates < lower, lower, jnp.where(coordinates > upper, upper, 0))
         room = share * jnp.where(size == 0, width, jnp.abs(size))
         is_within = (lower - room <= coordinates) & (coordinates <= upper + room) & jnp.isfinite(coordinates)

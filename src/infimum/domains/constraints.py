@@ -22,7 +22,7 @@ from infimum.base.linear_algebra import nearest_point
 from infimum.base.pytree import Node
 from infimum.engine.tracing import call_users
 from infimum.problem.arguments import as_given
-from infimum.problem.domain import START_ROUNDINGS, Domain, Linearised
+from infimum.problem.domain import START_ROOM, Domain, Linearised
 
 # A difference spans a share of this many times |x|, if that is less than the width, but of no less than the next.
 _MAGNITUDES, _LEAST_SHARE = 50, 1e-4
@@ -59,7 +59,7 @@ class Constraints(Node):
         moves *= not self.base.has_integers  # The constraints may be called at whole numbers alone.
         excesses = jax.vmap(self.excesses)(coordinates * (1 + jnp.vstack([0 * moves, jnp.diag(moves)])))
         changes = jnp.abs(excesses[1:] - excesses[0])
-        return excesses[0] > START_ROUNDINGS * nudge * jnp.sum(jnp.where(changes < jnp.inf, changes, 0), axis=0)
+        return excesses[0] > START_ROOM / nudge * jnp.sum(jnp.where(changes < jnp.inf, changes, 0), axis=0)
 
     def excess(self, point: Array) -> Array:
         """The greatest of them, at a point in the base's own coordinates."""

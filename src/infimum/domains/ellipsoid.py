@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import Span, epsilon, norm, real
+from infimum.base.arrays import Span, norm, real
 from infimum.base.checks import is_traced
 from infimum.base.draws import Draws
 from infimum.base.linear_algebra import checked_matrix
 from infimum.base.settings import lenient
 from infimum.domains.affine import AffineDomain
 from infimum.domains.ball import draw_in_unit_ball, flat_center, unit_ball_chord
-from infimum.problem.domain import START_ROUNDINGS
+from infimum.problem.domain import START_ROOM
 
 
 class Ellipsoid(AffineDomain):
@@ -49,7 +49,7 @@ class Ellipsoid(AffineDomain):
         return jnp.isfinite(real(self._noise))
 
     def violations(self, coordinates: Array) -> Array:
-        return ~(norm(self.locate(coordinates)) <= 1 + self._margin() + START_ROUNDINGS * epsilon())[None]
+        return ~(norm(self.locate(coordinates)) <= 1 + self._margin() + START_ROOM)[None]
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         offset = coordinates - self._origin

@@ -11,6 +11,7 @@ from infimum.base.arrays import Span, indexed, integer, real
 from infimum.base.checks import is_traced
 from infimum.base.draws import Draws
 from infimum.base.layout import Layout, as_arrays
+from infimum.base.wide import narrowed
 from infimum.problem.domain import Domain
 
 
@@ -66,7 +67,8 @@ class FiniteSet(Domain):
         return integer(jnp.argmin(jnp.max(jnp.abs(real(self._table) - coordinates), axis=1)))[None]
 
     def violations(self, coordinates: Array) -> Array:
-        return ~jnp.any(jnp.all(real(self._table) == coordinates, axis=1))[None]
+        # In 32 bits, since a start may come from a caller that has only those.
+        return ~jnp.any(jnp.all(narrowed(real(self._table)) == narrowed(coordinates), axis=1))[None]
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         return f"{coordinates} is not one of the {len(self._table)} points"

@@ -14,6 +14,7 @@ from infimum.domains.affine import AffineDomain
 from infimum.domains.box import Box
 from infimum.domains.linear import Constraints
 from infimum.engine.loops import when
+from infimum.problem.domain import START_ROOM
 
 
 class Polytope(AffineDomain):
@@ -64,7 +65,7 @@ class Polytope(AffineDomain):
 
     def violations(self, coordinates: Array) -> Array:
         A, b, A_eq, b_eq, lower, upper = map(real, self._given)
-        room = max(32 * epsilon(), 1e-9) * (jnp.abs(coordinates) + real(self._widths))
+        room = START_ROOM * (jnp.abs(coordinates) + real(self._widths))
         met = [
             (lower - room <= coordinates) & (coordinates <= upper + room) & jnp.isfinite(coordinates),
             dot(A, coordinates) - b <= dot(jnp.abs(A), room),

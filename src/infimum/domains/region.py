@@ -16,7 +16,7 @@ from infimum.domains.nested import NestedDomain, from_base, require_base
 from infimum.domains.survey import Survey, survey
 from infimum.engine.edits import entry_point
 from infimum.engine.loops import when
-from infimum.problem.arguments import traceable_args
+from infimum.problem.arguments import given_args, keep_args, traceable_function
 from infimum.problem.domain import Domain, Linearised
 from infimum.problem.host import host_errors
 
@@ -68,7 +68,8 @@ class Region(NestedDomain):
     _survey: Survey
     derived = ("_survey",)
     probed = ("constraints", "equalities", "args")
-    _measured, _feasible = (*probed, "base", "tolerance"), None
+    _measured, _feasible = ("constraints", "equalities", "_data", "base", "tolerance"), None
+    _data = property(given_args)
     newer: ClassVar[dict[str, Any]] = {"equalities": None, "tolerance": None}
 
     coordinates = from_base()
@@ -100,10 +101,12 @@ class Region(NestedDomain):
             raise ValueError("tolerance is for equalities. Inequalities hold exactly: loosen them in the function.")
         checks.positive("tolerance", tolerance)
         tolerance = None if tolerance is None else stored(tolerance)
+        constraints, equalities = map(traceable_function, (constraints, equalities))
         self._set(layout=base.layout, base=base, constraints=constraints, equalities=equalities, tolerance=tolerance)
         with host_errors():
             start = None if feasible is None else base.checked(feasible, "feasible")
-            self._set(args=traceable_args(args), _survey=None, _feasible=start)
+            self._set(_survey=None, _feasible=start)
+            keep_args(self, args)
             self._measure()
             if feasible is not None:
                 self.checked(feasible, "feasible")
@@ -111,6 +114,7 @@ class Region(NestedDomain):
     @entry_point
     @host_errors()
     def _measure(self) -> None:
+        keep_args(self, self._data)
         found = survey(self._limits(self.tolerance), None if self._feasible is None else real(self._feasible))
         if not is_traced(found):
             _require_room(found)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.base.arrays import dot, epsilon, finite_or_zero, norm, real, repeat
+from infimum.base.arrays import dot, finite_or_zero, norm, real, repeat
 from infimum.base.checks import is_traced
 from infimum.base.draws import Draws, by_rejection
 from infimum.base.layout import Layout, as_arrays
@@ -15,6 +15,9 @@ from infimum.domains.nested import NestedDomain, from_base, pilot_points, requir
 from infimum.engine import programs
 from infimum.engine.edits import entry_point
 from infimum.problem.domain import Domain
+
+# A start may miss the surface by this share of its size: the root of float32's rounding.
+_START_MISS = 2**-11.5
 
 
 class Surface(NestedDomain):
@@ -93,7 +96,7 @@ class Surface(NestedDomain):
 
     def violations(self, coordinates: Array) -> Array:
         size = norm(coordinates) + norm(self.coordinates(self.anchor) - coordinates)
-        return ~(norm(self.coordinates(self.locate(coordinates)) - coordinates) <= epsilon() ** 0.5 * size)[None]
+        return ~(norm(self.coordinates(self.locate(coordinates)) - coordinates) <= _START_MISS * size)[None]
 
     def name_violation(self, index: int, coordinates: Any) -> str:
         return f"the nearest point of the surface is {self.coordinates(self.locate(real(coordinates)))}"

@@ -132,6 +132,6 @@ def is_copy(copy: Any, array: Any) -> bool:
 
 def originals(function: Any, cut: list[Any]) -> list[Any]:
     """The arrays within a function's reach of which ``cut`` holds a copy."""
-    copies = [np.asarray(array) for array in cut if not isinstance(array, jax.Array)]
+    copies = [np.asarray(array) for array in cut if isinstance(array, np.ndarray)]
     arrays = reachable_arrays(function) if copies else ()
     return [array for array in arrays if array.dtype.kind in "iuf" and any(is_copy(copy, array) for copy in copies)]

@@ -9,6 +9,7 @@ import contextlib
 import contextvars
 import functools
 import threading
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,9 +18,9 @@ import numpy as np
 from jax.tree_util import all_leaves, flatten_one_level
 
 from infimum.base.arrays import real_dtype
-from infimum.base.checks import is_tracing
+from infimum.base.checks import is_traced, is_tracing
 from infimum.base.settings import LATEST_EDITION, F, leniently
-from infimum.engine import closures, library, programs
+from infimum.engine import closures, library, programs, xla
 from infimum.engine.tracing import trace
 
 # These cannot be edited.
@@ -39,8 +40,9 @@ def entry_point(function: F) -> F:
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        given, measured = (args, kwargs | {"callback": None}), list[Any]()
-        code = [] if is_tracing() else [part for part in _compiled_in(given, measured) if id(part) not in _READ.get()]
+        given, passed = (args, kwargs | {"callback": None}), list[Any]()
+        code = [] if is_tracing() else [part for part in _compiled_in(given, passed) if id(part) not in _READ.get()]
+        measured = [node for node in passed if hasattr(type(node), "_measured") and id(node) not in _READ.get()]
         _look_for_edits(closures.readings(code))
         token = _READ.set({*_READ.get(), *map(id, code + measured)})
         try:
@@ -58,36 +60,65 @@ def entry_point(function: F) -> F:
 
 def _keep_current(node: Any) -> None:
     """Have a node ``_measure`` again if the precision, or a field that it names in ``_measured``, has changed."""
-    inputs = [getattr(node, name) for name in node._measured]
-    now = real_dtype(), [reading.digest for reading in closures.readings([inputs])]
+    now = _stamp(node)
     if vars(node).setdefault("_inputs", now) != now:
         node._measure()
         node._set(_inputs=now)
 
 
-def _compiled_in(value: Any, measured: list[Any], is_passed: bool = True) -> Iterator[Any]:
+def _stamp(node: Any) -> Any:
+    inputs = [getattr(node, name) for name in node._measured]
+    return real_dtype(), [reading.digest for reading in closures.readings([inputs])]
+
+
+def remeasured(node: Any) -> Any:
+    """A copy whose measurements are in the working precision, since the user's own must stay in theirs."""
+    if not hasattr(type(node), "_measured"):
+        return node
+    base = remeasured(node.base)
+    stamp, (known, copy) = _stamp(node), vars(node).get("_copy", (None, None))
+    if known != stamp:
+        copy = node.replace(base=base)
+        vars(copy).pop("_inputs", None)
+        copy._measure()
+        if not is_traced(copy):
+            node._set(_copy=(stamp, copy))
+    return copy
+
+
+def arrays_in_reach(inputs: Any) -> list[Any]:
+    """The NumPy arrays that a call is passed, and those that its functions can reach, host functions too."""
+    passed = list[Any]()
+    code = list(_compiled_in(inputs, passed))
+    code += [part.function for part in passed if closures.runs_on_host(part)]
+    reached = [array for reading in closures.readings(code) for array in reading.arrays]
+    return reached + [part for part in passed if isinstance(part, np.ndarray)]
+
+
+def _compiled_in(value: Any, passed: list[Any], is_passed: bool = True) -> Iterator[Any]:
     """The user's objects among a call's arguments. A pytree's numbers are passed in, but its structure is not.
 
-    Nodes that keep measurements of such objects are added to ``measured``, the innermost first.
+    Arrays, host functions and the nodes that hold them all are added to ``passed``, the innermost first.
     """
-    if isinstance(value, _PLAIN) or closures.runs_on_host(value) or (is_passed and isinstance(value, np.ndarray)):
+    if isinstance(value, _PLAIN):
         return
-    if is_passed and type(value) is dict:
-        parts: Any = value.values()
+    if closures.runs_on_host(value) or (is_passed and isinstance(value, np.ndarray)):
+        parts: Any = ()
+    elif is_passed and type(value) is dict:
+        parts = value.values()
     elif isinstance(value, tuple):
         parts = value
     elif is_passed and not all_leaves([value]):
         parts, structure = flatten_one_level(value)
-        yield from _compiled_in((structure, closures.is_users(type(value).__module__) and type(value)), [], False)
+        yield from _compiled_in((structure, closures.is_users(type(value).__module__) and type(value)), passed, False)
     elif library.is_own(type(value)):
         parts = vars(value).values()
     else:
         yield value
         return
     for part in parts:
-        yield from _compiled_in(part, measured, is_passed)
-    if hasattr(type(value), "_measured") and id(value) not in _READ.get():
-        measured.append(value)
+        yield from _compiled_in(part, passed, is_passed)
+    passed.append(value)
 
 
 def _note(readings: list[closures.Reading]) -> list[int]:
@@ -109,12 +140,23 @@ def _look_for_edits(readings: list[closures.Reading]) -> None:
             _SEEN.clear()
             _note(readings)
             LATEST_EDITION[0] += 1
-        if counts and any(_has_old_copy(array) for reading in readings for array in reading.arrays):
+    if counts:
+        drop_copies([array for reading in readings for array in reading.arrays])
+
+
+def drop_copies(arrays: list[Any]) -> None:
+    """Have JAX read these arrays again. Should it not drop its copy of one alone, all of its caches are cleared."""
+    with _LOCK:
+        for array in arrays:
+            xla.drop_copy(array)
+        if any(weakref.getweakrefcount(array) and _has_old_copy(array) for array in arrays):
             programs.forget()
 
 
 @np.errstate(all="ignore")
 def _has_old_copy(array: Any) -> bool:
-    """Whether JAX holds a 32-bit copy from before an edit. It goes only with the last trace that uses it."""
-    is_cut = type(array) is np.ndarray and array.dtype in (float, int, complex, np.uint64)
-    return is_cut and not all(closures.is_copy(np.asarray(copy), array) for copy in trace(lambda: array).consts)
+    """Whether JAX holds a copy from before an edit, or in another precision."""
+    if not (type(array) is np.ndarray and array.dtype in (float, int, complex, np.uint64)):
+        return False
+    copies = map(np.asarray, trace(lambda: array).consts)
+    return not all(copy.dtype == jax.typeof(array).dtype and closures.is_copy(copy, array) for copy in copies)

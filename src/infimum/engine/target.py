@@ -111,6 +111,11 @@ def by_platform(usual: Callable[..., T], *inputs: Any, **others: Callable[..., T
     return lax.platform_dependent(*inputs, default=usual, **others)
 
 
+def has_float64() -> bool:
+    """Whether the default device computes in 64 bits. A TPU only imitates them."""
+    return Target.on(None).platform in ("cpu", "gpu")
+
+
 def is_cpu_default() -> bool:
     """Whether a program that is being traced will most likely be compiled for a CPU."""
     return jax.default_backend() == "cpu"

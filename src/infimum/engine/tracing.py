@@ -1,13 +1,13 @@
 """The one way to trace a function."""
 
 import contextvars
-import warnings
 from collections.abc import Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
 import jax
 
+from infimum.base import checks
 from infimum.base.arrays import AnyFunction
 
 WARNED: list[str] = []
@@ -99,4 +99,4 @@ def call_users(function: AnyFunction, *args: Any) -> Any:
 def warn(message: str) -> None:
     """Warn while tracing. A loaded program would not do so again, so ``WARNED`` keeps this one out of the store."""
     WARNED.append(message)
-    warnings.warn(message, stacklevel=3)
+    checks.warn(message)

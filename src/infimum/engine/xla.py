@@ -3,8 +3,10 @@
 import contextlib
 import copyreg
 import enum
+import functools
 import itertools
 import re
+import weakref
 from typing import Any
 
 import jax
@@ -90,6 +92,20 @@ def marked_as_kernel(value: T) -> T:
 def tracing_afresh() -> contextlib.AbstractContextManager[Any]:
     """The tag is part of every key to JAX's caches, which would otherwise give old traces of loops and helpers."""
     return set_xla_metadata(trace=next(_TRACES))
+
+
+def drop_copy(array: Any) -> None:
+    """Have JAX forget its copy of a NumPy array, by the callback with which it would when the array dies."""
+    for reference in weakref.getweakrefs(array):
+        if (callback := reference.__callback__) is not None and callback in _callbacks_of_copies():
+            callback(reference)
+
+
+@functools.cache
+def _callbacks_of_copies() -> list[Any]:
+    array = np.zeros(2)
+    _ = jax.make_jaxpr(lambda: array)()  # The copy lasts only as long as a trace that holds it.
+    return [reference.__callback__ for reference in weakref.getweakrefs(array)]
 
 
 def from_all_processes(array: Any) -> Any:

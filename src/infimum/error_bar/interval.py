@@ -12,7 +12,6 @@ from infimum.base.arrays import epsilon, integer, real, real_dtype, select
 from infimum.base.draws import key_data, scrambled
 from infimum.engine import programs
 from infimum.engine.driver import Driver, first_length
-from infimum.engine.edits import entry_point
 from infimum.engine.loops import in_variant, when
 from infimum.engine.xla import Tuning
 from infimum.error_bar.challenge import unseen_share as bound_on_unseen_share
@@ -21,10 +20,11 @@ from infimum.error_bar.task import Task
 from infimum.inference.estimate import Estimate
 from infimum.inference.linear import weights
 from infimum.problem.host import host_errors
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
 from infimum.search.footprint import require_room_for_points
 from infimum.search.status import Status, describe
-from infimum.solver.precision import warn_of_lost_precision
+from infimum.solver.rounding import warn_of_lost_precision
 
 # The operations of bookkeeping in an evaluation.
 _BOOKKEEPING = 500
@@ -63,7 +63,7 @@ class Interval(Estimate):
         return np.vectorize(words, otypes=[object])(describe(self.status), *map(np.asarray, fields))[()]
 
 
-@entry_point
+@problem_entry
 def minimum_interval(
     problem: Problem,
     *,

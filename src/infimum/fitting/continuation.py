@@ -188,7 +188,9 @@ class Profile(NamedTuple):
             turns=walk.turns + 1,
             was_cut=is_barred | goes_back | retreats | (walk.was_cut & ~is_inside),
         )
-        return self._judged(following, jnp.where(is_near, at + newton, jnp.nan), is_barred, is_void)
+        return self._judged(
+            following, jnp.where(is_near, at + newton, jnp.nan), is_barred, is_void, is_settled & (gap <= 0)
+        )
 
     def _is_near(self, here: Model, gain: Array, gap: Array, newton: Array) -> Array:
         noise, at = self._noise(self.best), self.side.position(here.point)
@@ -196,8 +198,11 @@ class Profile(NamedTuple):
         is_short = jnp.abs(newton) <= _LAST_STRIDE * self._way(here.point)
         return (is_level & is_short) | (jnp.abs(newton) <= 2 * epsilon() * jnp.abs(at))
 
-    def _judged(self, walk: _Walk, crossing: Array, is_barred: Array, is_void: Array) -> _Walk:
-        """Ends the walk at a ``crossing`` that is not NaN, at the domain's end, or where it can get no further."""
+    def _judged(self, walk: _Walk, crossing: Array, is_barred: Array, is_void: Array, is_above: Array) -> _Walk:
+        """Ends the walk at a ``crossing`` that is not NaN, at the domain's end, or where it can get no further.
+
+        If the least stride leads to a profile that ``is_above`` the threshold, it has jumped across.
+        """
         base, limit = walk.base, self.side.limit
         at, noise = self.side.position(base.point), self._noise(base)
         way, error = self._way(base.point), length(self._normal(base.point))
@@ -208,7 +213,7 @@ class Profile(NamedTuple):
         is_stuck = ~(walk.reach > least) | (walk.turns >= _TURNS) | ~base.is_usable
         # The objective may have no value on the bound itself.
         is_out |= is_stuck & is_void & base.is_usable & (limit - at <= _CUT**2 * least)
-        has_cause = is_barred | is_void | (walk.reach <= rounding) | (self._height(base) + noise > 0.9)
+        has_cause = is_barred | is_void | is_above | (walk.reach <= rounding) | (self._height(base) + noise > 0.9)
         last = jnp.where(has_cause & base.is_usable & (walk.turns < _TURNS), at, jnp.nan)
         is_crossed = ~jnp.isnan(crossing) & ~is_out
         end = walk.end._replace(

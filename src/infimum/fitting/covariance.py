@@ -6,27 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import dot
+from infimum.base.arrays import dot, select, zeros_for
 from infimum.base.checks import is_traced
-from infimum.engine.edits import entry_point
-from infimum.fitting.curvature import Curvature, curvature_at, located
+from infimum.fitting.curvature import Curvature, Notes, curvature_at, located
 from infimum.fitting.readings import length
+from infimum.fitting.remarks import warn_of
 from infimum.fitting.rows import Task, for_each_fit
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
 
 
-@entry_point
+@problem_entry
 def covariance(problem: Problem, x: Any, *, absolute_sigma: bool = False) -> Any:
     r"""The covariance of the parameters ``x`` that minimise a fit, as a matrix over the flattened x.
 
     For a ``sum_of_squares`` it is $s^2 (J^T J)^{-1}$, with $s^2 = \sum r^2 / (m - n)$ for m residuals that count and
     n free parameters. For a ``negative_log_likelihood`` it is the inverse of the Hessian. For a robust loss with
-    half-slope $\psi$, it is $s^2 (J^T \psi' J)^{-1}$, with $s^2 = \sum \psi^2 / (m - n)$ over the mean of $\psi'$
-    (Huber 1981, section 7.6).
+    half-slope $\psi$, it is $s^2 (J^T \psi' J)^{-1}$, with $s^2 = \sum \psi^2 / (m - n)$ over the mean of $\psi'$,
+    times Huber's factor K for few data (1981, section 7.6).
 
-    A parameter that the data do not determine has variance inf, and a pinned one 0. One that is at a bound, or is an
-    integer, gets NaN, and is held there for the sake of the others. It fits ``jit`` and ``vmap``. With ``PerRun``
-    inputs, x and the result have the run as first axis.
+    A parameter that the data do not determine has variance inf, and a pinned one 0. One that is at a bound or a kink,
+    or is an integer, gets NaN, and is held there for the sake of the others. It fits ``jit`` and ``vmap``. With
+    ``PerRun`` inputs, x and the result have the run as first axis.
 
     Args:
         absolute_sigma: The residuals are already divided by their true deviations, so that s is 1, as in SciPy.
@@ -39,7 +40,7 @@ def covariance(problem: Problem, x: Any, *, absolute_sigma: bool = False) -> Any
     return _found(Task("covariance", _covariance, 1), problem, x, absolute_sigma)[0]
 
 
-@entry_point
+@problem_entry
 def standard_errors(problem: Problem, x: Any, *, absolute_sigma: bool = False) -> Any:
     """The standard errors of the parameters ``x`` that minimise a fit, in the shape of x.
 
@@ -56,8 +57,9 @@ def standard_errors(problem: Problem, x: Any, *, absolute_sigma: bool = False) -
 
 
 def _found(task: Task, problem: Problem, x: Any, absolute_sigma: Any) -> tuple[Any, Problem]:
-    (result, freedom), problem = for_each_fit(task, problem, x, as_flag(absolute_sigma))
-    require_freedom(problem, freedom, absolute_sigma)
+    (result, notes), problem = for_each_fit(task, problem, x, as_flag(absolute_sigma))
+    require_freedom(problem, notes.freedom, absolute_sigma)
+    warn_of(notes, absolute_sigma, problem.domain.layout)
     return result, problem
 
 
@@ -78,22 +80,25 @@ def require_freedom(problem: Problem, freedom: Any, absolute_sigma: Any) -> None
         )
 
 
-def _curvature(problem: Problem, x: Array, is_absolute: Any, is_exact: bool) -> Curvature:
+def curvature_of(problem: Problem, x: Array, is_absolute: Any, is_exact: bool) -> Curvature:
     point, is_inside = located(problem.domain, x)
     found = curvature_at(problem, point, is_absolute, is_exact)
+    found = found._replace(
+        notes=select(is_inside, found.notes, Notes(found.notes.freedom, *zeros_for(found.notes[1:])))
+    )
     return found._replace(flags=jnp.where(is_inside, found.flags, jnp.nan), has_failed=found.has_failed & is_inside)
 
 
 def _errors(problem: Problem, x: Array, is_absolute: Any, is_exact: bool) -> tuple[Any, Array]:
-    found = _curvature(problem, x, is_absolute, is_exact)
-    return (jnp.where(found.flags == 0, length(found.factor), found.flags), found.freedom), found.has_failed
+    found = curvature_of(problem, x, is_absolute, is_exact)
+    return (jnp.where(found.flags == 0, length(found.factor), found.flags), found.notes), found.has_failed
 
 
 def _covariance(problem: Problem, x: Array, is_absolute: Any, is_exact: bool) -> tuple[Any, Array]:
-    found = _curvature(problem, x, is_absolute, is_exact)
+    found = curvature_of(problem, x, is_absolute, is_exact)
     matrix = dot(found.factor, found.factor.T)
     has_underflowed = (jnp.diag(matrix) < jnp.finfo(x.dtype).tiny) & jnp.any(found.factor != 0, axis=1)
     flags = jnp.where(has_underflowed & (found.flags == 0), jnp.nan, found.flags)
     is_sound = (flags == 0) & (flags == 0)[:, None]
     matrix = jnp.where(is_sound, (matrix + matrix.T) / 2, jnp.where(jnp.eye(len(x), dtype=bool), flags, jnp.nan))
-    return (matrix, found.freedom), found.has_failed
+    return (matrix, found.notes), found.has_failed

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from infimum.base.arrays import as_divisor, dot, epsilon, norm, real
-from infimum.base.linear_algebra import inverse
+from infimum.base.arrays import as_divisor, dot, epsilon, integer, norm, real
+from infimum.base.linear_algebra import conjugated, inverse
 from infimum.fitting import differences, readings
 from infimum.fitting.directions import (
     NOT_DIFFERENTIABLE,
-    conjugated,
     constraint_values,
     constraints_at,
     held,
     open_directions,
 )
+from infimum.fitting.kinks import least_change, rises_both_ways
 from infimum.fitting.readings import Scatter, is_likelihood, length
 from infimum.problem.domain import START_ROUNDINGS, Domain
 from infimum.problem.problem import Problem
@@ -27,34 +27,69 @@ from infimum.search.measuring import jacobian
 _TOUCHING = 1e-3
 # A direction is flat if its slope is within this many errors of 0, for each variable.
 _FLAT = 4
+# Rounding that reaches this share of the rise at one standard error can stop a search short of the minimum,
+_COARSE = 0.02
+# and has done so if that lies this many standard errors away.
+FAR = 0.3
+# Residuals within this many roundings of x are as small as a search can make them.
+_EXACT = 1000
 
 
 class Derivatives(NamedTuple):
     """The Jacobian's columns, or a likelihood's Hessian, for moves along the rows of ``axes``.
 
-    ``error`` is their relative error, and ``steps`` those of the differences. Only a likelihood has a ``gradient``.
+    ``error`` is their relative error, and ``steps`` those of the differences. The ``gradient`` is that of a
+    likelihood, or of half a sum of squares. ``idle`` residuals are 0 whatever x, and an axis ``is_kink`` if the
+    differences show that.
     """
 
     axes: Array
     matrix: Array
-    gradient: Array | None
+    gradient: Array
+    value: Array
     scatter: Scatter
     error: Any
     steps: Array
+    idle: Any = 0.0
+    is_kink: Any = False
+
+
+class Notes(NamedTuple):
+    """What a user is told of a fit, beside its errors.
+
+    ``freedom`` is the degrees of freedom, of which ``idle`` residuals take part. A coordinate ``is_kink`` if the
+    objective has a corner or a jump there. The fit ``is_spoiled`` if rounding has kept x from the minimum.
+    """
+
+    freedom: Array
+    idle: Array
+    is_kink: Array
+    is_spoiled: Array
 
 
 class Curvature(NamedTuple):
     """The covariance of x is ``factor @ factor.T``, but for the parameters whose ``flags`` are inf or NaN.
 
     ``deviations`` and ``scale`` are the errors of the domain's own variables, with the others free and held.
-    ``freedom`` is the degrees of freedom, and ``has_failed`` says that a finite value had no finite derivatives.
+    The columns of ``flat`` are the moves of x that the data do not notice. The minimum lies ``distance`` standard
+    errors away, and an axis ``is_sloped`` if the derivatives promise a fall along it. The residuals of an
+    ``is_exact_fit`` are only rounding. So many parameters are ``free``. ``has_failed`` says that a finite ``value``
+    had no finite derivatives.
     """
 
     factor: Array
     flags: Array
     deviations: Array
     scale: Array
-    freedom: Array
+    flat: Array
+    distance: Array
+    is_kink: Array
+    is_sloped: Array
+    least_change: Array
+    is_exact_fit: Array
+    free: Array
+    value: Array
+    notes: Notes
     scatter: Scatter
     steps: Array
     has_failed: Array
@@ -95,24 +130,32 @@ def is_differentiable(problem: Problem) -> bool:
 
 
 def _of_residuals(problem: Problem, point: Array, basis: Array, is_exact: bool) -> Derivatives:
+    is_robust = readings.loss_of(problem) != "linear"
     if is_exact:
-        weights, scatter = readings.weighed(problem, *problem.raw_residuals(point))
-        columns = jacobian(lambda point: problem.raw_residuals(point)[0], point).T * weights
+        raw, mask = problem.raw_residuals(point)
+        weights, scatter = readings.weighed(problem, raw, mask)
+        slopes = jacobian(lambda point: problem.raw_residuals(point)[0], point).T
+        columns, idle = slopes * weights, readings.idle(jnp, jnp.concatenate([raw[None], slopes]), scatter)
+        terms, slopes = (problem.residuals(point), jacobian(problem.residuals, point).T) if is_robust else (raw, slopes)
         steps, error = jnp.zeros_like(point), real(epsilon())
     else:
         steps, error = differences.steps_for_residuals(problem, point, basis)
         probes = differences.Probes.about(problem.domain, point, basis, steps)
-        found, scatter = readings.weighed_residuals(problem, probes.block, True)
+        found, scatter, idle = readings.weighed_residuals(problem, probes.block, True)
         columns = probes.slopes(problem.domain, found[1:])
-    columns = jnp.where(jnp.any(basis != 0, axis=0)[:, None], columns, 0)
-    columns = columns if problem.domain.has_volume else dot(basis, columns)
+        found = readings.residuals(problem, probes.block, True) if is_robust else found
+        terms, slopes = found[0], probes.slopes(problem.domain, found[1:])
+    is_moved = jnp.any(basis != 0, axis=0)[:, None]
+    columns, slopes = (jnp.where(is_moved, rows, 0) for rows in (columns, slopes))
+    columns, slopes = (rows if problem.domain.has_volume else dot(basis, rows) for rows in (columns, slopes))
     sizes = length(columns)[:, None]
     sizes = jnp.where(sizes == 0, 1, sizes)
-    return Derivatives(basis / sizes, columns / sizes, None, scatter, (_FLAT * len(point) * error) ** 2, steps)
+    gradient, error = jnp.sum(slopes / sizes * terms, axis=1), (_FLAT * len(point) * error) ** 2
+    return Derivatives(basis / sizes, columns / sizes, gradient, jnp.sum(terms**2), scatter, error, steps, idle)
 
 
 def _of_likelihood(problem: Problem, point: Array, basis: Array, is_exact: bool) -> Derivatives:
-    domain = problem.domain
+    domain, is_kink = problem.domain, jnp.asarray(False)
     if is_exact:
         # In the units of x, a Hessian may overflow where the errors would not.
         steps, error = (
@@ -123,7 +166,7 @@ def _of_likelihood(problem: Problem, point: Array, basis: Array, is_exact: bool)
         steps = lax.stop_gradient(as_divisor(steps))
         value, gradient, hessian = exact_terms(problem, point, steps)
     else:
-        steps, error = differences.steps_for_likelihood(problem, point, basis)
+        steps, error, is_kink = differences.steps_for_likelihood(problem, point, basis)
         steps = as_divisor(steps)
         value, gradient, hessian = differences.quadratic(problem, point, basis, steps, True)
     is_moved, axes = jnp.any(basis != 0, axis=0), basis * steps[:, None] / steps
@@ -133,9 +176,10 @@ def _of_likelihood(problem: Problem, point: Array, basis: Array, is_exact: bool)
         hessian += _bend(domain, point, jnp.diag(steps * is_moved), gradient, near.is_equality)
     hessian = dot(axes, dot(hessian, axes.T))
     sizes = jnp.sqrt(jnp.where(jnp.diag(hessian) == 0, 1, jnp.abs(jnp.diag(hessian))))
-    scatter = Scatter(jnp.abs(value), real(jnp.inf), real(1))
+    scatter = Scatter(jnp.abs(value), real(jnp.inf), real(1), real(0))
     axes, gradient = axes / sizes[:, None], dot(axes, gradient) / sizes
-    return Derivatives(axes * steps, hessian / sizes / sizes[:, None], gradient, scatter, error * len(point), steps)
+    hessian, error = hessian / sizes / sizes[:, None], error * len(point)
+    return Derivatives(axes * steps, hessian, gradient, value, scatter, error, steps, is_kink=is_kink)
 
 
 def _bend(domain: Domain, point: Array, axes: Array, gradient: Array, is_held: Array) -> Array:
@@ -166,7 +210,7 @@ def _along_boundary(problem: Problem, point: Array, found: Derivatives, sizes: A
     if domain.bounds is not None:
         return live * ~jnp.any(is_touched[:, None] & (normals != 0), axis=0), found.matrix
     matrix = found.matrix
-    if found.gradient is not None:
+    if is_likelihood(problem):
         try:
             matrix += _bend(domain, point, found.axes, found.gradient, is_touched)
         except NOT_DIFFERENTIABLE:
@@ -177,8 +221,22 @@ def _along_boundary(problem: Problem, point: Array, found: Derivatives, sizes: A
 def _deviation(problem: Problem, scatter: Scatter, freedom: Array, is_absolute: Any) -> Array:
     if is_likelihood(problem):
         return real(1)
-    estimate = scatter.size * jnp.sqrt(scatter.surplus / as_divisor(freedom))
+    huber = 1 + (1 - freedom / scatter.count) * scatter.spread  # His factor K for few data.
+    estimate = scatter.size * jnp.sqrt(huber * scatter.surplus / as_divisor(freedom))
     return jnp.where(is_absolute, 1, estimate)
+
+
+def _kinks(problem: Problem, point: Array, basis: Array, found: Derivatives, is_sloped: Array, least: Array) -> Array:
+    """JAX's derivatives miss a kink. It is sought where they show no curvature, or promise a likelihood a fall."""
+    is_likely = (
+        (jnp.diag(found.matrix) == 0) | is_sloped if is_likelihood(problem) else jnp.all(found.matrix == 0, axis=1)
+    )
+    return rises_both_ways(*lax.stop_gradient((problem, point, basis)), is_likely & (jnp.diag(basis) != 0), least)
+
+
+def _blur(point: Array, found: Derivatives) -> Array:
+    """The length of the change in the residuals, or the standard errors of a likelihood, that rounding x makes."""
+    return epsilon() * jnp.sum(jnp.where(jnp.diag(found.axes) == 0, 0, jnp.abs(point / jnp.diag(found.axes))))
 
 
 def curvature_at(problem: Problem, point: Array, is_absolute: Any, is_exact: bool) -> Curvature:
@@ -191,29 +249,58 @@ def curvature_at(problem: Problem, point: Array, is_absolute: Any, is_exact: boo
     sizes = jnp.fmin(deviation(found.scatter.count - live), extent / as_divisor(spans))
     sizes = jnp.where(jnp.any(found.matrix != 0, axis=1), sizes, 0)
     kept, matrix = _along_boundary(problem, point, found, sizes)
+    # A probe along a curved boundary would rise either way, so no kink is sought there.
+    is_open = (jnp.diag(kept) != 0) & (domain.bounds is not None or domain.has_volume & (jnp.trace(kept) == live))
+    blur = _blur(point, found)
+    least = least_change(found.value, deviation(found.scatter.count - live), blur)
+    is_sloped = is_open & (found.gradient**2 > 16 * least)
+    is_kink = (
+        _kinks(problem, point, basis * is_open[:, None], found, is_sloped, least)
+        if is_exact
+        else is_open & found.is_kink
+    )
+    kept = kept * ~is_kink[:, None]
     images = jnp.where(jnp.diag(kept)[:, None] != 0, matrix, 0) if domain.bounds is not None else dot(kept, matrix)
     directions, curvatures = conjugated(kept, images, is_root, found.error)
 
     is_known = curvatures > 0
-    freedom = found.scatter.count - jnp.sum(is_known) - (live - jnp.sum(jnp.diag(kept) != 0))
+    free = jnp.sum(is_known) + (live - jnp.sum(jnp.diag(kept) != 0))
+    freedom = found.scatter.count - free
     roots = jnp.where(is_known, lax.rsqrt(jnp.where(is_known, curvatures, 1)), 0)
     slopes = dot(domain.jacobian(point), found.axes.T)
     effects = dot(slopes, directions.T)
     # A flat direction touches the parameters whose error it would set even if it had the least curvature that shows.
-    least = 2 * jnp.sqrt(found.error) * length(effects * roots)[:, None] * norm(directions)
-    is_unknown = jnp.any(~is_known & (jnp.abs(effects) > least), axis=1)
-    is_unknown |= (length(slopes) > 0) & (freedom <= 0) & ~jnp.asarray(is_absolute)
+    unseen = 2 * jnp.sqrt(found.error) * length(effects * roots)[:, None] * norm(directions)
+    flat = jnp.where(~is_known & (jnp.abs(effects) > unseen), effects, 0)
+    is_unknown = jnp.any(flat != 0, axis=1) | ((length(slopes) > 0) & (freedom <= 0) & ~jnp.asarray(is_absolute))
     is_held = length(dot(slopes, kept.T)) < epsilon() ** 0.5 * length(slopes)
     is_whole = is_integer(domain, point)
     has_value, has_slopes = jnp.isfinite(found.scatter.size), jnp.all(jnp.isfinite(images)) & (found.error >= 0)
     is_sound = has_value & has_slopes & jnp.all(curvatures >= 0)
+    distance = length(dot(directions, jnp.where(jnp.any(kept != 0, axis=0), found.gradient, 0)) * roots)
+    distance /= as_divisor(deviation(freedom))
+    # An estimated deviation takes in the rounding of x by itself.
+    is_estimated = is_root & ~jnp.asarray(is_absolute)
+    rounding = epsilon() * jnp.abs(found.value) + jnp.where(is_estimated, 0, blur**2)
+    is_spoiled = is_sound & (distance > FAR) & (rounding > _COARSE * deviation(freedom) ** 2)
+    at_kink = jnp.any((slopes != 0) & is_kink, axis=1)
     scale = jnp.max(jnp.abs(found.axes) * sizes[:, None], axis=0)
     return Curvature(
         factor=deviation(freedom) * effects * roots,
-        flags=jnp.where(is_held | is_whole | ~is_sound, jnp.nan, jnp.where(is_unknown, jnp.inf, real(0))),
+        flags=jnp.where(
+            is_held | is_whole | at_kink | is_spoiled | ~is_sound, jnp.nan, jnp.where(is_unknown, jnp.inf, real(0))
+        ),
         deviations=deviation(freedom) * length(dot(found.axes.T, directions.T) * roots),
         scale=jnp.where(scale > 0, scale, as_divisor(extent)),
-        freedom=freedom,
+        flat=flat,
+        distance=jnp.where(is_sound, distance, jnp.nan),
+        is_kink=is_kink,
+        is_sloped=is_sloped & ~is_kink,
+        is_exact_fit=is_root & (found.scatter.size <= _EXACT * blur),
+        least_change=least,
+        free=free,
+        value=found.value,
+        notes=Notes(freedom, integer(found.idle), at_kink, is_spoiled),
         scatter=found.scatter,
         steps=found.steps,
         has_failed=has_value & ~has_slopes,

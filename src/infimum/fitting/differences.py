@@ -28,8 +28,10 @@ _BACK = 0.618
 _AHEAD = 0.382
 # Residuals that bend by more than this share of their change over a step have no slope to speak of.
 _ROUGH = 0.1
-# A likelihood bends by at least this over a step, for the sake of one that an iterative solver computes.
-_LEAST_BEND = 1e-4
+# A likelihood bends by at least the first of these over a step, and a rough one by the second.
+_BENDS = 1e-4, 2e-2
+# A bend is smooth if the power of its growth is this near 2, and at a kink, where it is about 1, beyond the next.
+_SMOOTH, _KINKED = 0.005, 0.25
 
 
 class Probes(NamedTuple):
@@ -124,24 +126,49 @@ def steps_for_residuals(problem: Problem, point: Array, basis: Array) -> tuple[A
     return steps, jnp.where(error <= _ROUGH, error, jnp.nan)
 
 
-def steps_for_likelihood(problem: Problem, point: Array, basis: Array) -> tuple[Array, Array]:
-    """Steps over which a likelihood bends well above its rounding, and the relative error of its Hessian."""
-    first, longest = _first_steps(problem.domain, point)
+def steps_for_likelihood(problem: Problem, point: Array, basis: Array) -> tuple[Array, Array, Array]:
+    """Steps over which a likelihood bends well above its rounding, and the relative error of its Hessian.
+
+    A bend grows as the square of the step. If short steps do not show that, longer ones are taken, which average
+    over noise and over a table's corners. The third result marks the directions in which they do not either: kinks.
+    """
+
+    def attempt(carry: Any) -> Any:
+        number, (steps, _, _, _) = carry
+        return number + 1, _steps_for_bend(problem, point, basis, steps, jnp.where(number == 0, *_BENDS))
+
+    def is_unsettled(carry: Any) -> Array:
+        number, (_, _, is_off, misfit) = carry
+        return (number == 0) | ((number == 1) & jnp.any(is_off | (misfit > _SMOOTH)))
+
+    blank = _first_steps(problem.domain, point)[0], real(0), jnp.ones(len(point), bool), jnp.zeros_like(point)
+    steps, wanted, is_off, misfit = lax.while_loop(is_unsettled, attempt, (integer(0), blank))[1]
+    return steps, jnp.where(jnp.any(is_off & ~(misfit > _KINKED)), jnp.nan, wanted / 16), misfit > _KINKED
+
+
+def _steps_for_bend(problem: Problem, point: Array, basis: Array, first: Array, least: Array) -> tuple[Array, ...]:
+    """The steps, the bend sought, which steps missed it, and how far each bend's power of growth is from 2."""
+    longest = _first_steps(problem.domain, point)[1]
+
+    def bends(steps: Array) -> tuple[Array, Array, Array]:
+        probes = Probes.about(problem.domain, point, basis, steps, 1)
+        found = readings.values(problem, probes.block, True)
+        wanted = jnp.maximum(4 * jnp.sqrt(epsilon() * jnp.maximum(jnp.abs(found[0]), 1)), least)
+        return jnp.abs(probes.parabolas(found[1:, None])[1][:, 0]), wanted, jnp.abs(probes.spans)
 
     def turn(carry: Any) -> Any:
         number, steps, _, _ = carry
-        probes = Probes.about(problem.domain, point, basis, steps, 1)
-        found = readings.values(problem, probes.block, True)
-        wanted = jnp.maximum(4 * jnp.sqrt(epsilon() * jnp.maximum(jnp.abs(found[0]), 1)), _LEAST_BEND)
-        factor = jnp.sqrt(wanted / jnp.abs(probes.parabolas(found[1:, None])[1][:, 0]))
-        factor = jnp.clip(jnp.nan_to_num(factor, nan=0), 1 / _FACTOR, _FACTOR)
+        bend, wanted, _ = found = bends(steps)
+        factor = jnp.clip(jnp.nan_to_num(jnp.sqrt(wanted / bend), nan=0), 1 / _FACTOR, _FACTOR)
         trial = jnp.clip(steps * factor, _least_steps(point), longest)
         is_off = (jnp.diag(basis) != 0) & ((trial > 1.5 * steps) | (steps > 1.5 * trial))
-        return number + 1, jnp.where(is_off, trial, steps), wanted, jnp.any(is_off)
+        return number + 1, jnp.where(is_off, trial, steps), found, is_off
 
-    start = integer(0), first, real(0), jnp.asarray(True)
-    _, steps, wanted, is_off = lax.while_loop(lambda c: (c[0] < _TURNS) & c[3], turn, start)
-    return steps, jnp.where(is_off, jnp.nan, wanted / 16)
+    start = integer(0), first, (first, real(0), first), jnp.ones(len(point), bool)
+    _, steps, (bend, wanted, spans), is_off = lax.while_loop(lambda c: (c[0] < _TURNS) & jnp.any(c[3]), turn, start)
+    shorter, _, parts = bends(spans / 3)
+    power = jnp.log(shorter / bend) / jnp.log(parts / spans)
+    return steps, wanted, is_off, jnp.where(bend > wanted / 4, jnp.abs(power - 2), 0)
 
 
 def quadratic(problem: Problem, point: Array, basis: Array, steps: Array, wanted: Any) -> tuple[Array, Array, Array]:

@@ -1,14 +1,13 @@
 """Sets of directions, one a row: those that constraints leave open, and those that are conjugate."""
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import dot, epsilon, is_first_least, norm, pick, real, real_zeros, repeat
-from infimum.base.linear_algebra import each_axis, swept_inverse
+from infimum.base.arrays import dot, epsilon, is_first_least, pick, real, repeat
+from infimum.base.linear_algebra import swept_inverse
 from infimum.fitting.readings import length
 from infimum.problem.domain import Domain, Linearised
 
@@ -65,26 +64,6 @@ def held(directions: Array, normals: Array) -> Array:
         return jnp.where(jnp.abs(pivot) > epsilon() ** 0.5, jnp.where(is_pivot[:, None], 0, moved), directions)
 
     return repeat(min(normals.shape), eliminate, directions) if len(normals) else directions
-
-
-def conjugated(directions: Array, images: Array, is_root: bool, least: Any) -> tuple[Array, Array]:
-    """Directions with the same span that are conjugate, and the curvature along each, by Gram and Schmidt.
-
-    ``images`` are the directions times the Hessian or, with ``is_root``, times a root of it such as the Jacobian,
-    which keeps twice the digits. A curvature of less than ``least`` for a unit of length is made 0.
-    """
-
-    def step(is_axis: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        directions, images, curvatures, is_later = carry
-        direction, image = pick(directions, is_axis), pick(images, is_axis)
-        products, is_later = jnp.sum(images * (image if is_root else direction), axis=1), is_later & ~is_axis
-        pivot = pick(products, is_axis)
-        pivot = jnp.where(jnp.abs(pivot) <= least * norm(direction) ** 2, 0, pivot)
-        shares = jnp.where(is_later & (pivot > 0), products / _nonzero(pivot), 0)[:, None]
-        return directions - shares * direction, images - shares * image, jnp.where(is_axis, pivot, curvatures), is_later
-
-    count = len(directions)
-    return each_axis(count, step, (directions, images, real_zeros(count), jnp.ones(count, bool)))[::2]
 
 
 def convex_inverse(matrix: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.base import checks
-from infimum.base.arrays import integer, is_first_least, larger, pick, real, select, smaller
+from infimum.base.arrays import epsilon, integer, is_first_least, larger, pick, real, select, smaller
 from infimum.base.draws import Draws, key_data, key_words
-from infimum.engine.edits import entry_point
 from infimum.fitting import readings
 from infimum.fitting.continuation import Profile
 from infimum.fitting.covariance import as_flag, require_freedom
 from infimum.fitting.curvature import Curvature, curvature_at, located
 from infimum.fitting.directions import is_movable
 from infimum.fitting.intervals import Intervals
+from infimum.fitting.kinks import first_changes
+from infimum.fitting.remarks import warn_of
 from infimum.fitting.rows import Task, for_each_fit
 from infimum.fitting.sides import Sides
 from infimum.fitting.steps import Deviance, Model
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
 
 # Student's quantiles are listed up to this many degrees of freedom, and are linear in its inverse beyond.
@@ -37,9 +38,11 @@ _BETTER = 0.01
 _MINIMA = 8
 # A point is beyond the intervals so far if it is outside by this share of their width.
 _BEYOND = 2e-3
+# Rounding of this share of the threshold can move an end by a tenth of its distance from x.
+_SPOILED = 0.2
 
 
-@entry_point
+@problem_entry
 def profile_intervals(
     problem: Problem, x: Any, *, key: Any, level: float = 0.95, absolute_sigma: bool = False, starts: int = 24
 ) -> Intervals:
@@ -70,16 +73,16 @@ def profile_intervals(
         raise TypeError("level must be one plain number, such as 0.95. It cannot be traced.")
     checks.fraction("level", level)
     starts = checks.size("starts", starts, 0)
-    options = _Options(key_data(key), _squared_quantiles(float(level)), as_flag(absolute_sigma))
+    options = _Options(key_data(key), _squared_quantiles(float(level)).copy(), as_flag(absolute_sigma))
     found, problem = for_each_fit(Task("profile_intervals", _Search(starts), starts + 8), problem, x, options)
-    (lower, upper), are_open, is_better, best, freedom = found
-    require_freedom(problem, freedom, absolute_sigma)
+    (lower, upper), are_open, is_better, best, notes = found
+    require_freedom(problem, notes.freedom, absolute_sigma)
+    warn_of(notes, absolute_sigma)
     if not checks.is_traced(is_better) and (count := np.count_nonzero(is_better)):
         which = f" in {count:,} of {len(is_better):,} runs" if np.ndim(is_better) else ""
-        warnings.warn(
+        checks.warn(
             f"A better fit than x was found{which}. It is the result's x, and found_better is true there. "
-            "Search again from it, or with more evaluations.",
-            stacklevel=3,
+            "Search again from it, or with more evaluations."
         )
     shaped = problem.domain.layout.unflatten
     return Intervals(shaped(lower), shaped(upper), (shaped(are_open[0]), shaped(are_open[1])), is_better, shaped(best))
@@ -121,10 +124,12 @@ class _Search:
         size, count, is_relative = local.scatter.size, local.scatter.count, ~jnp.asarray(options.is_absolute)
         is_sound &= ~jnp.isinf(size) & ~(local.has_failed & is_exact)
         unit = jnp.where(is_relative & (size > 0) & (count < jnp.inf), size / jnp.sqrt(count), 1)
-        deviance = Deviance(problem, local.scale, unit, larger(count, 1), local.steps, is_exact)
+        deviance = Deviance(
+            problem, local.scale, unit, larger(count, 1), local.steps, _stiffness(problem, point, local), is_exact
+        )
         sides = Sides(problem.domain, point, local.scale)
 
-        first, rough = deviance.at(point, is_sound), options.threshold(size / unit, local.freedom)
+        first, rough = deviance.at(point, is_sound), options.threshold(size / unit, local.notes.freedom)
         is_sound &= first.is_usable
         starts = self._starts(problem, point, local, options.key)
         minima = jax.vmap(deviance.descended, (0, None, None))(starts, jnp.nan_to_num(rough), is_sound)
@@ -132,12 +137,15 @@ class _Search:
         # Of minima that are level but for rounding, the one at x comes first.
         values = minima.value - jnp.where(jnp.arange(len(starts)) == 0, deviance.noise(first), 0)
         best = jax.tree.map(lambda rows: pick(rows, is_first_least(values)), minima)
-        threshold = options.threshold(_scatter(deviance, best, is_sound), local.freedom)
-        is_sound &= threshold > 0
+        threshold = options.threshold(_scatter(deviance, best, is_sound), local.notes.freedom)
+        # An estimated deviation takes in the rounding of x by itself.
+        noise = jnp.where(is_relative & (count < jnp.inf), 4 * epsilon() * best.value, deviance.noise(best))
+        is_spoiled = is_sound & (noise > _SPOILED * threshold)
+        is_sound &= (threshold > 0) & ~is_spoiled
 
         are_low = minima.value <= best.value + threshold
         hull = _hull(deviance, best, threshold, sides, minima.point, are_low, is_sound)
-        lacks_data = is_relative & (local.freedom <= 0)
+        lacks_data = is_relative & (local.notes.freedom <= 0)
         limits = jax.vmap(lambda mask: sides.one(mask).limit)(jnp.eye(len(hull.positions), dtype=bool))
         positions = jnp.where(lacks_data, limits, jnp.where(hull.is_lost & ~hull.are_open, jnp.nan, hull.positions))
         ends, are_open = sides.for_user(positions, (hull.are_open | lacks_data) & sides.are_live)
@@ -145,7 +153,8 @@ class _Search:
             is_sound & ~lacks_data & (hull.lowest[0] < first.value - _BETTER * threshold - 4 * deviance.noise(first))
         )
         better = jnp.where(is_better, problem.domain.coordinates(hull.lowest[1]), x)
-        found = tuple(jnp.where(is_sound, ends, jnp.nan)), tuple(are_open & is_sound), is_better, better, local.freedom
+        notes = local.notes._replace(is_spoiled=is_spoiled)
+        found = tuple(jnp.where(is_sound, ends, jnp.nan)), tuple(are_open & is_sound), is_better, better, notes
         return found, hull.has_failed | local.has_failed
 
     def _starts(self, problem: Problem, point: Array, local: Curvature, key: Any) -> Array:
@@ -164,6 +173,13 @@ class _Search:
             if self.starts
             else point[None]
         )
+
+
+def _stiffness(problem: Problem, point: Array, local: Curvature) -> Array:
+    if not readings.is_likelihood(problem):
+        return jnp.zeros_like(point)
+    shares = jnp.max(first_changes(problem, point, jnp.eye(len(point)), local.is_kink, 0.5), axis=0)
+    return jnp.where(shares > 0, (local.scale / (shares * problem.domain.extent(point))) ** 2, 0)
 
 
 def _frozen(tree: Any) -> Any:

@@ -19,12 +19,14 @@ from infimum.problem.problem import Problem
 class Scatter(NamedTuple):
     """The variance of a residual is about ``size**2`` over the degrees of freedom that ``count`` residuals leave.
 
-    Where a robust loss bends down, its weights are cut off at 0. ``surplus`` is the factor that this adds to them.
+    Where a robust loss bends down, its weights are cut off at 0. ``surplus`` is the factor that this adds to them,
+    and ``spread`` is their variance over the square of their mean.
     """
 
     size: Any
     count: Any
     surplus: Any
+    spread: Any
 
 
 def is_likelihood(problem: Problem) -> bool:
@@ -43,14 +45,13 @@ def _weighed(xp: Any, residuals: Any, mask: Any, loss: Loss, scale: Any) -> tupl
     one = xp.ones((), residuals.dtype)
     count = one * (residuals.size if mask is None else xp.sum(mask, dtype=residuals.dtype))
     if loss == "linear":
-        return one, Scatter(length(residuals, xp), count, one)
+        return one, Scatter(length(residuals, xp), count, one, 0 * one)
     pulls, bends = influence(xp, residuals, loss, scale)
     bends = bends if mask is None else xp.where(mask, bends, 0)
     # XLA may compute the test twice, and round it differently, so the root must be harmless either way.
     weights = xp.where(bends > 0, xp.sqrt(xp.maximum(bends, np.finfo(residuals.dtype).tiny)), 0)
-    return weights, Scatter(
-        length(pulls, xp) / xp.sqrt(xp.sum(bends) / count), count, xp.sum(weights**2) / xp.sum(bends)
-    )
+    mean, spread = xp.sum(bends) / count, count * xp.sum(bends**2) / xp.sum(bends) ** 2 - 1
+    return weights, Scatter(length(pulls, xp) / xp.sqrt(mean), count, xp.sum(weights**2) / xp.sum(bends), spread)
 
 
 def weighed(problem: Problem, residuals: Array, mask: Array | None) -> tuple[Array, Scatter]:
@@ -63,7 +64,7 @@ def weighed(problem: Problem, residuals: Array, mask: Array | None) -> tuple[Arr
 def values(problem: Problem, points: Array, wanted: Any) -> Array:
     """The objective at the first point, and then its change at each other."""
     if problem.host is not None:
-        return _from_host(problem, _host_values, points, wanted, len(points))
+        return _from_host(problem, _host_totals, points, wanted, len(points))
     found = problem.over_block(problem.value, jnp.full(len(points), wanted), points)
     return _as_changes(jnp, found)
 
@@ -78,14 +79,24 @@ def residuals(problem: Problem, points: Array, wanted: Any) -> Array:
     return _as_changes(jnp, problem.over_block(problem.residuals, jnp.full(len(points), wanted), points))
 
 
-def weighed_residuals(problem: Problem, points: Array, wanted: Any) -> tuple[Array, Scatter]:
-    """Like ``residuals``, but raw and then weighed as at the first point; and the scatter there."""
+def weighed_residuals(problem: Problem, points: Array, wanted: Any) -> tuple[Array, Scatter, Array]:
+    """Like ``residuals``, but raw and then weighed as at the first point; the scatter there; and ``idle`` of them."""
     if problem.host is not None:
-        found = _from_host(problem, _host_weighed, points, wanted, len(points) ** 2 + 3)
-        return found[3:].reshape(len(points), -1), Scatter(*found[:3])
+        found = _from_host(problem, _host_weighed, points, wanted, len(points) ** 2 + 5)
+        return found[5:].reshape(len(points), -1), Scatter(*found[:4]), found[4]
     raw, masks = problem.over_block(problem.raw_residuals, jnp.full(len(points), wanted), points)
     weights, scatter = weighed(problem, raw[0], None if masks is None else masks[0])
-    return _as_changes(jnp, raw) * weights, scatter
+    return _as_changes(jnp, raw) * weights, scatter, idle(jnp, raw, scatter)
+
+
+def idle(xp: Any, rows: Any, scatter: Scatter) -> Any:
+    """How many of the residuals that count are 0 in every row, as those of weight 0 are."""
+    return scatter.count - xp.sum(xp.any(rows != 0, axis=0))
+
+
+def loss_of(problem: Problem) -> Loss:
+    """That of a sum of squares."""
+    return getattr(problem.fun if problem.host is None else problem.host.terms, "loss", "linear")
 
 
 def _as_changes(xp: Any, rows: Any) -> Any:
@@ -131,14 +142,16 @@ def _results(host: HostFunction, block: Any, args: Any) -> Any:
     return np.array([found[row] for row in rows])
 
 
-def _host_values(host: HostFunction, block: Any, args: Any) -> Any:
+def _host_totals(host: HostFunction, block: Any, args: Any) -> Any:
     found = _results(host, block, args)
     with np.errstate(all="ignore"):
-        return _as_changes(np, found)
+        return _as_changes(np, np.sum(found**2, axis=1) if host.is_vector else found)
 
 
 def _host_residuals(host: HostFunction, block: Any, args: Any) -> Any:
-    return _in_own_span(_host_values(host, block, args))
+    found = _results(host, block, args)
+    with np.errstate(all="ignore"):
+        return _in_own_span(_as_changes(np, found))
 
 
 def _host_weighed(host: HostFunction, block: Any, args: Any) -> Any:
@@ -146,7 +159,7 @@ def _host_weighed(host: HostFunction, block: Any, args: Any) -> Any:
     raw, masks = np.split(_results(dataclasses.replace(host, terms=terms.raw), block, args), 2, 1)
     with np.errstate(all="ignore"):
         weights, scatter = _weighed(np, raw[0], masks[0] > 0, terms.loss, terms.scale)
-        return np.array(scatter), _in_own_span(_as_changes(np, raw) * weights)
+        return np.array([*scatter, idle(np, raw, scatter)]), _in_own_span(_as_changes(np, raw) * weights)
 
 
 def _in_own_span(rows: Any) -> Any:

@@ -1,7 +1,6 @@
 """Runs a computation on one fit, inside ``jit`` or not, or on each row of a ``PerRun`` problem."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from infimum.problem.domain import violations
 from infimum.problem.host import host_errors
 from infimum.problem.objectives import NegativeLogLikelihood, SumOfSquares
 from infimum.problem.problem import Problem, require_problem
-from infimum.solver.precision import warn_of_lost_precision
+from infimum.solver.rounding import warn_of_lost_precision
 from infimum.studies.rows import Rows, run_count
 
 # The rows that are stepped together hold about this many numbers in an array, so that they stay in the cache.
@@ -56,11 +55,11 @@ def for_each_fit(task: Task, problem: Any, x: Any, options: Any) -> tuple[Any, P
         return _for_each_row(task, problem, x.values if isinstance(x, PerRun) else x, options)
     problem = _checked(task, problem)
     flat, whole = problem.domain.layout.flatten(x), with_whole_args(problem)
+    if problem.host is None:
+        warn_of_lost_precision(problem)
     if checks.is_tracing(problem, flat, options) or problem.closes_over_tracers:
         return programs.run(_either_way, whole, flat, options, task=task), problem
     _require_inside(task, problem, flat)
-    if problem.host is None:
-        warn_of_lost_precision(problem)
     program = functools.partial(programs.run, _alone, whole, flat, options, tuning=Tuning.QUICK, task=task)
     with host_errors():
         result, has_failed = program(is_exact=True)
@@ -88,9 +87,7 @@ def _require_inside(task: Task, problem: Problem, x: Any) -> None:
         message = f"x is outside the domain: {reason}. Pass the x that minimize returned, or widen the domain."
         if task.name != "standard_errors":
             raise ValueError(message)
-        warnings.warn(
-            f"The errors are NaN, since {message}", stacklevel=6
-        )  # Released programs must not begin to raise.
+        checks.warn(f"The errors are NaN, since {message}")  # Released programs must not begin to raise.
 
 
 def _computed(task: Task, problem: Problem, x: Array, options: Any, is_exact: bool) -> tuple[Any, Array]:

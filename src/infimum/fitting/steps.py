@@ -60,7 +60,8 @@ class Damping(NamedTuple):
 class Deviance(Node):
     """A fit whose variables are in units of ``scale``, and whose ``count`` residuals are in units of ``unit``.
 
-    Unless ``is_exact``, its derivatives are differences over ``steps``. Methods are jitted so that each is traced once.
+    Unless ``is_exact``, its derivatives are differences over ``steps``. A likelihood has no curvature at a
+    kink, so it is lent the ``stiffness`` of a parabola as wide. Methods are jitted so that each is traced once.
     """
 
     problem: Problem
@@ -68,6 +69,7 @@ class Deviance(Node):
     unit: Array
     count: Array
     steps: Array
+    stiffness: Array
     is_exact: bool = static()
 
     @jax.jit
@@ -88,7 +90,7 @@ class Deviance(Node):
     def _of_likelihood(self, point: Array, wanted: Any) -> tuple[Array, Array, Array]:
         if self.is_exact:
             value, gradient, hessian = exact_terms(self.problem, point, self.scale)
-            return 2 * value, gradient, hessian
+            return 2 * value, gradient, hessian + jnp.diag(self.stiffness)
         basis, units = open_directions(self.problem.domain, point), self.scale / self.steps
         value, gradient, hessian = differences.quadratic(self.problem, point, basis, self.steps, wanted)
         return 2 * value, gradient * units, hessian * units * units[:, None]

@@ -1,6 +1,5 @@
 """Straight-line and power-law fits of measurements against dimension."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,10 +71,9 @@ def _lacks_fit(design: Any, y: Any, stderr: Any, shape: str) -> bool:
     chi_squared = np.sum((scaled - basis @ (basis.T @ scaled)) ** 2)
     if special.chdtrc(freedom, chi_squared) >= _MISFIT:
         return False
-    warnings.warn(
+    checks.warn(
         f"Lack of fit: no {shape} passes through the points within their errors (chi-squared {chi_squared:.3g} on "
-        f"{freedom} degrees of freedom). The fit's errors now include the scatter, and it holds only over this range.",
-        stacklevel=4,
+        f"{freedom} degrees of freedom). The fit's errors now include the scatter, and it holds only over this range."
     )
     return True
 

@@ -32,7 +32,11 @@ class Measurement(NamedTuple):
         is_unsure = np.isfinite(self.value) and not np.isfinite(self.stderr)
         if is_unsure or (self.stderr == 0 and self.lower < self.upper):  # To see no scatter is not certainty.
             return f"{self.value:.6g} in [{self.lower:.6g}, {self.upper:.6g}]"
-        return f"{self.value:.6g} ± {self.stderr:.2g}" if np.isfinite(self.stderr) else f"at least {self.lower:.6g}"
+        if not np.isfinite(self.stderr):
+            return f"at least {self.lower:.6g}"
+        # Beside a large offset, six digits would not reach the error's.
+        digits = int(math.log10(abs(self.value) / self.stderr)) + 2 if 0 < 1e-14 * abs(self.value) < self.stderr else 0
+        return f"{self.value:.{max(digits, 6)}g} ± {self.stderr:.2g}"
 
 
 def student(freedom: float) -> float:

@@ -1,7 +1,6 @@
 """Figures of studies and sweeps."""
 
 import itertools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -87,7 +86,7 @@ def scaling(
         )
     groups = np.array([as_text(name) for name in table[by]] if by else ["measured"] * len(xs))
     if "problem" in table and len(set(zip(groups, xs, strict=True))) < len(xs):
-        warnings.warn(f"A series has several problems at one {x}. Select one function's rows first.", stacklevel=2)
+        checks.warn(f"A series has several problems at one {x}. Select one function's rows first.")
     ax, is_solved = axes(ax, xlabel=x, ylabel=y, xscale="log", yscale="log"), np.isfinite(ys)
     numbers = np.concatenate([ys, lower, upper])
     top = _ABOVE * np.max(numbers, where=np.isfinite(numbers), initial=1 if np.isinf(ys).all() else 0)

@@ -1,12 +1,15 @@
 """A user's ``args``: arrays are traced, and everything else is passed as it was given."""
 
+import functools
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from infimum.base.data import as_array
+from infimum.base.checks import warn
+from infimum.base.data import as_array, is_exact_as_array, is_numeric, is_pandas
 
 
 @jax.tree_util.register_static
@@ -43,10 +46,37 @@ def traceable_args(args: Any, is_for_host: bool = False) -> tuple[Any, ...]:
             return leaf
         if isinstance(leaf, np.ndarray | np.generic) or not (is_for_host or callable(leaf)):
             array = as_array("args", leaf)
-            return array if array.dtype.kind in "biufc" else Static(leaf)
+            return array if is_numeric(array) and is_exact_as_array(leaf, array) else Static(leaf)
         return Static(leaf)
 
     return tuple(jax.tree.map(convert, args if isinstance(args, tuple) else (args,)))
+
+
+def traceable_function(function: Any) -> Any:
+    """A callable pytree is traced like ``args``, unless it has a leaf that JAX cannot hold, as Equinox's often do."""
+    is_whole = all(
+        isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex) for leaf in jax.tree.leaves(function)
+    )
+    return function if is_whole or jax.tree_util.all_leaves([function]) else functools.partial(function)
+
+
+def keep_args(node: Any, args: Any, is_for_host: bool = False) -> None:
+    """Set a node's ``args``, and remember what they were made from, since a frame may be edited later."""
+    given = jax.tree.map(lambda leaf: leaf, args if isinstance(args, tuple) else (args,))
+    node._set(args=traceable_args(given, is_for_host))
+    node._set(_source=(node.args, given))
+    indices = [leaf.index for leaf in jax.tree.leaves(given) if is_pandas(leaf) and not is_for_host]
+    if any(len(a) == len(b) and not a.equals(b) and a.isin(b).all() for a, b in itertools.combinations(indices, 2)):
+        warn(
+            "Two series in args have the same labels in different orders, and JAX pairs their entries by position. "
+            "Align them first, as with y.reindex(t.index), or pass y.to_numpy()."
+        )
+
+
+def given_args(node: Any) -> Any:
+    """What a node's ``args`` were made from, unless they have been replaced since."""
+    made, given = vars(node).get("_source", (None, None))
+    return given if made is node.args else node.args
 
 
 def as_given(args: Any) -> Any:

@@ -20,8 +20,10 @@ from infimum.engine.xla import Tuning
 
 # The share of a shrinking method's trials that also step an integer variable.
 _JOGGED = 0.2
-# A start that is outside by at most this many roundings is pulled in.
+# A start that is outside by at most this many roundings is pulled in. They are float32's in either precision, since it
+# may come from a 32-bit caller.
 START_ROUNDINGS = 32
+START_ROOM = START_ROUNDINGS * float(np.finfo(np.float32).eps)
 
 
 class Linearised(Node):

@@ -13,10 +13,11 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import AnyFunction, indexed, real_dtype
-from infimum.base.data import as_array
+from infimum.base.data import as_array, widened
 from infimum.base.per_run import as_numbers
 from infimum.problem import pools
 from infimum.problem.arguments import host_arguments, traceable_args
+from infimum.problem.watching import open_watch
 
 _RESULT = "The result of an on_host function"
 
@@ -26,6 +27,7 @@ class HostFunction:
     """A function that runs in Python, on NumPy arrays. With ``is_vector`` it returns residuals or constraints.
 
     ``terms(result, args)``, if given, stands for each result. It runs here, and not on a worker.
+    If it ``is_fit``, narrow and unsigned integers among its arguments are widened.
     """
 
     function: AnyFunction
@@ -33,10 +35,11 @@ class HostFunction:
     workers: Any = None
     is_vector: bool = False
     terms: Any = None
+    is_fit: bool = False
     runs_on_host = True
 
     def _identity(self) -> tuple[Any, ...]:
-        return id(self.function), self.vectorized, self.workers, self.is_vector, self.terms
+        return id(self.function), self.vectorized, self.workers, self.is_vector, self.terms, self.is_fit
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HostFunction) and self._identity() == other._identity()
@@ -57,13 +60,27 @@ class HostFunction:
 
         The arguments in ``each`` have the points along their first axis. Every call gets its own copies.
         """
-        leaves, structure = jax.tree.flatten(each)
+        if self.is_fit and (wide := widened(shared, "iu")) is not shared:
+            known = len(found)
+            try:
+                return self._fill(found, each, wide, rows)
+            except Exception:  # It may need the types as given, as a compiled library does.
+                if len(found) > known:
+                    raise
+        return self._fill(found, each, shared, rows)
+
+    def _fill(self, found: dict[int, Any], each: tuple[Any, ...], shared: tuple[Any, ...], rows: list[int]) -> None:
+        (leaves, structure), watch = jax.tree.flatten(each), open_watch(self.function)
         groups: list[Any] = rows
+        if watch:
+            watch.points += len(rows)
         if self.vectorized:
             groups = [group for group in np.array_split(rows, self.width) if len(group)]
         tasks = ((*jax.tree.unflatten(structure, [_copy(leaf[group]) for leaf in leaves]), *shared) for group in groups)
 
         def keep(task: int, result: Any) -> None:
+            if watch:
+                watch.see_result(result)
             if self.terms is not None:
                 result = self.terms(result, shared)
             if self.vectorized:
@@ -72,6 +89,9 @@ class HostFunction:
                 found[groups[task]] = self._row(result)
 
         pools.run(self.workers, self.function, tasks, keep)
+        if watch:
+            for row in rows:
+                watch.see_point(np.concatenate([np.ravel(leaf[row]) for leaf in jax.tree.leaves(each[0])]), found[row])
 
     def at(self, x: Any, args: Any) -> Any:
         """The result for one point."""
@@ -86,7 +106,7 @@ class HostFunction:
         leaves, structure = jax.tree.flatten(each)
         for row in rows:
             shared = host_arguments(args) if args else ()
-            if self.vectorized or self.workers is not None or self.terms is not None:
+            if self.vectorized or self.workers is not None or self.is_fit:
                 self.fill(found, each, shared, [row])
             else:  # The same, in less time than a cheap objective takes.
                 own = jax.tree.unflatten(structure, [_copy(leaf[row]) for leaf in leaves])
@@ -137,7 +157,8 @@ class HostFunction:
         dtype, arrays = real_dtype(), jax.tree.map(lambda leaf: jnp.asarray(as_numbers(leaf)), (each, shared))
         kinds, shape = jax.tree.map(lambda leaf: leaf.dtype, arrays), (len(wanted), *([size] if size else []))
         result = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
-        words = jax.pure_callback(as_words, result, wanted, *jax.tree.map(_to_words, arrays), vmap_method="sequential")
+        bits = jax.tree.map(_to_words, _without_slopes(arrays))
+        words = jax.pure_callback(as_words, result, wanted, *bits, vmap_method="sequential")
         return jax.lax.bitcast_convert_type(words, dtype).reshape(shape)
 
     def __call__(self, x: Any, *args: Any) -> Array:
@@ -193,6 +214,17 @@ def host_errors() -> Iterator[None]:
                 _RAISED.clear()
                 raise error from report.__cause__
         raise
+
+
+@jax.custom_jvp
+def _without_slopes(arrays: Any) -> Any:
+    """JAX would take the derivative of their bits to be 0."""
+    return arrays
+
+
+@_without_slopes.defjvp
+def _refuse_slopes(*_: Any) -> Any:
+    raise ValueError("JAX cannot differentiate an on_host function. Use a method that needs no gradient.")
 
 
 def _to_words(leaf: Array) -> Array:

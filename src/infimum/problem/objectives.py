@@ -1,5 +1,6 @@
 """Objectives that say more than their value, or whose value is computed elsewhere."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import AnyFunction, real
+from infimum.base.data import widened
 from infimum.base.per_run import Deferrable, varies
 from infimum.base.pytree import Node, static
 from infimum.engine.tracing import call_users
@@ -38,10 +40,10 @@ class SumOfSquares:
     def raw(self, x: Any, *args: Any) -> tuple[Array, Array | None]:
         """The residuals before any loss, as one real vector with 0 for those that do not count; and which do."""
         if (where := self.where) is None:
-            return _flat(call_users(self.residuals, x, *args)), None
+            return _flat(_with_wide_data(self.residuals, x, args)), None
 
         def with_mask() -> tuple[Array, Array]:
-            found = call_users(self.residuals, x, *args)
+            found = _with_wide_data(self.residuals, x, args)
             vector, parts = _flat(found), mask_parts(jnp, called("where", where, *args[self.takes_key :]), found)
             return vector, jnp.concatenate([part.ravel() for part in parts])
 
@@ -76,6 +78,14 @@ class RobustSquares(SumOfSquares, Node, Deferrable):
 
     def vector(self, *args: Any) -> Array:
         return rescaled(jnp, self.raw(*args)[0], self.loss, real(self.scale))
+
+
+def _with_wide_data(function: AnyFunction, x: Any, args: Any) -> Any:
+    """So that no square wraps around and no negative is unsigned. A model that needs the types as given gets them."""
+    if not isinstance(function, HostFunction) and (wide := widened(args, "iufc")) is not args:
+        with contextlib.suppress(Exception):
+            return call_users(function, x, *wide)
+    return call_users(function, x, *args)
 
 
 def _flat(residuals: Any) -> Array:
@@ -127,8 +137,20 @@ class NegativeLogLikelihood:
     def __repr__(self) -> str:
         return f"negative_log_likelihood({self.function!r})"
 
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return _with_wide_data(self.function, x, args)
+
+
+def is_fit(fun: Any) -> bool:
+    """Whether an objective is a sum of squares or a likelihood."""
+    return isinstance(fun, SumOfSquares | NegativeLogLikelihood)
+
+
+def host_of(fun: Any) -> HostFunction | None:
+    """The Python function behind an objective, if it is one."""
+    inner = fun.residuals if isinstance(fun, SumOfSquares) else fun
+    inner = inner.function if isinstance(inner, NegativeLogLikelihood) else inner
+    return inner if isinstance(inner, HostFunction) else None
 
 
 class ObjectiveElsewhereError(TypeError):
@@ -179,7 +201,7 @@ def sum_of_squares(
     if varies(scale) or checks.is_traced(scale):
         raise TypeError("For an on_host function, scale must be a plain number. Divide the residuals by one in args.")
     terms = None if where is None and loss == "linear" else HostTerms(where, loss, float(scale))
-    return SumOfSquares(dataclasses.replace(residuals, is_vector=True, terms=terms))
+    return SumOfSquares(dataclasses.replace(residuals, is_vector=True, terms=terms, is_fit=True))
 
 
 def negative_log_likelihood(f: AnyFunction) -> AnyFunction:
@@ -195,4 +217,4 @@ def negative_log_likelihood(f: AnyFunction) -> AnyFunction:
     """
     if not callable(f):
         raise TypeError(f"negative_log_likelihood takes a function of x, not {type(f).__name__}.")
-    return NegativeLogLikelihood(f)
+    return NegativeLogLikelihood(dataclasses.replace(f, is_fit=True) if isinstance(f, HostFunction) else f)

@@ -1,7 +1,9 @@
 """Runs the calls of a block: in this process, on worker processes, or through a user's ``map``."""
 
 import concurrent.futures
+import copy
 import functools
+import operator
 import pickle
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -31,14 +33,30 @@ def run(workers: Any, function: AnyFunction, tasks: Iterable[Any], keep: Callabl
         return
     try:
         if callable(workers):
-            _through_map(workers, function, list(tasks), keep)
+            _through_map(workers, _Copying(function), list(tasks), keep)
         else:
-            _on_processes(workers, function, tasks, keep)
+            _on_processes(workers, _Copying(function), tasks, keep)
     except concurrent.futures.BrokenExecutor as error:
         raise RuntimeError(
             "A worker died, or could not load the objective. It may have crashed or run out of memory: "
             f"try the objective without workers. ({error})"
         ) from error
+
+
+class _Copying:
+    """Copies each result, since a function may return one buffer that its next call overwrites.
+
+    It is sent as a local function, so that a worker need not import this library.
+    """
+
+    def __init__(self, function: AnyFunction) -> None:
+        self._function = function
+
+    def __call__(self, *args: Any) -> Any:
+        return copy.deepcopy(self._function(*args))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.call, (_Parcel(lambda function: lambda *args: copy.deepcopy(function(*args))), self._function)
 
 
 def _through_map(mapper: Any, function: AnyFunction, tasks: list[Any], keep: Callable[[int, Any], None]) -> None:

@@ -1,8 +1,9 @@
 """An objective and the region to minimise it over."""
 
+import contextlib
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,14 @@ from jax import Array, lax
 from infimum.base.arrays import AnyFunction, real, zeros_like_result
 from infimum.base.checks import is_traced
 from infimum.base.per_run import Deferrable, varies
-from infimum.base.pytree import Node
+from infimum.base.pytree import Node, static
 from infimum.engine import jaxprs, programs
 from infimum.engine.tracing import call_users, trace
-from infimum.problem.arguments import as_given, traceable_args
+from infimum.problem import tables
+from infimum.problem.arguments import given_args, is_static, keep_args, traceable_function
 from infimum.problem.domain import Domain, require_domain
 from infimum.problem.host import HostFunction, require_one_real
-from infimum.problem.objectives import Elsewhere, NegativeLogLikelihood, SumOfSquares
+from infimum.problem.objectives import Elsewhere, SumOfSquares, host_of, is_fit
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -52,6 +54,8 @@ class Problem(Node, Deferrable):
         args: Further arguments of ``fun``. Arrays and numbers are traced, so new values do not
             recompile. Anything else, such as a string or a function, is passed as it is.
         noisy: If true, ``fun(x, key, *args)`` is one noisy reading, and its mean is minimised.
+        dtype: ``np.float32`` or ``np.float64``, for every call with this problem. By default a fit is computed in
+            64 bits outside ``jit``, and all else follows JAX's setting.
 
     >>> problem = im.Problem(lambda x, c: jnp.sum((x - c) ** 2), im.Box([0, 0], [1, 1]), args=(0.3,))
     >>> problem.domain.dim
@@ -62,21 +66,42 @@ class Problem(Node, Deferrable):
     domain: Domain
     args: tuple[Any, ...] = ()
     noisy: bool = False
+    dtype: Any = static(default=None, kw_only=True)
+    # For each leaf of args, the columns of the frame that it was made from; or nothing, if none was.
+    _headers: tuple[Any, ...] = static(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if self.fun is not None and not callable(self.fun):
             raise TypeError(f"fun must be a function of x, not {type(self.fun).__name__}.")
         require_domain("domain", self.domain)
-        self._set(args=traceable_args(self.args, self.host is not None), noisy=bool(self.noisy))
+        self._set(fun=traceable_function(self.fun), noisy=bool(self.noisy), dtype=checked_dtype(self.dtype))
+        self._keep(self.args)
         if isinstance(self.fun, SumOfSquares) and self.fun.where is not None and self.fun.takes_key != self.noisy:
             self._set(fun=dataclasses.replace(self.fun, takes_key=self.noisy))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        if varies(changes):
+            return type(self)(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
+        return super().replace(**changes)
+
+    def _keep(self, args: Any) -> None:
+        keep_args(self, args, self.host is not None)
+        headers = tuple(map(tables.header, jax.tree.leaves(given_args(self), is_leaf=is_static)))
+        if any(headers) and self.host is None:
+            self._set(_headers=headers)
+
+    def with_current_data(self) -> Self:
+        """A copy whose ``args`` are read again from what the user gave."""
+        copy = self.replace()
+        copy._set(dtype=checked_dtype(self.dtype))
+        copy._keep(given_args(self))
+        return copy
 
     @property
     def host(self) -> HostFunction | None:
         """The Python function behind the objective, if it is one."""
-        inner = self.fun.residuals if isinstance(self.fun, SumOfSquares) else self.fun
-        inner = inner.function if isinstance(inner, NegativeLogLikelihood) else inner
-        return inner if isinstance(inner, HostFunction) else None
+        return host_of(self.fun)
 
     @property
     def is_traceable(self) -> bool:
@@ -121,7 +146,7 @@ class Problem(Node, Deferrable):
 
     def plain(self) -> "Problem":
         """The problem without a subclass's known answers, so that no method can see them."""
-        return Problem(fun=self.fun, domain=self.domain, args=self.args, noisy=self.noisy)
+        return Problem(self.fun, self.domain, self.args, self.noisy, dtype=self.dtype, _headers=self._headers)
 
     def profile(self) -> Profile:
         """What tracing the objective shows. It is kept, so this is cheap to repeat."""
@@ -162,15 +187,24 @@ class Problem(Node, Deferrable):
 
     def _call(self, function: AnyFunction, point: Array, key: Array | None) -> Any:
         try:
-            function = function if isinstance(self.fun, SumOfSquares) else functools.partial(call_users, function)
-            return function(self.domain.decode(point), *[key] * self.noisy, *as_given(self.args))
+            function = function if is_fit(self.fun) else functools.partial(call_users, function)
+            call = functools.partial(function, self.domain.decode(point), *[key] * self.noisy)
+            return tables.called(call, self.args, self._headers)
         except (TypeError, IndexError, ValueError) as error:
-            if not _comes_from_tracing(error):
+            if isinstance(error, tables.UnusableDataError) or not comes_from_tracing(error):
                 raise
             raise TypeError(
                 "JAX cannot trace the objective. Write it with jax.numpy and no Python branch on x, "
                 "or wrap it: Problem(im.on_host(fun), domain)."
             ) from error
+
+
+def checked_dtype(dtype: Any) -> Any:
+    """A problem's ``dtype`` as NumPy's, or None."""
+    with contextlib.suppress(TypeError):
+        if dtype is None or np.dtype(dtype) in (np.float32, np.float64):
+            return None if dtype is None else np.dtype(dtype)
+    raise ValueError(f"dtype must be np.float32, np.float64 or None, not {dtype!r}.")
 
 
 def _profile(problem: Problem) -> Profile:
@@ -193,11 +227,12 @@ def require_problem(problem: Any) -> None:
         raise TypeError(f"problem must be a Problem(fun, domain), not {type(problem).__name__}.")
 
 
-def _comes_from_tracing(error: BaseException | None) -> bool:
+def comes_from_tracing(error: BaseException | None) -> bool:
+    """Whether it says that a function is not written for JAX."""
     if error is None:
         return False
     writes_in_place = "JAX arrays are immutable" in str(error)
-    return isinstance(error, _UNTRACEABLE) or writes_in_place or _comes_from_tracing(error.__cause__)
+    return isinstance(error, _UNTRACEABLE) or writes_in_place or comes_from_tracing(error.__cause__)
 
 
 def as_scalar(value: Any) -> Array:

@@ -17,9 +17,9 @@ from infimum.base.settings import without_mesh
 from infimum.domains.region import Region
 from infimum.engine import programs
 from infimum.engine.driver import Driver, in_background, keeping
-from infimum.engine.edits import entry_point
 from infimum.engine.rows import in_parts
 from infimum.engine.target import Target
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
 from infimum.proof import frontier, step
 from infimum.proof.frontier import Frontier
@@ -77,7 +77,7 @@ class Proof(Table, Node):
         return f"The global minimum lies in [{float(self.lower)}, {float(self.upper)}]. {cause}".strip()
 
 
-@entry_point
+@problem_entry
 @without_mesh
 def prove_minimum(
     problem: Problem,

@@ -1,6 +1,5 @@
 """Which function is proved: the user's in 64 bits if it can be had whole, and otherwise the one in 32 bits."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from infimum.base import data
+from infimum.base import rounding
 from infimum.base.arrays import AnyFunction
+from infimum.base.checks import warn
 from infimum.base.layout import Layout
 from infimum.engine import jaxprs, xla
 from infimum.engine.closures import originals, reachable_arrays
@@ -60,7 +60,7 @@ def _wide(functions: Functions, layout: Layout, dtype: Any) -> Reading | None:
         restored = {id(array): _original(arrays, array) for array in cut}
         # If anything is computed in float32, the numbers beside a cut array were cut too.
         is_lost = any(a is None for a in restored.values()) or (cut and any(map(_rounds, jaxprs.equations(traced))))
-        if is_lost or data.has_large_integer([originals(function, copies) for function, _ in functions]):
+        if is_lost or rounding.has_large_integer([originals(function, copies) for function, _ in functions]):
             if dtype == _NARROW:
                 return None
             _warn_of_old_copies([array for array in restored.values() if array is not None])
@@ -109,20 +109,18 @@ def _original(arrays: list[Any], array: Any) -> Any:
 
 def _warn_of_cut_data(functions: Functions, copies: list[Any]) -> None:
     cut = [(args, originals(function, copies)) for function, args in functions]
-    if data.has_large_integer(cut) or data.is_coarse(cut):
-        warnings.warn(
+    if rounding.has_large_integer(cut) or rounding.is_coarse(cut):
+        warn(
             "The proof is of the function in 32 bits, which wrap an integer in its data or blur the differences "
-            "between numbers. Start Python with x64 (JAX_ENABLE_X64=1), or shift and rescale the data.",
-            stacklevel=7,
+            "between numbers. Start Python with x64 (JAX_ENABLE_X64=1), or shift and rescale the data."
         )
 
 
 def _warn_of_old_copies(arrays: list[Any]) -> None:
     if arrays:
-        warnings.warn(
+        warn(
             f"The function closes over an array of shape {arrays[0].shape} that JAX cut to float32 before x64 was "
-            "enabled, and the proof is of that copy. Pass the array in args, or start Python with JAX_ENABLE_X64=1.",
-            stacklevel=8,
+            "enabled, and the proof is of that copy. Pass the array in args, or start Python with JAX_ENABLE_X64=1."
         )
 
 
@@ -130,10 +128,9 @@ def _warn_of_other_decisions(wide: Reading, narrow: Reading) -> None:
     lines = {line for line, _ in wide.decisions}
     for line, _ in (decision for decision in narrow.decisions if decision not in wide.decisions):
         if line in lines:
-            warnings.warn(
+            warn(
                 f"The proof is of the function in 64 bits. In your 32, a mask or a whole number from {line} is "
                 "different, as where constants tie. Compute it first and pass it in args, or enable x64 "
-                "(JAX_ENABLE_X64=1).",
-                stacklevel=7,
+                "(JAX_ENABLE_X64=1)."
             )
             return

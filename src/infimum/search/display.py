@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from infimum.base.wide import WideArray
 from infimum.search.status import Status
 
 
@@ -35,4 +36,6 @@ def brief(value: Any, name: str = "") -> str:
     if name == "status":
         codes, counts = np.unique(array, return_counts=True)
         return ", ".join(f"{n:,} " * (array.ndim > 0) + Status(c).name for c, n in zip(codes, counts, strict=True))
-    return " ".join(np.array2string(array, precision=7, threshold=10, edgeitems=2).split())
+    return " ".join(
+        np.array2string(array, precision=12 if isinstance(value, WideArray) else 7, threshold=10, edgeitems=2).split()
+    )

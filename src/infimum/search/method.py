@@ -3,6 +3,7 @@
 from typing import Any
 
 from infimum.base.per_run import varies
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
 from infimum.search.search import Search, bind
 from infimum.search.stepper import Stepper
@@ -40,7 +41,12 @@ class Method(Stepper):
         With ``max_evals``, ``target`` or ``stop``, the state's status says when to end. With
         ``batch=n`` a step evaluates n points: ``ask`` returns them along a first axis, and ``tell`` takes n values.
         """
-        return bind(self, problem, max_evals, target, batch, stop)
+        return _bound(problem, self, max_evals, target, batch, stop)
+
+
+@problem_entry
+def _bound(problem: Problem, method: Method, *options: Any) -> Search:
+    return bind(method, problem, *options)
 
 
 def require_method(name: str, method: Any) -> None:

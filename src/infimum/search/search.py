@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base import checks
+from infimum.base import checks, rounding
 from infimum.base.arrays import epsilon, integer, real, real_dtype, select
 from infimum.base.data import require_unmasked
 from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.base.pytree import Node
-from infimum.base.settings import lenient
+from infimum.base.settings import F, lenient
 from infimum.engine import programs
 from infimum.engine.edits import entry_point
 from infimum.engine.loops import on_each_shard, when
 from infimum.engine.xla import Tuning
+from infimum.problem.objectives import is_fit
+from infimum.problem.precision import in_precision, precision_of
 from infimum.problem.problem import Problem, as_scalar, require_problem
 from infimum.search import protocol
 from infimum.search.blocks import Chains, InPieces, in_steps, usual_batch
@@ -26,7 +28,7 @@ from infimum.search.footprint import require_room_for_points, with_room
 from infimum.search.measuring import cleaned, measure
 from infimum.search.noise import Confirmed
 from infimum.search.run import Run, Trial
-from infimum.search.state import Info, State, digest
+from infimum.search.state import Info, State, data_digest
 from infimum.search.status import Status, first_status
 from infimum.search.stepper import Stepper
 from infimum.search.stopping import Stop, StoppingRule, as_rules, watched
@@ -37,6 +39,25 @@ _BLUR = 16
 _LIGHT, _UNROLL = 8, 4
 # The operations in a step above which separate, better vectorised kernels beat one; and ours for each matrix entry.
 _KERNEL_WORK, _MATRIX_WORK = 50_000, 50
+
+
+def _in_its_precision(function: F) -> F:
+    """``lenient``, for a method of a search whose first argument may be a state."""
+
+    def call(search: "Search", args: Any, options: Any) -> Any:
+        return function(search, *args, **options)
+
+    @lenient
+    @functools.wraps(function)
+    def wrapped(search: "Search", *args: Any, **options: Any) -> Any:
+        state = args[0] if args else options.get("state")
+        begun = state.asked.dtype if isinstance(state, State) else None
+        dtype = precision_of(search.problem, (search, args, options), begun)
+        if dtype == np.float32 and is_fit(search.problem.fun) and checks.is_tracing(args, options):
+            rounding.warn_of(rounding.fault_of(search.problem.args))
+        return in_precision(dtype, call, search, args, options)
+
+    return wrapped  # type: ignore[return-value]
 
 
 class Search(Node):
@@ -59,23 +80,23 @@ class Search(Node):
     target: Any
     stop: tuple[StoppingRule, ...] = ()
 
-    @lenient
+    @_in_its_precision
     def init(self, key: Any, x0: Any = None) -> State:
         """The state before any evaluation. The first step evaluates ``x0``, or a random start."""
         start, key = self.checked_start(x0), key_data(key)
         return programs.run(_init, self, key, start, tuning=Tuning.ONCE)
 
-    @lenient
+    @_in_its_precision
     def step(self, state: State, key: Any) -> tuple[State, Info]:
         """Evaluate one point, or one block."""
         return programs.run(_step, self, state, key_data(key))
 
-    @lenient
+    @_in_its_precision
     def ask(self, state: State, key: Any) -> tuple[State, Any]:
         """Choose the next point or block, to be evaluated elsewhere and passed to ``tell``."""
         return programs.run(_ask, self, state, key_data(key))
 
-    @lenient
+    @_in_its_precision
     def tell(self, state: State, value: Any, gradient: Any = None, *, residuals: Any = None) -> State:
         """Take the values at the points last asked for, and their gradients or residuals if the method uses them.
 
@@ -339,7 +360,7 @@ def bind(
 
 
 def _init(search: Search, key: Array, start: Array | None) -> State:
-    return search.state(on_each_shard(lambda: search.first_run(key_words(key), start)), digest(search.problem.args))
+    return search.state(on_each_shard(lambda: search.first_run(key_words(key), start)), data_digest(search.problem))
 
 
 def _step(search: Search, state: State, key: Array) -> tuple[State, Info]:

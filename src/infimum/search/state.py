@@ -11,8 +11,11 @@ from jax import Array, lax
 
 from infimum.base.per_run import as_numbers
 from infimum.base.pytree import Node, static
+from infimum.base.wide import for_caller, narrowed
 from infimum.engine.target import by_platform
 from infimum.problem.arguments import is_static
+from infimum.problem.objectives import is_fit
+from infimum.problem.problem import Problem
 from infimum.search.run import Run
 
 
@@ -31,7 +34,7 @@ class State(Node):
     @property
     def fun(self) -> Array:
         """The least value seen; under noise, a fresh estimate at ``x``."""
-        return self.run.fun
+        return for_caller(self.run.fun)
 
     @property
     def nfev(self) -> Array:
@@ -65,7 +68,12 @@ class Info(Node):
     memory: Any = None
 
 
-def digest(args: Any) -> Array:
+def data_digest(problem: Problem) -> Array:
+    """A fit's is that of its data in 32 bits, so that its state is good both inside ``jit`` and outside."""
+    return digest(problem.args, is_fit(problem.fun))
+
+
+def digest(args: Any, is_cut: bool = False) -> Array:
     """32 bits that change with a problem's ``args``."""
     total = jnp.uint32(0)
     for leaf in jax.tree.leaves(args, is_leaf=is_static):
@@ -73,7 +81,7 @@ def digest(args: Any) -> Array:
             # An address says nothing of the value, and changes from one process to the next.
             words = jnp.uint32([zlib.crc32(re.sub("0x[0-9a-f]+", "", repr(leaf)).encode())])
         else:
-            words = _words(leaf)
+            words = _words(narrowed(jnp.asarray(as_numbers(leaf))) if is_cut else leaf)
         mixed = (words ^ (words >> 15)) * (2 * lax.iota(np.uint32, len(words)) + np.uint32(0x9E3779B1))
         total = total * np.uint32(0x01000193) + jnp.sum(mixed ^ (mixed >> 13), dtype=np.uint32)
     return total

@@ -55,7 +55,7 @@ _X64 = "In float32, enable x64 (JAX_ENABLE_X64=1) for more digits."
 _MESSAGES = {
     Status.RUNNING: "The search is still running.",
     Status.TARGET_REACHED: "A value at or below the target was found.",
-    Status.BUDGET_EXHAUSTED: "All of max_evals was spent; raise it to search further.",
+    Status.BUDGET_EXHAUSTED: "All of max_evals was spent, as is usual for a global search. Raise it to search further.",
     Status.CONVERGED: f"The search settled on a point that it cannot improve. {_X64}",
     Status.STALLED: f"The search stalled on a plateau, where all values tie. Restart it with Multistart. {_X64}",
     Status.STOPPED: "The stopping rule was met.",

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,17 @@ import numpy as np
 from jax import Array
 
 from infimum.base.arrays import indexed, real_dtype
+from infimum.base.checks import warn
 from infimum.base.draws import typed_key
 from infimum.base.machine import usable_cores
 from infimum.base.settings import users_debugging
 from infimum.engine import programs
+from infimum.engine.closures import reachable_arrays
 from infimum.engine.loops import in_variant
 from infimum.engine.rows import in_parts
 from infimum.engine.xla import Tuning
 from infimum.problem.arguments import host_arguments
+from infimum.problem.inspection import crossed, warn_of_crossed
 from infimum.problem.problem import Problem
 from infimum.search.measuring import measure
 from infimum.search.search import Search
@@ -54,6 +56,10 @@ class HostEvaluator(Evaluator):
         """Evaluate the start ahead of its step, to learn how many residuals there are."""
         self._known[0] = self._host.at(x, self._args)
         self.residual_count = len(self._known[0])
+        side, data = math.isqrt(self.residual_count), jax.tree.leaves(host_arguments(self._args))
+        if side**2 == self.residual_count:
+            shapes = [getattr(leaf, "shape", ()) for leaf in data + reachable_arrays(self._host.function)]
+            warn_of_crossed(crossed(shapes, {(side, side)}))
 
     def evaluate(self, request: Any, keys: Any, count: int, is_enough: Callable[[float], bool] | None) -> Found:
         self._found, self._known, self._rows, points = self._known, {}, len(request), np.asarray(request)
@@ -105,10 +111,9 @@ class HostEvaluator(Evaluator):
     def warn_of_erased_differences(self) -> None:
         """Warn if a point far from the best was lower, by less than float32 holds."""
         if self._erased and self._erased > _TIED_SHARE * np.max(np.abs(self._record[1] - self._first)):
-            warnings.warn(
+            warn(
                 "float32 erased differences between the objective's values, so x is not the lowest point seen. "
-                "Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the objective, as by taking its logarithm.",
-                stacklevel=5,
+                "Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the objective, as by taking its logarithm."
             )
 
 

@@ -17,7 +17,7 @@ from infimum.engine.xla import Tuning
 from infimum.search.protocol import blank_trial
 from infimum.search.run import Run, Trial
 from infimum.search.search import Search
-from infimum.search.state import State, digest
+from infimum.search.state import State, data_digest
 from infimum.search.status import Status
 from infimum.solver.watch import Watch
 
@@ -65,7 +65,7 @@ def _solved(search: Search, *inputs: Any) -> State:
 def _whole(search: Search, key: Array, start: Array | None, state: State | None) -> State:
     def whole() -> State:
         run = search.first_run(key_words(key), start) if state is None else state.run
-        return search.state(_advanced(search, key, run, MAX_COUNT, state is None), digest(search.problem.args))
+        return search.state(_advanced(search, key, run, MAX_COUNT, state is None), data_digest(search.problem))
 
     return whole() if is_branch_free() else on_lanes_if_batched(whole)
 

@@ -1,5 +1,6 @@
 """One run of a search."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,12 @@ from infimum.base import checks
 from infimum.base.draws import key_data
 from infimum.base.settings import users_debugging
 from infimum.engine import programs
-from infimum.engine.edits import entry_point
 from infimum.engine.target import Target
 from infimum.engine.xla import Tuning
 from infimum.methods.default.choice import DefaultSearch
 from infimum.problem.host import host_errors
-from infimum.problem.objectives import Elsewhere, ObjectiveElsewhereError
+from infimum.problem.objectives import Elsewhere, ObjectiveElsewhereError, is_fit
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
 from infimum.search.method import Method, require_method
 from infimum.search.search import Search, bind
@@ -21,8 +22,8 @@ from infimum.search.stopping import Stop
 from infimum.solver import fused_loop, host_loop
 from infimum.solver.derivatives import differentiable
 from infimum.solver.evaluators import CompiledEvaluator, DebuggedEvaluator, HostEvaluator, part_size
-from infimum.solver.precision import warn_of_lost_precision, warn_of_underflow
 from infimum.solver.result import Result
+from infimum.solver.rounding import warn_of_lost_precision, warn_of_underflow
 from infimum.solver.saving import continued
 from infimum.solver.watch import Watch
 
@@ -30,7 +31,7 @@ from infimum.solver.watch import Watch
 _SHORT_BLOCKS = 1000
 
 
-@entry_point
+@functools.partial(problem_entry, is_counted=True)
 def minimize(
     problem: Problem,
     method: Method | None = None,
@@ -114,7 +115,8 @@ def chosen_method(method: Any, gradient: bool) -> Method:
 
 
 def _first_state(search: Search, problem: Problem, key: Any, x0: Any) -> State:
-    return search.init(key, x0).replace(digest=programs.run(digest, problem.args, tuning=Tuning.ONCE))
+    found = programs.run(digest, problem.args, tuning=Tuning.ONCE, is_cut=is_fit(problem.fun))
+    return search.init(key, x0).replace(digest=found)
 
 
 def _on_host(problem: Problem, bound: Callable[..., Search], key: Any, x0: Any, state: Any, watch: Watch) -> Result:

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,10 @@ from infimum.base.draws import Draws, key_words
 from infimum.base.settings import lenient
 from infimum.engine import programs
 from infimum.engine.library import versions
+from infimum.problem.domain import START_ROOM
 from infimum.problem.host import host_errors
+from infimum.problem.objectives import is_fit
+from infimum.problem.precision import in_precision, precision_of
 from infimum.search import protocol
 from infimum.search.run import Run
 from infimum.search.search import Search
@@ -55,9 +57,7 @@ class SavedState:
                 return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(saved[name]) for name in types])
         if self._source == versions()["source"]:
             raise ValueError(_FOREIGN)
-        warnings.warn(
-            "The state was saved by another release or method. The search goes on from its best point.", stacklevel=2
-        )
+        checks.warn("The state was saved by another release or method. The search goes on from its best point.")
         domain = search.problem.domain
         x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.x)])
         point = domain.locate(real(domain.checked(domain.layout.unflatten(x), "state")))
@@ -143,7 +143,9 @@ def load_state(path: str | os.PathLike[str], search: Search | None = None) -> An
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise archive.DamagedFileError(f"{path} is damaged ({error!r}).") from error
-    return saved if search is None else saved.as_state(search)
+    if search is None:
+        return saved
+    return in_precision(precision_of(search.problem, (), saved.fun.dtype), saved.as_state, search)
 
 
 def continued(search: Search, problem: Any, state: Any, *, is_from_python: bool = False) -> State:
@@ -157,6 +159,9 @@ def continued(search: Search, problem: Any, state: Any, *, is_from_python: bool 
 
     if isinstance(state, SavedState):
         state = state.as_state(search)
+    elif isinstance(state, State) and (is_fit(problem.fun) or problem.dtype is not None):
+        # Outside a trace it may have had another precision. Its x has the caller's.
+        state = jax.tree.map(jnp.asarray, state.replace(x=jax.tree.map(real, state.x)))
     if not isinstance(state, State) or types(state) != types(programs.derived(_shapes, search, is_stored=True)):
         raise ValueError(_FOREIGN)
     run = state.run.replace(memory=None)
@@ -180,8 +185,9 @@ def _renewed(search: Search, state: State, is_stale: Array) -> State:
 
 def _is_stale(problem: Any, run: Run, x: Any, saved_digest: Array) -> Array:
     problem, domain = jax.lax.stop_gradient(problem), problem.domain
-    coordinates, room = domain.coordinates(run.best), epsilon() ** 0.5
-    is_stale = (digest(problem.args) != saved_digest) | ~(domain.contains(run.best) | _is_near(domain, run.best))
+    coordinates, room = domain.coordinates(run.best), max(epsilon() ** 0.5, START_ROOM)
+    is_stale = (digest(problem.args) != saved_digest) & (digest(problem.args, is_cut=True) != saved_digest)
+    is_stale |= ~(domain.contains(run.best) | _is_near(domain, run.best))
     is_stale |= jnp.any(jnp.abs(domain.layout.flatten(x) - coordinates) > room * max_norm(coordinates))
     if problem.fun is None or problem.noisy:
         return is_stale

@@ -9,7 +9,6 @@ import os
 import sys
 import time
 import uuid
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from infimum.base.checks import warn
 from infimum.storage.columns import RunSet, from_ranges, to_ranges
 from infimum.storage.schema import fits, manifest_fault
 
@@ -170,7 +170,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         return manifest
     except (json.JSONDecodeError, UnicodeDecodeError, DamagedFileError) as error:
         for manifest, path in _copies(folder):
-            warnings.warn(f"{folder / MANIFEST} is damaged; using the copy in {path.name}.", stacklevel=2)
+            warn(f"{folder / MANIFEST} is damaged; using the copy in {path.name}.")
             return manifest
         raise DamagedFileError(
             f"{folder / MANIFEST} is damaged, and no saved run has a copy. Use a new folder."
@@ -300,7 +300,7 @@ def read_study(location: str | os.PathLike[str]) -> tuple[dict[str, Any], RunSet
                 except FileNotFoundError:  # It has just been replaced, so look again.
                     is_whole = False
                 except DamagedFileError as error:
-                    warnings.warn(f"{error} Its runs are left out; resume the study to compute them.", stacklevel=3)
+                    warn(f"{error} Its runs are left out; resume the study to compute them.")
             if is_whole:
                 break
         return manifest | ({"partial": True} if (path / PARTIAL).exists() else {}), *open_pieces(

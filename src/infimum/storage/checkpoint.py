@@ -7,7 +7,6 @@ import shutil
 import sys
 import time
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from infimum.base.checks import warn
 from infimum.engine.plan import Batch, Plan
 from infimum.engine.tiles import NO_RUN
 from infimum.storage import archive, identity
@@ -81,10 +81,9 @@ class Checkpoint:
                 f"{self._folder} holds another study: {difference}. Repeat the first call, or use a new folder."
             )
         if saved["versions"] != self._versions:
-            warnings.warn(
+            warn(
                 f"{self._folder} was begun with other library versions or hardware. Its finished runs are kept; "
-                "the rest follow the same law, but not the same draws as they would have there.",
-                stacklevel=5,
+                "the rest follow the same law, but not the same draws as they would have there."
             )
         self.manifest = saved
 
@@ -98,7 +97,7 @@ class Checkpoint:
             )
 
     def _set_aside(self, path: Path, error: Exception) -> None:
-        warnings.warn(f"{error} Its runs will be computed again.", stacklevel=5)
+        warn(f"{error} Its runs will be computed again.")
         with contextlib.suppress(FileNotFoundError, PermissionError):
             path.rename(path.with_suffix(".damaged"))
 

@@ -13,18 +13,18 @@ from infimum.base.per_run import varies
 from infimum.base.settings import without_mesh
 from infimum.engine import programs
 from infimum.engine.driver import Driver
-from infimum.engine.edits import entry_point
 from infimum.engine.plan import make_plan
 from infimum.engine.target import Target
 from infimum.engine.xla import Tuning
 from infimum.problem.host import host_errors
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
 from infimum.search.job import Job
 from infimum.search.method import Method
 from infimum.search.search import bind
 from infimum.search.stopping import Stop
 from infimum.solver.minimize import chosen_method
-from infimum.solver.precision import warn_of_lost_precision
+from infimum.solver.rounding import warn_of_lost_precision
 from infimum.studies import risk
 from infimum.studies.cloning import Course
 from infimum.studies.rounds import Crew, measure
@@ -39,7 +39,7 @@ _BEYOND = 0.01
 _LEAST_ALPHA = 1e-90
 
 
-@entry_point
+@problem_entry
 @without_mesh
 def failure_probability(
     problem: Problem,
@@ -96,7 +96,7 @@ def failure_probability(
     return risk.chances(outcomes, indices, budgets, rtol)
 
 
-@entry_point
+@problem_entry
 @without_mesh
 def sufficient_budget(
     problem: Problem,

@@ -9,7 +9,7 @@ import numpy as np
 
 from infimum.base import checks
 from infimum.base.arrays import AnyFunction
-from infimum.base.per_run import Deferred, PerRun, as_numbers, is_key, typed_like
+from infimum.base.per_run import Deferred, PerRun, as_numbers, filled, is_key, typed_like
 from infimum.storage.columns import INPUTS
 
 # Runs are built this many at a time, each always in the same place, so that their number changes no bit.
@@ -26,15 +26,6 @@ def _each(name: str, tree: Any, is_brief: bool = False) -> Iterator[tuple[str, P
         elif isinstance(leaf, Deferred):
             for argument, value in leaf.named().items():
                 yield from _each(f"{name}{jax.tree_util.keystr(() if is_brief else path)}.{argument}", value, is_brief)
-
-
-def _filled(tree: Any, rows: dict[int, Any]) -> Any:
-    def fill(leaf: Any) -> Any:
-        if isinstance(leaf, Deferred):
-            return leaf.cls(*_filled(leaf.args, rows), **_filled(leaf.kwargs, rows))
-        return rows[id(leaf)] if isinstance(leaf, PerRun) else leaf
-
-    return jax.tree.map(fill, tree)
 
 
 def _on_host(column: Any) -> Any:
@@ -88,7 +79,8 @@ class Rows:
 
             token = checks.ROW_CHECK.set(check)
             try:
-                built = self._build(**_filled(self._inputs, dict(zip(self._columns, rows, strict=True))))
+                by_id = dict(zip(self._columns, rows, strict=True))
+                built = self._build(**filled(self._inputs, lambda found: by_id[id(found)]))
             finally:
                 checks.ROW_CHECK.reset(token)
             leaves, structure = jax.tree.flatten(built)

@@ -1,10 +1,12 @@
 """Many independent runs of one search."""
 
+import contextlib
+import functools
 import math
 import os
 import types
-import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,11 +18,11 @@ from infimum.base.per_run import Deferred
 from infimum.base.settings import without_mesh
 from infimum.engine import programs
 from infimum.engine.driver import Driver
-from infimum.engine.edits import entry_point
 from infimum.engine.plan import make_plan
 from infimum.engine.target import Target
 from infimum.engine.xla import Tuning
 from infimum.problem.host import host_errors
+from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
 from infimum.search.job import Job
 from infimum.search.method import Method
@@ -28,7 +30,7 @@ from infimum.search.recorder import Recorder
 from infimum.search.search import bind
 from infimum.search.stopping import Stop, as_rules
 from infimum.solver.minimize import chosen_method
-from infimum.solver.precision import warn_of_lost_precision
+from infimum.solver.rounding import warn_of_lost_precision
 from infimum.storage import archive, identity
 from infimum.storage.checkpoint import Checkpoint
 from infimum.storage.memory import InMemory
@@ -42,7 +44,14 @@ from infimum.studies.workers import Workers
 _CHECKED_RUNS = 8
 
 
-@entry_point
+def saved_precision(checkpoint: Any) -> Any:
+    """That of the study in a folder, if there is one."""
+    with contextlib.suppress(Exception):  # The study itself names any fault.
+        return np.dtype(archive.read_manifest(Path(checkpoint))["settings"]["precision"])
+    return None
+
+
+@functools.partial(problem_entry, saved_precision=lambda options: saved_precision(options.get("checkpoint")))
 @without_mesh
 def study(
     problem: Problem,
@@ -129,7 +138,7 @@ def study(
     if len(found) == runs:
         _check_precision(rows, columns)
         return Study(sink.manifest, found, columns, identity.nesting(plan))
-    warnings.warn(f"time_limit passed with {len(found):,} of {runs:,} runs finished: no fair sample.", stacklevel=4)
+    checks.warn(f"time_limit passed with {len(found):,} of {runs:,} runs finished: no fair sample.")
     return Study(sink.manifest | {"partial": True}, found, columns, identity.nesting(plan))
 
 

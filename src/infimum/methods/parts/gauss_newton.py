@@ -3,11 +3,24 @@
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import dot, epsilon, finite_or_zero, integer, larger, max_norm, norm, real, select, smaller
-from infimum.base.linear_algebra import inverse
+from infimum.base.arrays import (
+    as_divisor,
+    dot,
+    epsilon,
+    finite_or_zero,
+    integer,
+    larger,
+    max_norm,
+    norm,
+    real,
+    select,
+    smaller,
+)
+from infimum.base.linear_algebra import conjugated, inverse
 from infimum.base.pytree import Node
+from infimum.engine.loops import when
 from infimum.methods.parts.bfgs import least_probe
-from infimum.methods.parts.slopes import Site
+from infimum.methods.parts.slopes import Site, scale_at
 from infimum.problem.domain import Domain
 from infimum.search.run import Trial
 from infimum.search.status import Status, first_status
@@ -22,14 +35,20 @@ _LONGEST = 1.0
 _PARALLEL = 100
 # In a valley the damping is this many roundings for each variable: just enough to invert J'J.
 _VALLEY_DAMPING = 16
+# If the damping alone holds up a direction, one of the few variables in it has about this share of its inverse.
+_OUTWEIGHS = 0.25
+# A descent creeps if a step would gain less than this share of its value.
+_CREEPING = 1e-8
+# A variable that makes less than this share of the model leaves a short probe three digits in 64 bits.
+_FAINT = 1e-5
 
 
 class GaussNewton(Node):
     """The descent is at ``site``, where J'J is ``normal`` and J'r is ``gradient``, in units of ``scale``.
 
-    J'J rounds away the difference between nearly parallel columns, such as an intercept's and a timestamp's. A descent
+    J'J rounds away the difference between nearly dependent columns, such as the powers of a timestamp. A descent
     that would end there goes on along their *valley*, marked by a ``damping`` of 0: its probes are long, so that
-    rounding spares that difference, and J itself gives each step its length.
+    rounding spares that difference, and each step comes from a factorisation of J itself.
     """
 
     site: Site
@@ -73,7 +92,9 @@ class GaussNewton(Node):
             size = jnp.abs(ahead.point / self.scale)
             reach = jnp.where(self.lengths > 0, jnp.sqrt(self.value) / self.lengths, 0.1)
             size = smaller(larger(size * domain.has_users_origin, reach), 1) if self.site.near is None else real(1)
-            share = jnp.where(self.damping == 0, epsilon() ** 0.25, epsilon() ** 0.5)
+            # Beside a large offset in another variable, rounding would swallow a short probe.
+            is_faint = self.lengths * size < _FAINT * jnp.sum(self.lengths * jnp.abs(ahead.point / self.scale))
+            share = jnp.where((self.damping == 0) | is_faint, epsilon() ** 0.25, epsilon() ** 0.5)
             size = larger(share * size, least_probe(ahead.point / self.scale))
             offsets = domain.inward(ahead.point, size)
             points = jnp.concatenate([points, ahead.probes(domain, offsets, self.scale)])
@@ -119,10 +140,16 @@ class GaussNewton(Node):
         rejected = self.replace(damping=self.damping * 4 * 2.0**self.rejections, rejections=self.rejections + 1)
         return select(self.rejects(value), rejected, accepted)._with_step(domain, columns)
 
-    def _has_valley(self, is_free: Array) -> Array:
+    def _factored_step(self, columns: Array, is_free: Array) -> Array:
+        """The undamped step, by Gram and Schmidt on J's columns."""
+        units, least = jnp.where(is_free, 1 / as_divisor(norm(columns)), 0), (_VALLEY_DAMPING * epsilon()) ** 2
+        directions, squares = conjugated(jnp.diag(real(is_free)), columns * units[:, None], True, least, is_rolled=True)
+        return -dot(jnp.where(squares > 0, dot(directions, self.gradient * units) / squares, 0), directions) * units
+
+    def _has_parallels(self, is_free: Array) -> Array:
         squares = jnp.diag(self.normal)
         is_parallel = (self.normal / squares) * (self.normal / squares[:, None]) > 1 - _PARALLEL * epsilon()
-        return jnp.any(is_parallel & is_free & is_free[:, None] & ~jnp.eye(len(squares), dtype=bool)) & (self.value > 0)
+        return jnp.any(is_parallel & is_free & is_free[:, None] & ~jnp.eye(len(squares), dtype=bool))
 
     def _with_step(self, domain: Domain, columns: Array) -> "GaussNewton":
         """``columns`` are those of the last trial. In a valley that is the site, or else the descent is over."""
@@ -135,19 +162,29 @@ class GaussNewton(Node):
         unit = jnp.where(is_free[:, None] & is_free, self.normal / sizes / sizes[:, None], 0)
         metric = inverse(unit + jnp.diag(jnp.where(is_free, held / sizes**2, 1))) / sizes / sizes[:, None]
         step = self.site.newton_step(self.gradient, metric, is_free)[0]
+        if self.site.near is None:  # Constraints need the metric.
+            step = when(is_in_valley, lambda _: self._factored_step(columns, is_free), step)
         slope, curvature = jnp.sum(step * self.gradient), jnp.sum(dot(step, columns) ** 2)
-        stretch = jnp.where(is_in_valley, smaller(-slope / curvature, _LONGEST / max_norm(step)), 1)
+        # A valley may lead to far larger numbers than those that the descent began with.
+        growth = larger(scale_at(domain, self.site.point) / self.scale, 1)
+        stretch = jnp.where(is_in_valley, smaller(-slope / curvature, _LONGEST / max_norm(step / growth)), 1)
         expected = -jnp.sum(step * (2 * self.gradient + dot(self.normal, step)))
         step, expected = stretch * step, jnp.where(is_in_valley, -stretch * slope, expected)
         is_sound = (expected >= 0) & (norm(step) < jnp.inf)
         is_lost = jnp.all(jnp.abs(step) <= epsilon() * jnp.abs(self.site.point / self.scale))
         is_over = (self.rejections >= _REJECTIONS) | is_lost | (is_sound & (expected <= epsilon() * self.value))
         is_over |= is_in_valley & ((self.rejections > 0) | ~is_sound)
-        enters_valley = is_over & ~is_in_valley & self._has_valley(is_free)
+        # Where the damping outweighs a direction's own curvature, it hides any gain along it.
+        is_hidden = (jnp.max(jnp.diag(metric) * is_free * sizes**2) * damping > _OUTWEIGHS) & (self.rejections <= 1)
+        creeps = is_hidden & ((damping <= len(step) * epsilon()) | (expected <= _CREEPING * self.value))
         # Damping makes any step look useless, so the claim rests on the gain expected before the rejections.
-        promised = jnp.where((self.rejections == 0) & ~is_in_valley, expected, self.expected)
+        promised = jnp.where(is_in_valley, jnp.fmin(expected, self.expected), expected)
+        promised = jnp.where(self.rejections == 0, promised, self.expected)
         rounding = epsilon() * jnp.sum(self.lengths * (jnp.abs(self.site.point / self.scale) + epsilon() ** 0.5))
         is_minimum = promised <= epsilon() ** 0.4 * self.value + 100 * rounding * (jnp.sqrt(self.value) + rounding)
+        # Long probes also see past the rounding of a model that has fewer digits than its type.
+        is_doubtful = self._has_parallels(is_free) | ~is_minimum | jnp.all(self.lengths == 0)
+        enters_valley = ~is_in_valley & (self.value > 0) & (self.value < jnp.inf) & (creeps | (is_over & is_doubtful))
         status = first_status(
             (self.value == jnp.inf, Status.NO_PROGRESS),
             (~is_over | enters_valley, Status.RUNNING),

@@ -12,6 +12,7 @@ from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
 from infimum.problem.domain import Domain
+from infimum.problem.precision import in_precision, precision_of
 from infimum.problem.problem import Problem
 from infimum.search import protocol
 from infimum.search.blocks import Wrapper
@@ -158,16 +159,17 @@ class Multistart(Wrapper, Method):
         if not tables:
             raise ValueError("state must be result.state from a run of Multistart.")
 
-        def listed(table: MinimaTable) -> Minima:
+        def listed(problem: Problem, table: MinimaTable) -> Minima:
             if table.values.ndim > 1:
-                return jax.vmap(listed)(table)
+                return jax.vmap(lambda one: listed(problem, one))(table)
+            table = jax.tree.map(jnp.asarray, table)
             order = jnp.argsort(table.values)
             x = jax.vmap(problem.domain.decode)(table.points[order])
             return Minima(
                 x=x, fun=table.values[order], counts=table.counts[order], found=table.found, starts=table.starts
             )
 
-        return listed(tables[-1])
+        return in_precision(precision_of(problem, state, tables[-1].values.dtype), listed, problem, tables[-1])
 
 
 def _uniform(problem: Problem, random: Draws, anchor: Array) -> Array:

@@ -1,6 +1,5 @@
 """Warns where 32 bits have changed the user's problem, by reading it in 64 bits beside the answer."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from infimum.base import checks, data
+from infimum.base import checks, rounding
 from infimum.base.arrays import epsilon, real, real_dtype
 from infimum.domains.region import without_regions
 from infimum.engine import jaxprs, programs
@@ -30,8 +29,6 @@ _OF_ANSWER = 1e-2
 # Below this, float32 has flushed terms of a sum to zero that would have counted.
 _UNDERFLOW = float(np.finfo(np.float32).tiny / np.finfo(np.float32).eps)
 
-_INTEGER = "an integer in the data does not fit in 32 bits, and has wrapped around"
-_BLURRED = "float32 blurs the differences between numbers in the data"
 _SQUARES = "the objective's values underflow in float32"
 
 
@@ -43,28 +40,14 @@ def warn_of_lost_precision(problem: Problem, found: Any = None, *, columns: Any 
     """
     if real_dtype() == np.float64:
         return False
-    return _warn(_fault(problem.plain(), found, columns))
+    return rounding.warn_of(_fault(problem.plain(), found, columns))
 
 
 def warn_of_underflow(problem: Problem, fun: Any, highest: Any) -> None:
     """For a host objective that got its own ``args`` whole, and whose values alone were rounded."""
     if real_dtype() == np.float32:
         is_lost = 0 < max(abs(float(fun)), abs(float(highest))) < _UNDERFLOW or _is_faint(fun, problem.args)
-        _warn(_SQUARES if is_lost else _of_data(_without_regions(problem)[1]))
-
-
-def _warn(fault: str | None) -> bool:
-    if fault is not None:
-        warnings.warn(
-            f"The answer may be wrong: {fault}. Enable x64 (JAX_ENABLE_X64=1), or shift and rescale the data "
-            "toward 1, as floats, before passing it.",
-            stacklevel=5,
-        )
-    return fault is not None
-
-
-def _of_data(args: Any) -> str | None:
-    return _INTEGER if data.has_large_integer(args) else _BLURRED if data.is_coarse(args) else None
+        rounding.warn_of(_SQUARES if is_lost else rounding.fault_of(_without_regions(problem)[1]))
 
 
 def _without_regions(problem: Problem) -> tuple[Problem, list[Any]]:
@@ -75,27 +58,27 @@ def _without_regions(problem: Problem) -> tuple[Problem, list[Any]]:
 
 def _fault(problem: Problem, found: Any, columns: Any) -> str | None:
     problem, constraint_args = _without_regions(problem)
-    if data.has_large_integer((problem.args, columns)):
-        return _INTEGER
-    if fault := _of_data(constraint_args):
+    if rounding.has_large_integer((problem.args, columns)):
+        return rounding.WRAPPED
+    if fault := rounding.fault_of(constraint_args):
         return fault
     if found is None or checks.is_traced(found.x):
-        return _of_data(problem.args)
+        return rounding.fault_of(problem.args)
     reader = programs.derived(_Reader, problem)
     if reader.fault is not None:
         return reader.fault
     own = problem.args, reader.constants
     if (readings := reader.read(problem, found.x)) is None:
-        return _of_data((problem.args, columns)) or (_SQUARES if _is_faint(found.fun, own) else None)
+        return rounding.fault_of((problem.args, columns)) or (_SQUARES if _is_faint(found.fun, own) else None)
     fault = _disagreement(*readings, own)
     # Wide bounds on one variable hide what another does. Nearer points would also show harmless rounding, at x = 0.
-    if fault is None and data.may_wrap(own) and (readings := reader.read(problem, found.x, is_near=True)):
+    if fault is None and rounding.may_wrap(own) and (readings := reader.read(problem, found.x, is_near=True)):
         return _disagreement(*readings, own)
     return fault
 
 
 def _is_faint(value: Any, own: Any) -> bool:
-    return abs(float(value)) < _UNDERFLOW and data.is_faint(own)
+    return abs(float(value)) < _UNDERFLOW and rounding.is_faint(own)
 
 
 def _disagreement(narrow: Any, wide: Any, own: Any) -> str | None:
@@ -104,7 +87,7 @@ def _disagreement(narrow: Any, wide: Any, own: Any) -> str | None:
         gaps, is_finite = np.abs(narrow - wide), np.isfinite(narrow) & np.isfinite(wide)
         change = np.ptp(wide[is_finite]) if is_finite.any() else 0
         differs = is_finite & (gaps > _OF_CHANGE * change + _OF_VALUE * np.abs(wide))
-        is_off = gaps[0] > _OF_ANSWER * abs(wide[0]) and (_is_faint(wide[0], own) or data.is_coarse(own))
+        is_off = gaps[0] > _OF_ANSWER * abs(wide[0]) and (_is_faint(wide[0], own) or rounding.is_coarse(own))
     has_overflowed = np.isfinite(wide).all() and not np.isfinite(narrow).any()
     # One point alone may lie on the edge of a step.
     if not (is_off or has_overflowed or differs.sum() > 1):
@@ -158,7 +141,7 @@ class _Reader:
             return
         # JAX keeps its 32-bit copy of such an array, and hands that to the 64-bit reading too.
         self.constants = originals(problem.fun, cut)
-        self.fault = _of_data(self.constants)
+        self.fault = rounding.fault_of(self.constants)
         if _is_repeatable(alone):
             narrow = trace(lambda *inputs: _narrow_reading(*inputs), problem, x, np.False_)
             self._narrow = narrow if _is_repeatable(narrow.jaxpr) else None  # A surface's map may not be.

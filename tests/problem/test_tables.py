@@ -1,0 +1,167 @@
+"""Data as people hold it gives what clean arrays give, or a message with a cure that works."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+from support import study, thorough
+
+import infimum as im
+
+T, LOCAL, BOX = np.arange(20.0), im.LevenbergMarquardt(), im.Box([0, 0], [10, 2])
+Y = 3 * np.exp(-0.2 * T) + 0.05 * np.random.default_rng(0).normal(size=20)
+BEST = optimize.curve_fit(lambda t, a, b: a * np.exp(-t * b), T, Y, [3, 0.2])[0]
+
+
+def decay(p, t, y):
+    return p[0] * jnp.exp(-t * p[1]) - y
+
+
+def on_host(p, t, y):
+    return p[0] * np.exp(-t * p[1]) - y
+
+
+def problem_of(model, *args):
+    return im.Problem(im.sum_of_squares(model), BOX, args)
+
+
+def fitted(problem):
+    return im.minimize(problem, LOCAL, key=0, max_evals=200, x0=[1.0, 1.0]).x
+
+
+def assert_fits(model, *args):
+    np.testing.assert_allclose(fitted(problem_of(model, *args)), BEST, rtol=1e-5)
+
+
+@pytest.mark.parametrize("model", [decay, thorough(im.on_host(on_host))])
+@pytest.mark.parametrize(
+    "held",
+    [
+        lambda t: t.astype("u1"),
+        lambda t: t.astype(">f8"),
+        thorough(lambda t: t.astype(">i2")),
+        thorough(lambda t: t.astype(np.longdouble)),
+        thorough(lambda t: pd.Series(t, dtype="uint16")),
+        thorough(lambda t: pd.Series(t, dtype="Float64")),
+    ],
+)
+def test_a_column_of_any_type(model, held):
+    assert_fits(model, held(T), Y)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_the_square_of_a_narrow_integer_does_not_wrap(xp):
+    def model(p, v):
+        return p[0] + p[1] * v**2 / 1e4 - (2 + 0.5 * (speeds / 100) ** 2)
+
+    speeds = np.arange(10, 301, 10)
+    problem = problem_of(im.on_host(model) if xp is np else model, speeds.astype("i2"))
+    np.testing.assert_allclose(fitted(problem), [2, 0.5])
+
+
+@pytest.mark.thorough
+def test_a_host_function_that_needs_its_narrow_integers_gets_them():
+    def model(p, t):
+        assert t.dtype == np.uint8
+        return on_host(p, t.astype(float), Y)
+
+    assert_fits(im.on_host(model), T.astype("u1"))
+
+
+@pytest.mark.parametrize(
+    ("model", "more"),
+    [
+        (lambda p, df: decay(p, df.t, df["y"]), {}),
+        (lambda p, df: decay(p, df["t"].values, df["y"].to_numpy()), {"site": "north"}),
+        thorough(lambda p, df: decay(p, df.t, df["y"]), {"site": "north"}),
+        thorough(lambda p, df: decay(p, df[:, 0], df[:, 1]) * df[:, 2], {"is_good": True}),
+        thorough(lambda p, df: decay(jnp.array([p[0], p[df.group[0]]]), *df[["t", "y"]].T), {"group": 1}),
+    ],
+)
+def test_a_frame_is_read_by_column_or_as_a_matrix_and_again_after_an_edit(model, more):
+    frame = pd.DataFrame({"t": T.astype("u1"), "y": Y} | more)
+    problem = problem_of(model, frame)
+    np.testing.assert_allclose(fitted(problem), BEST, rtol=1e-5)
+    frame["y"] *= 2
+    np.testing.assert_allclose(fitted(problem), BEST * [2, 1], rtol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_fits_file(tmp_path):
+    from astropy.io import fits
+    from astropy.table import Table
+
+    Table({"t": T.astype("u2"), "y": Y}).write(tmp_path / "decay.fits")
+    for table in fits.getdata(tmp_path / "decay.fits", memmap=False), Table.read(tmp_path / "decay.fits", memmap=False):
+        assert_fits(decay, table["t"], table["y"])
+        assert_fits(lambda p, table: decay(p, table["t"], table["y"]), table)
+        assert_fits(im.on_host(lambda p, table: on_host(p, table["t"], table["y"])), table)
+
+
+@pytest.mark.thorough
+def test_a_record_array_is_widened_and_a_frames_large_integers_keep_their_digits():
+    assert_fits(lambda p, table: decay(p, table.t, table.y), np.rec.fromarrays([T.astype("u1"), Y], names="t,y"))
+    frame = pd.DataFrame({"t": 17 * 10**17 + np.arange(20), "y": Y})
+    assert_fits(lambda p, df: decay(p, df.t - df.t[0], df.y), frame)
+
+
+@pytest.mark.thorough
+def test_a_per_run_takes_the_same_and_follows_an_edit():
+    frame = pd.DataFrame([Y, 2 * Y], dtype="Float64")
+    for rows in np.array([Y, 2 * Y], ">f8"), frame:
+        many = problem_of(decay).replace(args=(T.astype("u1"), im.PerRun(rows)))
+        x = study(many, LOCAL, max_evals=200, x0=[1.0, 1.0]).x
+        np.testing.assert_allclose(x, [BEST, BEST * [2, 1]], rtol=1e-5)
+        np.testing.assert_allclose(im.standard_errors(many, x)[0], [0.03335, 0.003526], rtol=1e-3)
+    frame *= 1.5
+    assert study(many, LOCAL, max_evals=200, x0=[1.0, 1.0]).x[1, 0] == pytest.approx(3 * BEST[0])
+
+
+@pytest.mark.parametrize("t", [T.astype("m8[s]"), pd.Series(pd.date_range("2020", periods=20, freq="s", tz="UTC"))])
+def test_dates_are_refused_with_a_cure_that_works(t):
+    with pytest.raises(TypeError, match=r"dates.*\(t - t.min\(\)\) / np.timedelta64\(1, \"s\"\)"):
+        fitted(problem_of(decay, t, Y))
+    assert_fits(decay, (t - t.min()) / np.timedelta64(1, "s"), Y)
+
+
+def test_a_method_of_pandas_is_refused_with_the_cure():
+    with pytest.raises(TypeError, match=r"leave out \.values"):
+        fitted(problem_of(lambda p, df: decay(p, df.t.values, df.y.values), pd.DataFrame({"t": T, "y": Y})))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "fun",
+    [
+        im.sum_of_squares(decay),
+        im.sum_of_squares(im.on_host(on_host)),
+        im.negative_log_likelihood(lambda p, t, y: jnp.sum(decay(p, t, y) ** 2)),
+    ],
+)
+def test_a_column_against_a_row_is_named(fun):
+    with pytest.raises(UserWarning, match=r"\(20, 1\).*\(20,\).*ravel"):
+        im.minimize(im.Problem(fun, BOX, (T, pd.DataFrame({"y": Y}).to_numpy())), key=0, max_evals=9)
+
+
+def test_a_kernel_of_a_column_is_not():
+    def process(p, t, y):
+        kernel = p[0] * jnp.exp(-p[1] * (t - t.T) ** 2) + jnp.eye(20)
+        return y @ jnp.linalg.solve(kernel, y)
+
+    im.PureRandomSearch().bind(im.Problem(im.negative_log_likelihood(process), BOX, (T[:, None], Y)))
+
+
+def test_series_in_different_orders_are_named():
+    with pytest.warns(UserWarning, match="reindex"):
+        problem_of(decay, pd.Series(T, T + 1), pd.Series(Y, T + 1)[::-1])
+    with pytest.warns(UserWarning, match="reindex"):
+        problem_of(decay, pd.Series(T), pd.Series(Y).sort_values())
+
+
+def test_bounds_and_starts_are_matched_by_label():
+    box = im.Box(pd.Series({"a": 0, "b": 1}), pd.Series({"b": 100, "a": 2}), log=pd.Series({"b": True, "a": False}))
+    assert box.upper.tolist() == [2, 100] and box.checked(pd.Series({"b": 50, "a": 1})).tolist() == [1, 50]
+    with pytest.raises(ValueError, match="labels"):
+        im.Box(pd.Series({"a": 0, "b": 1}), pd.Series({"a": 2, "c": 2}))
