@@ -72,5 +72,6 @@ nav:
       - reference/domains.md
       - reference/methods.md
       - reference/modules.md
+      - protocol.md
       - formats.md
       - architecture.md

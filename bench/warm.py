@@ -22,6 +22,36 @@ import infimum as im
 ROUNDS = 15
 
 
+class OneInFive(im.Method):
+    """The manual's first method."""
+
+    def start(self, problem, trial):
+        return 0.5
+
+    def propose(self, problem, run, random):
+        return run.memory, run.best + run.memory * random.normal(len(run.best))
+
+    def update(self, problem, run, trial):
+        return run.replace(memory=run.memory * jnp.where(trial.value < run.fun, 1.5, 1.5**-0.25))
+
+
+class Swarm(im.Method):
+    """A user's method with a block."""
+
+    block: int = 20
+
+    def start_block(self, problem, trials):
+        return trials.point, jnp.zeros_like(trials.point)
+
+    def propose(self, problem, run, random):
+        x, velocity = run.memory
+        velocity = 0.7 * velocity + 1.5 * random.uniform(x.size).reshape(x.shape) * (run.best - x)
+        return (x, velocity), x + velocity
+
+    def update(self, problem, run, trial):
+        return run.replace(memory=(trial.point, run.memory[1]))
+
+
 def calls():
     """By name, a call and the things that it does, of which the time is that of one."""
     box, quiet = im.Box(-np.ones(6), 1), {"key": 0, "progress": False}
@@ -52,6 +82,8 @@ def calls():
         "jit(vmap(minimize))": lambda: batch(np.arange(512)).sum(),
         "study, the default": lambda: im.study(bowl, runs=2048, max_evals=2000, **quiet).nfev.sum(),
         "study, Improving Hit-and-Run": lambda: im.study(bowl, walk, runs=16_384, max_evals=1000, **quiet).nfev.sum(),
+        "study, a user's walk": lambda: im.study(bowl, OneInFive(), runs=16_384, max_evals=1000, **quiet).nfev.sum(),
+        "study, a user's swarm": lambda: im.study(bowl, Swarm(), runs=8192, max_evals=2000, **quiet).nfev.sum(),
         "benchmark, a call": once(lambda: im.benchmark(suite, {"walk": walk}, max_evals=5000, **quiet)),
         "failure_probability": lambda: im.failure_probability(disc, walk, target=0.05, max_evals=200, **quiet).nfev,
         "minimum_interval": lambda: im.minimum_interval(bowl, key=0, tol=1e-3).nfev,

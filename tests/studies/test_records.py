@@ -34,7 +34,7 @@ def test_the_very_evaluation_that_reached_the_target_counts(tmp_path):
     done = study(LINE, Scatter(), runs=4000, max_evals=50, target=0.05, record={"hits": im.HittingTimes([0.05])})
     times, recorded = done.hitting_times(), done.recorded["hits"][:, 0]
     np.testing.assert_array_equal(times.evals, np.where(recorded > 0, recorded, 50))
-    np.testing.assert_array_equal(done.nfev, np.minimum(16 * np.ceil(times.evals / 16), 50))
+    np.testing.assert_array_equal(done.nfev, np.minimum(1 + 16 * np.ceil((times.evals - 1) / 16), 50))
     assert times.budget == 50
     assert_mean(times.evals, (1 - 0.95**50) / 0.05)
     done.save(tmp_path / "saved.npz")

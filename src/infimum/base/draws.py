@@ -5,7 +5,8 @@ The generator is Threefry-2x32 with 20 rounds (Salmon et al. 2011), the one behi
 """
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +22,8 @@ from infimum.base.per_run import is_key
 from infimum.base.settings import is_branch_free
 
 Words = tuple[Array, Array]
+# None for one number, a length or a shape, as NumPy's ``size``.
+Size = int | Sequence[int] | None
 f32, u32 = np.float32, np.uint32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -103,8 +106,10 @@ class Draws:
         index = lax.iota(u32, shape[0]) + u32(first) if shape else u32(first)
         return infimum_threefry(*self._words, index, self._counter)
 
-    def uniform(self, n: int | None = None) -> Array:
-        """One number, or ``n``, uniform on [0, 1) with all 24 or 53 bits random."""
+    def uniform(self, n: Size = None) -> Array:
+        """One number, ``n`` or an array of shape ``n``, uniform on [0, 1) with all 24 or 53 bits random."""
+        if not isinstance(n, int | None):
+            return _shaped(self.uniform, n)
         if real_dtype() == np.float64:
             high, low = self._blocks(()) if n is None else _stored_narrow(*self._blocks((n,)))
             return _stored(_top(high, 27, np.float64) * 2.0**-27 + _top(low, 26, np.float64) * 2.0**-53)
@@ -113,26 +118,32 @@ class Draws:
         a, b = (_top(word, 24, f32) * f32(2**-24) for word in self._blocks(((n + 1) // 2,)))
         return _stored(_join(a, b)[:n])
 
-    def normal(self, n: int) -> Array:
-        """``n`` standard normal numbers by Box-Muller, in single precision whatever the dtype.
+    def normal(self, n: Size = None) -> Array:
+        """Standard normal numbers by Box-Muller, in single precision whatever the dtype.
 
         Each is within 2e-6 max(1, 1/radius) of the exact transform; none exceeds 6.7.
         """
+        if not isinstance(n, int):
+            return _shaped(self.normal, n)
         return _stored(_join(*infimum_box_muller(*self._blocks(((n + 1) // 2,))))[:n]).astype(real_dtype())
 
-    def precise_normal(self, n: int) -> Array:
-        """``n`` standard normal numbers to the full working precision."""
+    def precise_normal(self, n: Size = None) -> Array:
+        """Standard normal numbers to the full working precision."""
         if real_dtype() == np.float32:
             return self.normal(n)
         return ndtri(jnp.maximum(self.uniform(n), 2.0**-54))
 
-    def exponential(self, n: int | None = None) -> Array:
-        """One standard exponential number, or ``n``."""
+    def exponential(self, n: Size = None) -> Array:
+        """Standard exponential numbers."""
         return -jnp.log1p(-self.uniform(n))
 
-    def integer(self, bound: Any) -> Array:
-        """A whole number below ``bound``, uniform to within ``bound``/2**32."""
-        return lax.rem(self._blocks(())[0], jnp.asarray(bound).astype(u32)).astype(jnp.int32)
+    def integer(self, bound: Any, n: Size = None) -> Array:
+        """Whole numbers below ``bound``, uniform to within ``bound``/2**32. Without ``n``, one for each bound."""
+        if n is None and not np.ndim(bound):
+            words = self._blocks(())[0]
+        else:
+            words = _shaped(lambda count: self._blocks((count,))[0], np.shape(bound) if n is None else n)
+        return lax.rem(words, jnp.broadcast_to(jnp.asarray(bound).astype(u32), words.shape)).astype(jnp.int32)
 
     def key(self) -> Array:
         """A fresh key for ``jax.random``."""
@@ -146,6 +157,13 @@ class Draws:
         """``n`` independent results of ``draw``, along a new first axis."""
         stream = self.stream()
         return jax.vmap(lambda index: draw(stream(index)))(jnp.arange(n, dtype=jnp.int32))
+
+
+def _shaped(draw: Callable[[int], Array], size: Size) -> Array:
+    if is_traced(size):
+        raise TypeError("The size of a draw cannot be traced. Declare the field that it comes from as im.static(...).")
+    shape = () if size is None else tuple(map(operator.index, size if np.ndim(size) else [size]))  # type: ignore[arg-type]
+    return draw(math.prod(shape)).reshape(shape)
 
 
 def by_rejection(attempt: Callable[[Draws], tuple[T, Array]], random: Draws, tries: Any, blank: T) -> tuple[T, Array]:

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 
 from infimum.base import checks
+from infimum.base.arrays import AnyFunction
 from infimum.base.draws import key_data
 from infimum.base.per_run import Deferred, PerRun
 from infimum.base.settings import without_mesh
-from infimum.benchmarks.entries import Entry, checked_targets, new_entry, require_names, warn_of_hidden
+from infimum.benchmarks.entries import Entry, checked_targets, listed, new_entry, require_names, warn_of_hidden
 from infimum.benchmarks.folders import checked_root, digest, folder_name
 from infimum.benchmarks.result import Benchmark
 from infimum.engine.driver import Driver
@@ -49,6 +50,8 @@ def benchmark(
     targets: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    x0: Any = None,
+    judge: AnyFunction | Mapping[Any, AnyFunction] | None = None,
 ) -> Benchmark:
     """Run a study of every method on every problem, and keep when each run reached each target.
 
@@ -64,6 +67,8 @@ def benchmark(
         runs: The runs of each study; by default the rows of its ``PerRun``, or else 15.
         targets: Gaps above each run's minimum; by default COCO's 51, from 100 down to 1e-8.
         checkpoint: One folder for all the studies. A later call computes only what is not there.
+        x0: The start of every run: one for all problems, a mapping by their names, or a function of the dimension.
+        judge: As in ``study``: one for all problems, or a mapping by their names. A noisy problem needs one.
 
     >>> suite = {dim: im.problems.sphere(dim) for dim in (2, 3)}
     >>> done = im.benchmark(suite, {"local": im.SolisWets(), "blind": im.PureRandomSearch()}, key=0, max_evals=999)
@@ -79,8 +84,9 @@ def benchmark(
             chosen_method(method, False)
     targets = checked_targets(targets)
     root = checked_root(checkpoint)
+    starts, judges = _by_problem("x0", x0, problems), _by_problem("judge", judge, problems)
     entries = [
-        new_entry(name, given, methods, runs, max_evals, _begun(root, name, methods))
+        new_entry(name, given, methods, runs, max_evals, _begun(root, name, methods), starts[name], judges[name])
         for name, given in problems.items()
     ]
     made = {name: _made_once(given) for name, given in methods.items()}
@@ -91,6 +97,15 @@ def benchmark(
     done = studies.run(entries)
     _warn_of_lower_values(entries, done, targets)
     return Benchmark(entries, list(methods), targets, done)
+
+
+def _by_problem(argument: str, given: Any, problems: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A mapping by problem, or one value for all. A start may itself be a dict, so its keys decide."""
+    if not isinstance(given, Mapping) or (argument == "x0" and not given.keys() & problems.keys()):
+        return dict.fromkeys(problems, given)
+    if unknown := given.keys() - problems.keys():
+        raise ValueError(f"{argument} names {listed(unknown)}, but the problems are {listed(problems)}.")
+    return {name: given.get(name) for name in problems}
 
 
 def _begun(root: Path | None, name: Any, methods: Any) -> Any:
@@ -125,7 +140,8 @@ def _timing(entry: Entry, targets: Any) -> dict[str, Any]:
 
 def _with_least(entry: Entry, studies: Mapping[Any, Study]) -> Entry:
     """With the least value found as its minimum: for each run, if runs have problems of their own."""
-    values = np.array([done.fun for (name, _), done in studies.items() if name == entry.name], np.float64)
+    own = [done for (name, _), done in studies.items() if name == entry.name]
+    values = np.array([done.recorded["best"].min(axis=1) for done in own], np.float64)  # A judge's score may rise.
     least = np.asarray(values.min(axis=0 if isinstance(entry.problem, Deferred) else None))
     if not np.isfinite(least).all():
         raise ValueError(f"No finite minimum of problems[{entry.name!r}] was found. Pass (problem, minimum).")
@@ -203,6 +219,8 @@ class _Studies:
                 checkpoint=self._folder(entry, method),
                 progress=False,
                 threads=threads,
+                x0=entry.x0,
+                judge=entry.judge,
                 **_timing(entry, self.targets),
             )
         except Exception as error:

@@ -1,5 +1,6 @@
 """Writes runs in the text format of COCO's bbob logger. See docs/formats.md."""
 
+import collections
 import os
 import re
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from infimum.storage.archive import atomic
 from infimum.studies.results import Study
 
 _INDEX = "infimum.info"
+_DIMENSIONS = (2, 3, 5, 10, 20, 40)
 # A gap is written at least this share away from a target, so that no reader's rounding moves it across.
 _MARGIN = 1e-6
 
@@ -43,6 +45,22 @@ def method_folders(root: str | os.PathLike[str], methods: list[Any]) -> list[Pat
 
 def _is_plain(name: str) -> bool:
     return re.fullmatch("[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name) is not None
+
+
+def doubts(studies: list[Runs]) -> Iterator[str]:
+    """Where cocopp's report of one ``{method}`` will fail or mislead."""
+    if any(runs.study.njev.any() for runs in studies):
+        yield "{method} used gradients, which COCO's format does not count, so its report flatters that method."
+    if others := sorted({runs.dim for runs in studies} - set(_DIMENSIONS)):
+        yield f"cocopp knows only the dimensions {_DIMENSIONS}, and may fail on {others}. Leave them out with select."
+    repeats: dict[tuple[int, int], collections.Counter[int]] = collections.defaultdict(collections.Counter)
+    for runs in studies:
+        repeats[runs.function, runs.dim].update(runs.instances.tolist())
+    if any(len(set(counts.values())) > 1 for counts in repeats.values()):
+        yield (
+            "Some instances have more runs than others. cocopp weighs the instances equally and ert weighs the runs, "
+            "so their running times will differ. Repeat each instance equally often."
+        )
 
 
 def write(folder: Path, studies: list[Runs], targets: Any) -> None:

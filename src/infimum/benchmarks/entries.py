@@ -16,6 +16,7 @@ from infimum.problem.objectives import is_fit
 from infimum.problem.precision import precision_of
 from infimum.problem.problem import Problem
 from infimum.problems import coco_stages
+from infimum.search.judging import as_judge
 from infimum.studies.rows import Rows, run_count
 
 # From 100 down to 1e-8, five to a decade. Reading them from text makes the decades exact.
@@ -40,6 +41,8 @@ class Entry:
     is_stated: bool = True
     # That of its studies.
     dtype: Any = None
+    x0: Any = None
+    judge: Any = None
 
     @property
     def dim(self) -> int:
@@ -47,7 +50,8 @@ class Entry:
 
     @property
     def calls_python(self) -> bool:
-        return self.first.host is not None or self.first.is_serial
+        judge = as_judge(self.judge, self.first)
+        return not (self.first.may_mask and (judge is None or judge.may_mask))
 
     @property
     def coco(self) -> tuple[int, Any] | None:
@@ -93,12 +97,14 @@ def checked_targets(targets: Any) -> Any:
     return np.unique(np.asarray(targets, np.float64))[::-1]
 
 
-def new_entry(name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_evals: Any, begun: Any) -> Entry:
+def new_entry(
+    name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_evals: Any, begun: Any, x0: Any, judge: Any
+) -> Entry:
     """Check one problem, or one pair of a problem and its minimum. Its saved studies have ``begun`` in that type."""
     problem, minimum = given if isinstance(given, tuple) and len(given) == 2 else (given, _own_minimum(given))
     if not issubclass(problem.cls if isinstance(problem, Deferred) else type(problem), Problem):
         raise TypeError(f"problems[{name!r}] must be a Problem or (problem, minimum), not {type(problem).__name__}.")
-    inputs = {f"problems[{name!r}]": (problem, minimum)} | {f"methods[{n!r}]": m for n, m in methods.items()}
+    inputs = {f"problems[{name!r}]": (problem, minimum), "x0": x0} | {f"methods[{n!r}]": m for n, m in methods.items()}
     runs = run_count(inputs, _COCO_RUNS if runs is None and not varies(list(inputs.values())) else runs)
     if runs < 2:
         raise ValueError(f"Errors come from the runs, so problems[{name!r}] needs at least 2 runs.")
@@ -112,14 +118,15 @@ def new_entry(name: Any, given: Any, methods: Mapping[Any, Any], runs: Any, max_
                 inspect(problem, is_strict=True)
             except TypeError:  # Its studies will say so.
                 dtype = NARROW
-    if first.noisy:
+    if first.noisy and judge is None:
         raise ValueError(
             f"problems[{name!r}] is noisy, and one lucky reading would count as reaching a target. "
-            "Use study, and compare its fun, which is a fresh estimate."
+            "Pass judge=f, the objective without its noise; or use study, and compare its fun, a fresh estimate."
         )
     budget: Callable[[int], Any] = max_evals if callable(max_evals) else lambda dim: max_evals
     max_evals = checks.count("max_evals", budget(first.domain.dim))
-    return Entry(name, problem, first, runs, max_evals, _checked_minimum(name, minimum, runs), dtype=dtype)
+    minimum, x0 = _checked_minimum(name, minimum, runs), x0(first.domain.dim) if callable(x0) else x0
+    return Entry(name, problem, first, runs, max_evals, minimum, dtype=dtype, x0=x0, judge=judge)
 
 
 def _own_minimum(problem: Any) -> Any:

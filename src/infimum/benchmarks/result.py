@@ -180,6 +180,8 @@ class Benchmark(Table):
                 for name, coco in numbers.items()
             ]
             coco_format.write(path, runs, self.targets)
+            for doubt in coco_format.doubts(runs):
+                checks.warn(doubt.format(method=repr(method)))
         return list(map(str, folders))
 
     def _rows(self) -> dict[str, str]:

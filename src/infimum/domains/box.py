@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import Span, larger, least, real, real_dtype, smaller
+from infimum.base.arrays import Span, finite_or_zero, larger, least, real, real_dtype, smaller
 from infimum.base.checks import is_traced, warn
 from infimum.base.data import row_labels
 from infimum.base.draws import Draws
@@ -20,6 +20,8 @@ from infimum.problem.domain import START_ROOM, Domain
 
 # A periodic variable may wander this many periods each way, which costs it three bits.
 _PERIODS = 4
+# Along an unbounded variable, starts are spread around a centre by this share of its size, or by 1 if that is more.
+_SPREAD = 0.1
 
 
 class Box(Domain):
@@ -183,6 +185,14 @@ class Box(Domain):
     def canonical(self, point: Array) -> Array:
         return self.locate(self.coordinates(point)) if self._periodic or self._integer else point
 
+    def snapped(self, point: Array) -> Array:
+        if not (self._periodic or self._integer):
+            return point
+        lower, upper = self.bounds
+        masks = (np.broadcast_to(mask, self.layout.size) for mask in (self._integer, self._periodic))
+        is_integer, is_periodic = map(self._free_part, masks)
+        return jnp.where(is_integer | (is_periodic & ((point < lower) | (point > upper))), self.canonical(point), point)
+
     def coordinates(self, point: Array) -> Array:
         if not (self._log or self._integer or self._periodic):
             return self._with_pinned(point, real(self._lower))
@@ -242,13 +252,18 @@ class Box(Domain):
         lower, upper = self.cell
         return lower + (upper - lower) * random.uniform(self.dim)
 
-    def draw_start(self, random: Draws) -> Array:
+    def draw_start(self, random: Draws, centre: Array | None = None) -> Array:
         lower, upper = self.cell
         u = random.uniform(self.dim)
         # An infinite side gets a heavy tail, so that repeated starts reach every scale.
         reach = u / (1 - u) * self.extent(self.anchor)
         two_sided = jnp.tan(3.14 * (u - 0.5))
         unbounded = jnp.where(lower > -jnp.inf, lower + reach, jnp.where(upper < jnp.inf, upper - reach, two_sided))
+        if centre is not None:
+            is_given, centre = centre < jnp.inf, finite_or_zero(centre)
+            near = centre + larger(_SPREAD * jnp.abs(centre), 1) * two_sided
+            near = jnp.where(near < lower, 2 * lower - near, jnp.where(near > upper, 2 * upper - near, near))
+            unbounded = jnp.where(is_given, near, unbounded)
         return jnp.where(jnp.isfinite(upper - lower), lower + (upper - lower) * u, unbounded)
 
     def extent(self, point: Array) -> Array:

@@ -42,6 +42,7 @@ class NestedDomain(Domain):
     inset = from_base()
     is_flat = from_base()
     canonical = from_base()
+    snapped = from_base()
     enclosure = from_base()
     grain = from_base()
     inequalities = from_base()

@@ -209,10 +209,10 @@ class Region(NestedDomain):
         point, is_found = self._by_rejection(self.base.draw, random, 0)
         return when(~is_found, lambda _: self._walk(self.anchor, random), point)
 
-    def draw_start(self, random: Draws) -> Array:
+    def draw_start(self, random: Draws, centre: Array | None = None) -> Array:
         if not self.has_volume:
-            return self.base.draw_start(random)
-        return self._by_rejection(self.base.draw_start, random, _CHEAP_SHARE)[0]
+            return self.base.draw_start(random, centre)
+        return self._by_rejection(lambda random: self.base.draw_start(random, centre), random, _CHEAP_SHARE)[0]
 
     def draw_on_chord(self, point: Array, direction: Array, low: Array, high: Array, random: Draws) -> Array:
         """Rejection and then, as in slice sampling, shrinkage; both keep the uniform law."""

@@ -114,8 +114,8 @@ class Surface(NestedDomain):
 
         return by_rejection(attempt, random, 200_000, self.anchor)[0]
 
-    def draw_start(self, random: Draws) -> Array:
-        return lax.cond(self.is_bounded(), lambda: self.draw(random), lambda: self.base.draw_start(random))
+    def draw_start(self, random: Draws, centre: Array | None = None) -> Array:
+        return lax.cond(self.is_bounded(), lambda: self.draw(random), lambda: self.base.draw_start(random, centre))
 
     @property
     def is_flat(self) -> bool:

@@ -18,6 +18,8 @@ LAPACK = {*_FACTORISATIONS.split(), "tridiagonal", "tridiagonal_solve"}
 _CALLBACKS = {"pure_callback", "ffi_call"}
 _BATCHED_CALLBACKS = {"broadcast_all", "expand_dims", "legacy_vectorized"}
 _STATEFUL = {"addupdate", "empty_ref", "get", "mutable_array", "new_ref", "ref", "rng_bit_generator", "swap"}
+# The place of the input that a value is a copy of, or else the places of all that it depends on.
+Source = int | frozenset[int]
 
 
 def walk(
@@ -76,6 +78,29 @@ def live(steps: Any, results: Any) -> list[Any]:
             needed.update(step.inputs)
             kept.append(step)
     return kept[::-1]
+
+
+def merged(sources: Sequence[Source]) -> frozenset[int]:
+    """The inputs that any of them depends on."""
+    return frozenset().union(*({source} if isinstance(source, int) else source for source in sources))
+
+
+def sources(jaxpr: Any, inputs: Sequence[Source] | None = None) -> list[Source]:
+    """Where each result comes from."""
+
+    def chosen(index: Source, cases: Sequence[Source]) -> Source:
+        return cases[0] if isinstance(cases[0], int) and len(set(cases)) == 1 else merged([index, *cases])
+
+    def apply(eqn: Any, given: list[Source]) -> Sequence[Source]:
+        name = eqn.primitive.name
+        if name in CALLS:
+            return sources(callee(eqn), given)
+        if name == "cond":
+            branches = (sources(branch, given[1:]) for branch in eqn.params["branches"])
+            return [chosen(given[0], cases) for cases in zip(*branches, strict=True)]
+        return [chosen(given[0], given[1:]) if name == "select_n" else merged(given)] * len(eqn.outvars)
+
+    return walk(jaxpr, range(len(jaxpr.in_avals)) if inputs is None else inputs, lambda *_: frozenset(), apply)
 
 
 def inner(eqn: Any) -> Iterator[Any]:

@@ -68,7 +68,9 @@ class Evosax(Method):
     population: int = static()
     # The means that it starts from: 1, several for Stein's variational forms, or 0 if it keeps a population.
     means: int = static()
-    derived = ("strategy", "means")
+    # Its problem's, once it is prepared.
+    domain: Any = None
+    derived = ("strategy", "means", "domain")
 
     @property
     def block(self) -> int:
@@ -78,6 +80,10 @@ class Evosax(Method):
     def recommends(self) -> bool:
         return self.means == 1
 
+    @property
+    def _first_size(self) -> int:
+        return 1 if self.means == 1 else self.population
+
     def prepare(self, problem: Problem) -> Method:
         domain, size = problem.domain, self.strategy.num_dims
         if size not in (domain.dim, domain.layout.size):
@@ -85,53 +91,69 @@ class Evosax(Method):
                 f"This {self.algorithm} was built for {size} variables, but x has {domain.layout.size}. "
                 "Give it a solution shaped like x."
             )
-        return self
+        return self.replace(domain=domain)
 
-    def _variables(self, problem: Problem) -> _Variables:
-        return _Variables(problem.domain, self.strategy.num_dims)
+    @property
+    def _variables(self) -> _Variables:
+        return _Variables(self.domain, self.strategy.num_dims)
 
     def _solutions(self, vectors: Array) -> Any:
         """Vectors in the shape of the strategy's ``solution``."""
         return jax.vmap(ravel_pytree(jax.tree.map(real, self.strategy.solution))[1])(vectors)
 
-    def _first_state(self, problem: Problem, key: Array, trials: Trial, highest: Any) -> Any:
+    def _first_state(self, key: Array, trials: Trial, highest: Any) -> Any:
         points = trials.point
         if self.means:
             points = jnp.where(trials.value[: self.means, None] < jnp.inf, points[: self.means], trials.least().point)
-        first = self._solutions(jax.vmap(self._variables(problem).vector)(points))
+        first = self._solutions(jax.vmap(self._variables.vector)(points))
         if not self.means:
             return self.strategy.init(key, first, _finite(trials.value, highest), self.params)
         return self.strategy.init(key, indexed(first, 0) if self.means == 1 else first, self.params)
 
+    def start(self, problem: Problem, trial: Trial) -> _Memory:
+        return self.start_block(problem, indexed(trial, None))
+
     def start_block(self, problem: Problem, trials: Trial) -> _Memory:
         # A start is given no random numbers, but its points are random.
         words = jnp.stack([digest(trials.point), digest(trials.value)])
-        state = self._first_state(problem, typed_key(words), trials, -jnp.inf)
+        state = self._first_state(typed_key(words), trials, -jnp.inf)
         return _Memory(jax.tree.map(_working, state), real_zeros((self.block, self.strategy.num_dims)), words)
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
-        population, state = self.strategy.ask(random.key(), run.memory.state, self.params)
+        def seeded(state: Any) -> Any:
+            mean = indexed(self._solutions(state.mean[None]), 0)
+            return jax.tree.map(_working, self.strategy.init(random.key(), mean, self.params))
+
+        # From one x0, every run would have begun with the same key.
+        state = when(run.nit == 0, seeded, run.memory.state) if self.means == 1 else run.memory.state
+        population, state = self.strategy.ask(random.key(), state, self.params)
         asked = real(jax.vmap(lambda member: ravel_pytree(member)[0])(population))
-        points = jax.vmap(self._variables(problem).point)(asked)
+        points = jax.vmap(self._variables.point)(asked)
         points = when(_is_broken(asked), lambda _: protocol.fresh_starts(self, problem, random, self.block), points)
         return _Memory(state, asked, jax.random.key_data(random.key())), points
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        memory, variables, key = run.memory, self._variables(problem), typed_key(run.memory.key)
-        population = self._solutions(jax.vmap(variables.vector)(trial.point, memory.asked))
+        memory, variables, key = run.memory, self._variables, typed_key(run.memory.key)
+        vectors = jax.vmap(variables.vector)(trial.point, memory.asked)
+        # Stein's forms would interleave the leaves of a pytree.
+        population = vectors if hasattr(self.strategy, "num_populations") else self._solutions(vectors)
         values = _finite(trial.value, run.highest)
         state = self.strategy.tell(key, population, values, memory.state, self.params)[0]
         state = when(
             _is_broken(memory.asked),
-            lambda _: jax.tree.map(_working, self._first_state(problem, key, trial, run.highest)),
+            lambda _: jax.tree.map(_working, self._first_state(key, trial, run.highest)),
             jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), memory.state, state),
         )
-        run = run.replace(memory=memory.replace(state=state), nit=run.nit + 1)
-        if not (problem.noisy and self.recommends):
-            return run
-        centre = variables.point(real(state.mean))
-        centre = problem.domain.retract(jnp.where(_is_broken(centre), run.best, centre), run.best)
-        return run.replace(best=centre, fun=jnp.mean(values))
+        if self.means == 1:  # Some, such as xNES, learn from their own draws, and would drift out of the domain.
+            centre = variables.point(state.mean)
+            centre = problem.domain.retract(jnp.where(_is_broken(centre), run.best, centre), run.best)
+            mean = jnp.where(_is_broken(state.mean), state.mean, variables.vector(centre, state.mean))
+            state = state.replace(mean=mean)
+            run = run.replace(best=centre, fun=jnp.mean(values)) if problem.noisy else run
+        return run.replace(memory=memory.replace(state=state), nit=run.nit + 1)
+
+    def iterate(self, run: Run) -> Array:
+        return self._variables.point(run.memory.state.mean) if self.means == 1 else run.best
 
 
 def _working(leaf: Any) -> Array:
@@ -155,9 +177,11 @@ def _finite(values: Array, highest: Any) -> Array:
 def from_evosax(strategy: Any, params: Any = None) -> Method:
     """An evosax algorithm as a method, for ``minimize``, ``study`` and the wrappers. A generation is a block.
 
-    The first block is the start and random points: the first population, or else the start is the first mean.
-    Each point is pulled into the domain, and the algorithm is told that point. It gets NaN and inf as a value worse
-    than any seen, and starts afresh if it asks for a point that is not finite. Under noise its mean is the answer.
+    The start is the first mean; a first population, or several means, are the start and random points. Each point is
+    pulled into the domain, as is the mean, and the algorithm is told that point. It gets NaN and inf as a value worse
+    than any seen, and starts afresh if it asks for a point that is not finite. Its mean is its ``iterate``, and under
+    noise the answer. That of ``HillClimbing`` or ``SimulatedAnnealing`` is a point that won on one reading, so under
+    noise wrap those, the populations and Stein's forms in ``Averaged``.
     A recorder sees its state as ``info.memory.state``.
 
     Args:

@@ -11,8 +11,8 @@ from infimum.base.arrays import real
 from infimum.base.draws import key_data
 from infimum.plot._axes import axes, with_legend
 from infimum.problem.problem import Problem
+from infimum.search.binding import bind
 from infimum.search.method import Method
-from infimum.search.search import bind
 from infimum.solver.minimize import chosen_method
 from infimum.studies.sampling import sample
 

@@ -80,6 +80,10 @@ class Coordinates(Node, Deferrable, abc.ABC):
         """One of the points that stand for the same ``x``."""
         return point
 
+    def snapped(self, point: Array) -> Array:
+        """The same ``x``, with each integer variable whole and each periodic one within ``bounds``."""
+        return point
+
     def coordinates(self, point: Array) -> Array:
         """The user's coordinates of a point, as one vector."""
         return point
@@ -241,8 +245,11 @@ class UniformLaw(Coordinates):
     def draw(self, random: Draws) -> Array:
         """A uniform point."""
 
-    def draw_start(self, random: Draws) -> Array:
-        """A cheap random point, uniform if that costs little. It may need ``retract``."""
+    def draw_start(self, random: Draws, centre: Array | None = None) -> Array:
+        """A cheap random point, uniform if that costs little. It may need ``retract``.
+
+        Along an unbounded variable it is spread around ``centre``, or without one or if that is inf around the anchor.
+        """
         return self.draw(random)
 
     def inset(self) -> Array | float:

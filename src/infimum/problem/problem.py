@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,10 @@ _UNTRACEABLE = (
 )
 
 
+class UntraceableError(TypeError):
+    """The objective is not written for JAX."""
+
+
 class Profile(NamedTuple):
     """What tracing an objective shows."""
 
@@ -53,7 +57,8 @@ class Problem(Node, Deferrable):
         domain: A ``Box``, ``Ball`` or other domain.
         args: Further arguments of ``fun``. Arrays and numbers are traced, so new values do not
             recompile. Anything else, such as a string or a function, is passed as it is.
-        noisy: If true, ``fun(x, key, *args)`` is one noisy reading, and its mean is minimised.
+        noisy: If true, ``fun(x, key, *args)`` is one noisy reading, and its mean is minimised. If it is
+            ``"common"``, the points of one block also get the same key: common random numbers.
         dtype: ``np.float32`` or ``np.float64``, for every call with this problem. By default a fit is computed in
             64 bits outside ``jit``, and all else follows JAX's setting.
 
@@ -65,19 +70,25 @@ class Problem(Node, Deferrable):
     fun: Any
     domain: Domain
     args: tuple[Any, ...] = ()
-    noisy: bool = False
+    noisy: bool | str = False
     dtype: Any = static(default=None, kw_only=True)
     # For each leaf of args, the columns of the frame that it was made from; or nothing, if none was.
     _headers: tuple[Any, ...] = static(default=(), kw_only=True)
+    # What a search tells every method inside it during a step: its ``Run.centre``, and its count of evaluations.
+    _centre: ClassVar[Any] = None
+    _clock: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
         if self.fun is not None and not callable(self.fun):
             raise TypeError(f"fun must be a function of x, not {type(self.fun).__name__}.")
         require_domain("domain", self.domain)
-        self._set(fun=traceable_function(self.fun), noisy=bool(self.noisy), dtype=checked_dtype(self.dtype))
+        if isinstance(self.noisy, str) and self.noisy != "common":
+            raise ValueError(f'noisy must be True, False or "common", not {self.noisy!r}.')
+        noisy = self.noisy if isinstance(self.noisy, str) else bool(self.noisy)
+        self._set(fun=traceable_function(self.fun), noisy=noisy, dtype=checked_dtype(self.dtype))
         self._keep(self.args)
-        if isinstance(self.fun, SumOfSquares) and self.fun.where is not None and self.fun.takes_key != self.noisy:
-            self._set(fun=dataclasses.replace(self.fun, takes_key=self.noisy))
+        if isinstance(self.fun, SumOfSquares) and self.fun.where is not None and self.fun.takes_key != bool(noisy):
+            self._set(fun=dataclasses.replace(self.fun, takes_key=bool(noisy)))
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
@@ -172,7 +183,7 @@ class Problem(Node, Deferrable):
         """The objective over a block. Points that are not ``wanted`` get inf, and no call on the host."""
         if self.host is not None:
             each = jax.vmap(self.domain.decode)(points), keys
-            return self.host.traced(each[: 1 + self.noisy], self.args, wanted)
+            return self.host.traced(each[: 1 + bool(self.noisy)], self.args, wanted)
         return jnp.where(wanted, self.over_block(self.value, wanted, points, keys), jnp.inf)
 
     def over_block(self, measure: AnyFunction, wanted: Array, *blocks: Any) -> Any:
@@ -188,12 +199,12 @@ class Problem(Node, Deferrable):
     def _call(self, function: AnyFunction, point: Array, key: Array | None) -> Any:
         try:
             function = function if is_fit(self.fun) else functools.partial(call_users, function)
-            call = functools.partial(function, self.domain.decode(point), *[key] * self.noisy)
+            call = functools.partial(function, self.domain.decode(point), *[key] * bool(self.noisy))
             return tables.called(call, self.args, self._headers)
         except (TypeError, IndexError, ValueError) as error:
             if isinstance(error, tables.UnusableDataError) or not comes_from_tracing(error):
                 raise
-            raise TypeError(
+            raise UntraceableError(
                 "JAX cannot trace the objective. Write it with jax.numpy and no Python branch on x, "
                 "or wrap it: Problem(im.on_host(fun), domain)."
             ) from error

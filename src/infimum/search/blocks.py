@@ -1,6 +1,7 @@
 """Methods around other methods: their one base, and the two that change the number of points in a step."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import integer, is_first_least, pick, put, select
+from infimum.base.arrays import T, integer, is_first_least, pick, put, select
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
@@ -42,6 +43,27 @@ class Wrapper(Stepper):
     def draw_start(self, problem: Problem, random: Draws) -> Array:
         return getattr(self, self.wraps[0]).draw_start(problem, random)
 
+    def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
+        """``read`` of the inner method whose turn it is, and of its run."""
+        return read(getattr(self, self.wraps[0]), run.memory.inner)
+
+    def iterate(self, run: Run) -> Array:
+        return self._of_current(run, protocol.iterate)
+
+    def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
+        def index(method: Stepper, inner: Run) -> tuple[Any, Any]:
+            return select(inner.is_opening, (problem._clock, 0), method._noise_index(problem, inner))
+
+        return self._of_current(run, index)
+
+    @property
+    def _runs_users(self) -> bool:
+        return any(method._runs_users for method in self._inner().values())
+
+    @property
+    def _has_first_block(self) -> bool:
+        return self._first_size > 1 or any(method._has_first_block for method in self._inner().values())
+
 
 class _Regrouped(Wrapper):
     """Changes only the number of points in a step, and so keeps these promises of its method."""
@@ -54,7 +76,7 @@ class _Regrouped(Wrapper):
 
     @property
     def recommends(self) -> bool:
-        return self.method.traits.recommends
+        return self.method.traits.recommends or self.method._is_users
 
 
 class Chains(_Regrouped):
@@ -66,13 +88,29 @@ class Chains(_Regrouped):
     def block(self) -> int:
         return self.count * (self.method.block or 1)
 
+    @property
+    def _first_size(self) -> int:
+        return self.count * self.method._first_size
+
     def _each(self, trials: Trial) -> Trial:
         if self.method.block is None:
             return trials.replace(counted=None)
         return jax.tree.map(lambda leaf: leaf.reshape(self.count, -1, *leaf.shape[1:]), trials)
 
     def start_block(self, problem: Problem, trials: Trial) -> Run:
-        return jax.vmap(lambda trial: protocol.opened_run(self.method, problem, trial))(self._each(trials))
+        is_whole = self._first_size == self.block
+        firsts = self._each(trials) if is_whole else trials.replace(counted=None).rows(slice(self.count))
+        return jax.vmap(lambda trial: protocol.opened_run(self.method, problem, trial))(firsts)
+
+    def iterate(self, run: Run) -> Array:
+        """That of the chain with the least value."""
+        return pick(
+            jax.vmap(lambda chain: protocol.iterate(self.method, chain))(run.memory), is_first_least(run.memory.fun)
+        )
+
+    def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
+        each = jax.vmap(lambda chain: self.method._noise_index(problem, chain))(run.memory)
+        return jax.tree.map(lambda numbers: jnp.repeat(numbers, self.method.block or 1), each)
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
         stream = random.stream()
@@ -99,12 +137,14 @@ class _Pieces(Node):
     inner: Run
     trials: Trial
     done: Array
+    # Under common noise, the search's count of evaluations when this block began.
+    began: Any = None
 
 
 class InPieces(_Regrouped):
     """A block method whose block is evaluated ``piece`` points a step, or one by one, and only as far as it needs.
 
-    Its first block is as real as any other. Where the last piece is not full, random starts fill it.
+    Its first block is as real as any other. Copies of its last point fill the last piece, and are not evaluated.
     """
 
     piece: int | None = static()
@@ -121,9 +161,28 @@ class InPieces(_Regrouped):
     def _spare(self) -> int:
         return -self.method.block % (self.piece or 1)
 
+    @property
+    def _first_size(self) -> int:
+        return min(self.method._first_size, self.piece or 1)
+
+    @property
+    def starts_at_once(self) -> bool:
+        """Whether the method begins from one point. Nothing is then compiled for a first block."""
+        return self.method.traits.is_local or self.method._first_size == 1
+
+    @property
+    def _has_first_block(self) -> bool:
+        return self._first_size > 1 or not self.starts_at_once
+
+    def _step_size(self, run: Run) -> Any:
+        size = self.piece or 1
+        return jnp.minimum(size, self.method.block - run.memory.done * size) if self._spare else size
+
+    def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
+        return run.memory.began, 0
+
     def _split(self, rows: Array) -> Array:
-        if self._spare:
-            rows = jnp.concatenate([rows, jnp.zeros((self._spare, *rows.shape[1:]), rows.dtype)])
+        rows = protocol.padded(rows, len(rows) + self._spare) if self._spare else rows
         return rows if self.piece is None else rows.reshape(-1, self.piece, *rows.shape[1:])
 
     def in_blocks(self, problem: Problem, batch: int) -> Stepper | None:
@@ -135,12 +194,13 @@ class InPieces(_Regrouped):
     def start(self, problem: Problem, trial: Trial) -> _Pieces:
         first = trial if self.piece is None else trial.least()
         blank = protocol.blank_trial(self.method, problem, first.point, self.method.block)
-        if self.method.traits.is_local:
-            return _Pieces(protocol.opened_run(self.method, problem, first), blank, integer(0))
+        began = problem._clock if problem.noisy == "common" else None
+        if self.starts_at_once:
+            return _Pieces(protocol.opened_run(self.method, problem, first), blank, integer(0), began)
         trials = self._with_piece(blank, integer(0), trial)
         if self._count == 1:
-            return _Pieces(protocol.opened_run(self.method, problem, trials), trials, integer(0))
-        return _Pieces(protocol.new_run(self.method, problem, first.point), trials, integer(1))
+            return _Pieces(protocol.opened_run(self.method, problem, trials), trials, integer(0), began)
+        return _Pieces(protocol.new_run(self.method, problem, first.point), trials, integer(1), began)
 
     start_block = start  # type: ignore[assignment]
 
@@ -156,17 +216,15 @@ class InPieces(_Regrouped):
             inner, points = protocol.next_point(self.method, problem, memory.inner, random)
             unread = jnp.full_like(memory.trials.value, jnp.inf)
             trials = memory.trials.replace(point=points, value=unread, counted=jnp.zeros_like(memory.trials.counted))
-            return memory.replace(inner=inner, trials=trials)
+            return _Pieces(inner, trials, memory.done, None if memory.began is None else problem._clock)
 
-        def filled(points: Array) -> Array:
-            return jnp.where(is_free, protocol.fresh_starts(self.method, problem, random, self.piece), points)
+        def starts(_: Array) -> Array:
+            return protocol.fresh_starts(self.method, problem, random, self.piece)
 
         is_opening = self._is_opening(run.memory)
         memory = when((run.memory.done == 0) & ~is_opening, next_block, run.memory)
-        points, is_free = self._split(memory.trials.point)[memory.done], is_opening
-        if self._spare:
-            is_free |= (memory.done * len(points) + np.arange(len(points)) >= self.method.block)[:, None]
-        return memory, points if is_free is np.False_ else when(jnp.any(is_free), filled, points)
+        points = self._split(memory.trials.point)[memory.done]
+        return memory, points if self.starts_at_once else when(is_opening, starts, points)
 
     def foreseen(self, run: Run, point: Array) -> tuple[Array, Array]:
         """When single points are evaluated: the one just asked for and those after it, and how many are sure to be."""
@@ -180,19 +238,18 @@ class InPieces(_Regrouped):
         return put(rows, 0, point), jnp.where(is_sure, size - memory.done, 1)
 
     def _is_opening(self, memory: _Pieces) -> Any:
-        """A local search begins at once, and so compiles nothing for a first block."""
-        return np.False_ if self.method.traits.is_local else memory.inner.is_opening
+        return np.False_ if self.starts_at_once else memory.inner.is_opening
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        memory, is_local = run.memory, self.method.traits.is_local
+        memory = run.memory
         trials = self._with_piece(memory.trials, memory.done, trial)
         is_over = memory.done + 1 == self._count
         is_over |= self.method.has_enough(memory.inner, trials) & ~self._is_opening(memory)
-        tell = protocol.advance_run if is_local else protocol.tell
+        tell = protocol.advance_run if self.starts_at_once else protocol.tell
         inner = when(is_over, lambda inner: tell(self.method, problem, inner, trials), memory.inner)
         run = protocol.with_extra_gradients(self.method, run, memory.inner, inner)
         nit = run.nit + inner.nit - memory.inner.nit
-        run = run.replace(memory=_Pieces(inner, trials, jnp.where(is_over, 0, memory.done + 1)), nit=nit)
+        run = run.replace(memory=_Pieces(inner, trials, jnp.where(is_over, 0, memory.done + 1), memory.began), nit=nit)
         if problem.noisy and self.recommends:
             run = select(inner.is_opening, run, run.replace(best=inner.best, fun=inner.fun))
         return run.ending(True, inner.status)

@@ -6,18 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from infimum.base.arrays import integer, repeat, select, smaller
+from infimum.base.arrays import integer, select
 from infimum.base.draws import Words, run_words
 from infimum.base.per_run import as_numbers, is_key, typed_like
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
 from infimum.engine.tiles import Seat
-from infimum.search.recorder import Recorder
+from infimum.search.recorder import Recorder, recorded_step
 from infimum.search.run import Run, Trial
 from infimum.search.search import Search
-from infimum.search.state import Info
 from infimum.search.status import Status
 
 # The column of a study that holds ``Run.hitting_time``. Earlier releases did not write it.
@@ -62,8 +61,10 @@ class Job(Node):
     @property
     def host_threads(self) -> int:
         """0 if runs may be batched. Otherwise 1, unless a host objective has workers to keep busy."""
-        problem = self.search.problem
-        return int(problem.is_serial) if problem.host is None else math.ceil(problem.host.width / (self.block or 1))
+        problem, judge = self.search.problem, self.search.judge
+        if problem.host is not None:
+            return math.ceil(problem.host.width / (self.block or 1))
+        return int(problem.is_serial or not (judge is None or judge.may_mask))
 
     @property
     def is_small(self) -> bool:
@@ -97,26 +98,7 @@ class Job(Node):
 
     def _stepped(self, lane: Lane, step: Callable[[Run, Words], tuple[Run, Trial]]) -> Lane:
         run, trial = step(lane.run, lane.words)
-        info = self.search.info(lane.run, run, trial)
-        if trial.counted is None or not self.recorders:
-            return Lane(run, lane.words, self._recorded(lane.recorded, info))
-        return Lane(run, lane.words, self._recorded_by_points(lane, info))
-
-    def _recorded(self, recorded: dict[str, Any], info: Info) -> dict[str, Any]:
-        return {name: recorder.update(recorded[name], info) for name, recorder in self.recorders.items()}
-
-    def _recorded_by_points(self, lane: Lane, block: Info) -> dict[str, Any]:
-        """Recorders see a block's points one by one, as if they had been evaluated in turn."""
-
-        def record(row: Array, carry: tuple[Array, dict[str, Any]]) -> tuple[Array, dict[str, Any]]:
-            x, value = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False), (block.x, block.value))
-            (before, recorded), nfev = carry, lane.run.nfev + row + 1
-            fun = jnp.where(nfev == block.nfev, block.fun, before if is_noisy else smaller(value, before))
-            info = block.replace(x=x, value=value, fun=fun, nfev=nfev, improved=fun < before)
-            return fun, select(nfev <= block.nfev, self._recorded(recorded, info), recorded)
-
-        is_noisy = self.search.problem.noisy
-        return repeat(len(block.value), record, (lane.run.fun, lane.recorded))[1]
+        return Lane(run, lane.words, recorded_step(self.search, self.recorders, lane.recorded, lane.run, run, trial))
 
     def open(self, lane: Lane) -> Lane:
         return self._stepped(lane, self.search.open)
@@ -158,8 +140,8 @@ class Job(Node):
         status, first = mine.search.status(run), len(jax.tree.leaves((self.search, self.start)))
         paths = enumerate(jax.tree.leaves_with_path(mine.recorders), first)
         return {
-            "x": mine.search.problem.domain.coordinates(run.best),
-            "fun": run.fun,
+            "x": mine.search.problem.domain.coordinates(run.reported[0]),
+            "fun": run.reported[1],
             "nfev": run.nfev,
             "njev": run.njev,
             "nit": run.nit,

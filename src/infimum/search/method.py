@@ -5,7 +5,8 @@ from typing import Any
 from infimum.base.per_run import varies
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
-from infimum.search.search import Search, bind
+from infimum.search.binding import bind
+from infimum.search.search import Search
 from infimum.search.stepper import Stepper
 from infimum.search.stopping import Stop
 
@@ -14,7 +15,8 @@ class Method(Stepper):
     """Base class of search methods, written for one run.
 
     A subclass declares its numbers as dataclass fields and defines ``propose``; ``start``
-    and ``update`` if it remembers anything. The library evaluates the start, pulls each
+    and ``update`` if it remembers anything; ``iterate`` if it stands elsewhere than at its best point.
+    The library evaluates the start, pulls each
     proposal into the domain, keeps the best point and counts. A method whose ``block`` is n
     proposes n points a step, and its trials have a first axis. See docs/adding-a-method.md.
 

@@ -1,4 +1,4 @@
-"""An honest value under noise: fresh readings at the point that a method recommends."""
+"""An honest value for the point that a method recommends: fresh readings under noise, and else one evaluation."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.problem.problem import Problem
 from infimum.search.blocks import Wrapper
-from infimum.search.protocol import advance_run, next_point, opened_run
+from infimum.search.protocol import advance_run, iterate, next_point, opened_run
 from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 from infimum.search.stepper import Stepper
@@ -44,6 +44,20 @@ class Confirmed(Wrapper):
 
     start_block = start  # type: ignore[assignment]
 
+    @property
+    def _first_size(self) -> int:
+        return self.method._first_size
+
+    def _step_size(self, run: Run) -> Any:
+        return jnp.where(self._is_confirming(run), self.block or 1, self.method._step_size(run.memory.inner))
+
+    def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
+        apart = problem._clock, 0 if self.block is None else jnp.arange(self.block, dtype=jnp.int32)
+        return select(self._is_confirming(run), apart, super()._noise_index(problem, run))
+
+    def _answer(self, inner: Run) -> Array:
+        return inner.best
+
     def _reserve(self) -> Array:
         budget = real(1000 if self.max_evals is None else self.max_evals)
         return integer(jnp.maximum(jnp.minimum(budget / _PERIOD, 4 * jnp.sqrt(budget)), 1))
@@ -58,7 +72,7 @@ class Confirmed(Wrapper):
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Readings, Array]:
         inner = run.memory.inner
         proposal = next_point(self.method, problem, inner, random)
-        inner, point = select(self._is_confirming(run), (inner, inner.best), proposal)
+        inner, point = select(self._is_confirming(run), (inner, self._answer(inner)), proposal)
         return run.memory.replace(inner=inner), point
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
@@ -73,3 +87,23 @@ class Confirmed(Wrapper):
         )
         run = run.replace(best=best, fun=fun, nit=inner.nit, memory=Readings(inner, count))
         return run.ending(is_confirming & (count >= self._reserve()), inner.status)
+
+
+class Concluded(Confirmed):
+    """Runs a method that ``recommends`` without noise, and spends the last evaluation where it stands."""
+
+    def _is_confirming(self, run: Run) -> Array:
+        return (run.memory.inner.status != Status.RUNNING) | (run.nfev + 1 >= self.max_evals)
+
+    def _step_size(self, run: Run) -> Any:
+        return jnp.where(
+            self._is_confirming(run), 1, jnp.minimum(super()._step_size(run), self.max_evals - 1 - run.nfev)
+        )
+
+    def _answer(self, inner: Run) -> Array:
+        return iterate(self.method, inner)
+
+    def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
+        inner, is_confirming = run.memory.inner, self._is_confirming(run)
+        inner = select(is_confirming, inner, advance_run(self.method, problem, inner, trial))
+        return run.replace(nit=inner.nit, memory=run.memory.replace(inner=inner)).ending(is_confirming, inner.status)

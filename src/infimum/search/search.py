@@ -16,25 +16,25 @@ from infimum.base.draws import START_COUNTER, Draws, Words, key_data, key_words
 from infimum.base.pytree import Node
 from infimum.base.settings import F, lenient
 from infimum.engine import programs
-from infimum.engine.edits import entry_point
 from infimum.engine.loops import on_each_shard, when
 from infimum.engine.xla import Tuning
 from infimum.problem.objectives import is_fit
 from infimum.problem.precision import in_precision, precision_of
-from infimum.problem.problem import Problem, as_scalar, require_problem
+from infimum.problem.problem import Problem, as_scalar
 from infimum.search import protocol
-from infimum.search.blocks import Chains, InPieces, in_steps, usual_batch
-from infimum.search.footprint import require_room_for_points, with_room
+from infimum.search.judging import scored
 from infimum.search.measuring import cleaned, measure
 from infimum.search.noise import Confirmed
-from infimum.search.run import Run, Trial
+from infimum.search.run import Run, Score, Trial, has_nan
 from infimum.search.state import Info, State, data_digest
 from infimum.search.status import Status, first_status
 from infimum.search.stepper import Stepper
-from infimum.search.stopping import Stop, StoppingRule, as_rules, watched
+from infimum.search.stopping import StoppingRule, watched
 
 # Values that all lie within this many roundings of each other say nothing of where the minimum is.
 _BLUR = 16
+# A run's status says so if one in this many of its proposals held a NaN.
+_NAN_ONE_IN = 10
 # A one-point method with no more arrays of memory than this has so few kernels that several steps share a turn.
 _LIGHT, _UNROLL = 8, 4
 # The operations in a step above which separate, better vectorised kernels beat one; and ours for each matrix entry.
@@ -79,6 +79,7 @@ class Search(Node):
     max_evals: Any
     target: Any
     stop: tuple[StoppingRule, ...] = ()
+    judge: Problem | None = None
 
     @_in_its_precision
     def init(self, key: Any, x0: Any = None) -> State:
@@ -146,8 +147,22 @@ class Search(Node):
         else:
             point, is_valid = domain.locate(real(start)), is_valid & ~jnp.any(domain.violations(real(start)))
         point = jnp.where(domain.contains(point), point, domain.retract(point, domain.anchor))
-        run = protocol.new_run(self.method, self.problem, point)
+        run = Run.at(point, None).replace(
+            score=None if self.judge is None else Score(point, real(jnp.inf), real(jnp.inf)),
+            centre=(jnp.full(point.shape, real(jnp.inf)) if start is None else point)
+            if self.method._has_first_block
+            else None,
+            nan_proposals=integer(0) if self.method._runs_users else None,
+        )
+        new = protocol.new_run(self.method, self._during(run), point)
+        run = run.replace(best=new.best, memory=new.memory, own=new.own)
         return self._with_rules(run, Trial(point, run.fun)).ending(~is_valid, Status.INVALID_INPUT)
+
+    def _during(self, run: Run) -> Problem:
+        """The problem as the methods get it in this run's next step."""
+        problem = self.problem.replace()
+        problem._set(_centre=run.centre, _clock=run.nfev)
+        return problem
 
     def _with_rules(self, run: Run, first: Trial) -> Run:
         return run.replace(rules=tuple(rule.start(first) for rule in self.stop))
@@ -163,7 +178,11 @@ class Search(Node):
     @property
     def is_small(self) -> bool:
         """Whether a lone run is fastest as one kernel."""
-        return self.problem.may_mask and self.work(_MATRIX_WORK) <= _KERNEL_WORK
+        return (
+            self.problem.may_mask
+            and (self.judge is None or self.judge.may_mask)
+            and self.work(_MATRIX_WORK) <= _KERNEL_WORK
+        )
 
     def wanted(self, run: Run) -> Array | None:
         """Which points of the next block the budget pays for."""
@@ -171,12 +190,27 @@ class Search(Node):
         if block is None:
             return None
         is_settled_at_once = self.problem.domain.is_single_point and not self.problem.noisy
-        return jnp.arange(block) < (1 if is_settled_at_once else self.max_evals - run.nfev)
+        is_wanted, size = jnp.arange(block) < (1 if is_settled_at_once else self.max_evals - run.nfev), self._size(run)
+        return is_wanted if isinstance(size, int) and size == block else is_wanted & (jnp.arange(block) < size)
+
+    def _size(self, run: Run) -> Any:
+        """The points of the next step, whatever the budget."""
+        first, later = self.method._first_size, self.method._step_size(run)
+        return first if isinstance(later, int) and first == later else jnp.where(run.is_opening, first, later)
 
     def noise_keys(self, run: Run, words: Words) -> Array | None:
-        """The key of each reading in the next step, from far past any offset that a step's own draws reach."""
+        """The key of each reading that has just been asked for, from far past any offset that a step's draws reach."""
+
+        def shared(counter: Any, number: Any) -> Array:
+            return Draws(words, counter, first=2**31).stream()(number).key()
+
         if not self.problem.noisy:
             return None
+        if self.problem.noisy == "common":
+            index = select(run.is_opening, (run.nfev, 0), self.method._noise_index(self._during(run), run))
+            if self.method.block is None:
+                return shared(*index)
+            return jax.vmap(shared)(*(jnp.broadcast_to(part, self.method.block) for part in index))
         random = Draws(words, run.nfev, first=2**31)
         return random.key() if self.method.block is None else random.each(Draws.key, self.method.block)
 
@@ -191,22 +225,34 @@ class Search(Node):
             trial = Trial(point, self.problem.values(point, keys, wanted))
         else:
             trial = self.problem.over_block(one, wanted, point, keys).replace(point=point)
+        return trial
+
+    def without_nan(self, run: Run, points: Array) -> Array:
+        """What the objective is called at. It never gets a NaN, but the best point, whose value is then dropped."""
+        return jnp.where(has_nan(points)[..., None], run.best, points) if self.method._runs_users else points
+
+    def cleaned(self, trial: Trial, wanted: Array | None) -> Trial:
+        """A trial as the method is told it."""
+        if self.method._runs_users:
+            trial = trial.replace(value=jnp.where(has_nan(trial.point), jnp.inf, trial.value))
         return cleaned(trial, wanted)
 
     def _trial(self, run: Run, words: Words, point: Array) -> Trial:
-        return self.evaluate(point, self.noise_keys(run, words), self.wanted(run))
+        wanted = self.wanted(run)
+        trial = self.evaluate(self.without_nan(run, point), self.noise_keys(run, words), wanted)
+        return self.cleaned(trial.replace(point=point), wanted)
 
     def opened(self, run: Run, trial: Trial) -> Run:
         """A run that had no finite value, after a trial."""
-        run = protocol.open_run(self.method, self.problem, run, trial)
+        run = protocol.open_run(self.method, self._during(run), run, trial)
         return self._with_rules(run, Trial(run.best, run.fun))
 
     def _advanced(self, run: Run, trial: Trial) -> Run:
-        after = protocol.advance_run(self.method, self.problem, run, trial)
+        after = protocol.advance_run(self.method, self._during(run), run, trial)
         if not self.stop:
             return after
         rules, is_met = watched(self.stop, self.problem, run, after, trial)
-        if not self.problem.noisy:
+        if not isinstance(self.method, Confirmed):
             return after.replace(rules=rules).ending(is_met, Status.STOPPED)
         # The rules end the search proper. They do not see the fresh readings, which still follow.
         inner = after.memory.inner
@@ -215,7 +261,7 @@ class Search(Node):
 
     def asked(self, run: Run, words: Words) -> tuple[Run, Array]:
         """The first half of any run's step."""
-        return protocol.ask(self.method, self.problem, run, Draws(words, run.nfev))
+        return protocol.ask(self.method, self._during(run), run, Draws(words, run.nfev))
 
     def told(self, run: Run, trial: Trial) -> Run:
         """The second half."""
@@ -223,23 +269,38 @@ class Search(Node):
 
     def open(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has no finite value yet."""
-        trial = self._trial(run, words, protocol.opening_point(self.method, self.problem, run, Draws(words, run.nfev)))
-        return self._timed(run, self.opened(run, trial), trial), trial
+        point = protocol.opening_point(self.method, self._during(run), run, Draws(words, run.nfev))
+        trial = self._trial(run, words, point)
+        return self._observed(run, self.opened(run, trial), trial), trial
 
     def advance(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has opened."""
-        run, point = protocol.next_point(self.method, self.problem, run, Draws(words, run.nfev))
+        run, point = protocol.next_point(self.method, self._during(run), run, Draws(words, run.nfev))
         trial = self._trial(run, words, point)
-        return self._timed(run, self._advanced(run, trial), trial), trial
+        return self._observed(run, self._advanced(run, trial), trial), trial
 
     def hitting_time(self, before: Run, after: Run, trial: Trial) -> Array:
         """The count at a step's first point that reached the target, or else at its last."""
-        if self.method.block is None or self.problem.noisy:
+        if self.method.block is None or not self.follows_values:
             return after.nfev
         counts = before.nfev + jnp.arange(1, len(trial.value) + 1, dtype=jnp.int32)
         return jnp.min(jnp.where(trial.value <= self.target, counts, after.nfev))
 
-    def _timed(self, before: Run, after: Run, trial: Trial) -> Run:
+    @property
+    def follows_values(self) -> bool:
+        """Whether a run's ``fun`` is the least value that it has found, and not an estimate or a score."""
+        return not self.problem.noisy and self.judge is None
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether it is an estimate from the fresh readings at the run's end."""
+        return bool(self.problem.noisy) and self.judge is None
+
+    def _observed(self, before: Run, after: Run, trial: Trial) -> Run:
+        """With what a study keeps of a step beside the method's own run."""
+        if self.judge is not None:
+            is_cut = ~before.is_opening & (before.nfev + self._size(before) > self.max_evals)
+            after = scored(self.judge, self.method, self.problem, after, is_cut)
         is_kept = before.hitting_time is not None
         return after.replace(hitting_time=self.hitting_time(before, after, trial)) if is_kept else after
 
@@ -253,18 +314,21 @@ class Search(Node):
         """Whether the run should take another step."""
         going = (run.status == Status.RUNNING) & (run.nfev < self.max_evals)
         # One lucky reading proves nothing, so under noise the target is judged at the end.
-        return going if self.problem.noisy else going & (run.fun > self.target)
+        return going if self.is_estimated else going & (run.reported[1] > self.target)
 
     def status(self, run: Run) -> Array:
         """The status that a user sees."""
         # A search that never told two values apart has no evidence for its answer.
         has_choice = (run.nfev > 1) & (not self.problem.domain.is_single_point and not self.problem.noisy)
+        fun, count = run.reported[1], run.nan_proposals
+        is_broken = [] if count is None else [(count >= jnp.maximum(run.nfev // _NAN_ONE_IN, 2)) & (fun > self.target)]
         return first_status(
             (self.is_running(run), Status.RUNNING),
             (run.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
-            (run.fun == jnp.inf, Status.NO_FINITE_VALUE),
-            (run.fun == -jnp.inf, Status.UNBOUNDED),
-            (run.fun <= self.target, Status.TARGET_REACHED),
+            *((condition, Status.NAN_PROPOSED) for condition in is_broken),
+            (fun == jnp.inf, Status.NO_FINITE_VALUE),
+            (fun == -jnp.inf, Status.UNBOUNDED),
+            (fun <= self.target, Status.TARGET_REACHED),
             (has_choice & (run.highest == run.fun), Status.STALLED),
             (has_choice & (run.highest - run.fun < _BLUR * epsilon() * jnp.abs(run.fun)), Status.PRECISION_EXHAUSTED),
             (run.status != Status.RUNNING, run.status),
@@ -296,67 +360,9 @@ class Search(Node):
         return decode(point) if self.method.block is None else jax.vmap(decode)(point)
 
     def info(self, before: Run, after: Run, trial: Trial) -> Info:
-        """A recorder's view of a step."""
-        seen = {"x": self.decode(trial.point), "value": trial.value, "memory": _users_memory(self.method, after)}
-        return Info(**seen, fun=after.fun, nfev=after.nfev, nit=after.nit, improved=after.fun < before.fun)
-
-
-def _users_memory(method: Stepper, run: Run) -> Any:
-    """The memory of the method that the user gave, inside the wrappers that ``bind`` put around it."""
-    while isinstance(method, Chains | InPieces | Confirmed):
-        method, run = method.method, run.memory if isinstance(method, Chains) else run.memory.inner
-    return run.memory
-
-
-class _Stay(Stepper):
-    """The only method that a one-point domain needs."""
-
-    def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Any, Array]:
-        return (), run.best
-
-
-@entry_point
-def bind(
-    method: Stepper,
-    problem: Problem,
-    max_evals: Any,
-    target: Any,
-    batch: int | None,
-    stop: Stop = None,
-    *,
-    stand_in: Any = None,
-    is_flat: bool = False,
-) -> Search:
-    """Check everything that can be checked before tracing, and build the search.
-
-    The search gets the ``stand_in`` objective, if there is one. With ``is_flat`` a batch of 1 has no axis.
-    """
-    require_problem(problem)
-    if method.traits.uses_gradient and problem.host is not None:
-        raise ValueError(
-            f"{type(method).__name__} needs gradients, which on_host cannot give. Use a method such as SolisWets."
-        )
-    checks.require("target", target, lambda v: ~np.isnan(v), "one number, or None")
-    if np.ndim(target):
-        raise ValueError("target must be one number. For several, record HittingTimes.")
-    budget = checks.MAX_COUNT if max_evals is None else checks.count("max_evals", max_evals)
-    budget = integer(budget) if checks.is_traced(budget) else np.int32(budget)
-    target = -np.inf if target is None else target
-    target = real(target) if checks.is_traced(target) else real_dtype().type(target)
-    problem.domain.require_precision()
-    given, batch = problem.plain(), None if batch is None else checks.size("batch", batch)
-    require_room_for_points("batch", batch, given.domain.dim)
-    problem = given if stand_in is None else Problem(fun=stand_in, domain=given.domain, noisy=given.noisy)
-    chosen, rules = method, as_rules(stop)
-    method, rules = (_Stay(), ()) if problem.domain.is_single_point else (protocol.checked(method, problem), rules)
-    batch = usual_batch(method, given) if batch is None else None if is_flat and batch == 1 else batch
-    method = in_steps(method, problem, batch)
-    for rule in rules:
-        rule.check(chosen, problem)
-        rule.check(method, problem)  # A batch may break what the method promised.
-    if problem.noisy:
-        method = Confirmed(method, None if max_evals is None else budget)
-    return with_room(Search(method=method, problem=problem, max_evals=budget, target=target, stop=rules))
+        """What a step did."""
+        improved = after.fun < before.fun if self.judge is None else after.score.value < before.score.lowest
+        return Info(self.decode(trial.point), trial.value, after.reported[1], after.nfev, after.nit, improved)
 
 
 def _init(search: Search, key: Array, start: Array | None) -> State:
@@ -365,13 +371,12 @@ def _init(search: Search, key: Array, start: Array | None) -> State:
 
 def _step(search: Search, state: State, key: Array) -> tuple[State, Info]:
     run, trial = on_each_shard(lambda: search.transition(state.run, key_words(key)))
-    # The state has the memory already, and a scan would stack a copy for each step.
-    return search.state(run, state.digest), search.info(state.run, run, trial).replace(memory=None)
+    return search.state(run, state.digest), search.info(state.run, run, trial)
 
 
 def _ask(search: Search, state: State, key: Array) -> tuple[State, Any]:
     run, point = on_each_shard(lambda: search.asked(state.run, key_words(key)))
-    return search.state(run, state.digest, point), search.decode(point)
+    return search.state(run, state.digest, point), search.decode(search.without_nan(run, point))
 
 
 def _tell(search: Search, state: State, value: Array, gradient: Array | None, residuals: Array | None) -> State:
@@ -380,7 +385,7 @@ def _tell(search: Search, state: State, value: Array, gradient: Array | None, re
 
     if gradient is not None:
         gradient = (pulled if search.method.block is None else jax.vmap(pulled))(state.asked, gradient)
-    trial = cleaned(Trial(state.asked, value, gradient=gradient, residuals=residuals), search.wanted(state.run))
+    trial = search.cleaned(Trial(state.asked, value, gradient, residuals), search.wanted(state.run))
     run = on_each_shard(lambda: search.told(state.run, trial))
     refused = state.run.replace(status=integer(Status.INVALID_INPUT))
     return search.state(select(state.awaits_value, run, refused), state.digest)

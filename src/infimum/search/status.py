@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.checks import is_traced
+from infimum.base.checks import is_traced, warn
 
 
 class Status(enum.IntEnum):
@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 19
     PROVED = 20
     MEMORY_LIMIT = 21
+    NAN_PROPOSED = 22
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -92,6 +93,10 @@ _MESSAGES = {
     Status.INTERRUPTED: "An exception or Ctrl-C ended the search. Pass the result's state to go on.",
     Status.PROVED: "The global minimum is proved to within tol.",
     Status.MEMORY_LIMIT: "The boxes outgrew max_memory. Raise it or tol, or narrow the domain.",
+    Status.NAN_PROPOSED: (
+        "The method kept proposing points that hold NaN, each of which counted as an evaluation with the value inf. "
+        "Look in propose and update for 0 / 0, inf - inf or an overflow."
+    ),
 }
 
 
@@ -101,6 +106,12 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     for condition, code in reversed(cases):
         status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
     return status
+
+
+def warn_of_nan_proposals(status: Any) -> None:
+    """For the status of a run, or of each in a study."""
+    if count := np.count_nonzero(np.asarray(status) == Status.NAN_PROPOSED):
+        warn(f"In {count:,} of {np.size(status):,} runs: " * bool(np.ndim(status)) + Status.NAN_PROPOSED.message)
 
 
 def describe(status: Any) -> Any:

@@ -23,7 +23,6 @@ from infimum.problem.objectives import Elsewhere
 from infimum.problem.problem import Problem
 from infimum.search import protocol
 from infimum.search.blocks import InPieces
-from infimum.search.measuring import cleaned
 from infimum.search.run import Run, Trial
 from infimum.search.search import Search
 from infimum.search.state import State
@@ -135,7 +134,7 @@ def _told_and_asked(request: AnyFunction, fixed: Any, state: State, evaluated: F
     def step(row: Array, carry: tuple[Run, Run, Array]) -> tuple[Run, Run, Array]:
         _, run, point = carry
         trial = (trials.rows(row) if method.block is None else trials).replace(point=point)
-        trial = cleaned(trial, None if method.block is None else found & search.wanted(run))
+        trial = search.cleaned(trial, None if method.block is None else found & search.wanted(run))
         run = lax.cond(jnp.any(found), lambda: search.told(run, trial), lambda: run)
         return run, *search.asked(run, words)
 
@@ -147,7 +146,13 @@ def _told_and_asked(request: AnyFunction, fixed: Any, state: State, evaluated: F
         run, asked, point = step(integer(0), first)
         points = point.reshape(len(found), -1)
         count = 1 if method.block is None else jnp.sum(search.wanted(run), dtype=jnp.int32)
-    keys, rested = search.noise_keys(run, words), search.state(run, state.digest)
+    keys, rested = search.noise_keys(asked, words), search.state(run, state.digest)
     news = jnp.stack([rested.status, jnp.minimum(count, search.max_evals - run.nfev)])
     keys = None if keys is None else jax.random.key_data(keys).reshape(-1, 2)
-    return rested, search.state(asked, state.digest, point), news, request(search, points), keys
+    return (
+        rested,
+        search.state(asked, state.digest, point),
+        news,
+        request(search, search.without_nan(run, points)),
+        keys,
+    )

@@ -15,8 +15,9 @@ from infimum.problem.host import host_errors
 from infimum.problem.objectives import Elsewhere, ObjectiveElsewhereError, is_fit
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
+from infimum.search.binding import bind
 from infimum.search.method import Method, require_method
-from infimum.search.search import Search, bind
+from infimum.search.search import Search
 from infimum.search.state import State, digest
 from infimum.search.stopping import Stop
 from infimum.solver import fused_loop, host_loop

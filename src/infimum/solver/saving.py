@@ -53,6 +53,7 @@ class SavedState:
         like = programs.derived(_shapes, search, is_stored=True)
         types = {name: (leaf.shape, leaf.dtype) for name, leaf in flatten_results(like).items()}
         for saved in (self._arrays, *_without_wrapper(self._arrays)):
+            saved = saved | _newer_arrays(saved, types)
             if types == {name: (array.shape, array.dtype) for name, array in saved.items()}:
                 return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(saved[name]) for name in types])
         if self._source == versions()["source"]:
@@ -80,6 +81,18 @@ def _without_wrapper(arrays: dict[str, Any]) -> Iterator[dict[str, Any]]:
         memory = "run/memory" + "/inner/memory" * depth
         pattern = rf"^{memory}/(?:inner(?=/|$)|(rules))"
         yield {re.sub(pattern, lambda m, to=memory: "run/rules" if m[1] else to, n): a for n, a in arrays.items()}  # type: ignore[misc]
+
+
+def _newer_arrays(saved: dict[str, Any], types: dict[str, Any]) -> dict[str, Any]:
+    """What earlier files lack: x0, a count of NaN, a ``best`` and ``fun`` of a user's method's own, its wider types."""
+    found = {}
+    for name, (shape, dtype) in types.items():
+        source = saved.get(name, saved.get(re.sub("/own/(best|fun)$", r"/\1", name)))
+        if source is None and name in ("run/centre", "run/nan_proposals"):
+            found[name] = np.full(shape, np.inf if dtype.kind == "f" else 0, dtype)
+        elif source is not None and (name not in saved or (source.dtype.kind in "bi" and "/memory" in name)):
+            found[name] = source.astype(np.promote_types(source.dtype, dtype) if dtype.kind != "f" else dtype)
+    return found
 
 
 def _opened_at(search: Search, point: Array, value: Array) -> Run:

@@ -9,7 +9,7 @@ import numpy as np
 from infimum.engine.driver import Driver, keeping
 from infimum.search.search import Search
 from infimum.search.state import State
-from infimum.search.status import Status
+from infimum.search.status import Status, warn_of_nan_proposals
 from infimum.solver.result import Result, result_of
 
 
@@ -44,6 +44,7 @@ class Watch:
             return _result(search, state, np.int32(Status.STOPPED if state.fun < np.inf else Status.NO_FINITE_VALUE))
         if int(state.status) == Status.RUNNING:
             return _result(search, state, np.int32(Status.TIME_LIMIT))
+        warn_of_nan_proposals(state.status)
         if self.callback is not None:
             self.callback(_on_host(search, state))
         return _result(search, state, None)

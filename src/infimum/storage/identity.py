@@ -98,6 +98,7 @@ def new_manifest(
     }
     # First, so that changed data is named before its effect on run 0, which the other settings describe.
     settings = ({"per_run": per_run} if per_run else {}) | settings
+    settings |= {} if job.search.judge is None else {"judge": describe(job.search.judge.fun)}
     grids = {name: grid for name, recorder in job.recorders.items() if (grid := recorder.grid())}
     return {
         "format": archive.FORMAT,
@@ -124,11 +125,12 @@ def _probe_point(problem: Problem, number: Any) -> Any:
 
 
 def fingerprint(plan: Plan, points: Any = None) -> dict[str, Any]:
-    """What JSON cannot say of functions: the objective at a few points, and a digest of a step's code."""
-    problem = plan.job.search.problem
+    """What JSON cannot say of functions: the objective and any judge at a few points, and a digest of a step's code."""
+    problem, judge = plan.job.search.problem, plan.job.search.judge
     if points is None:
         points = [np.asarray(programs.run(_probe_point, problem, number)).tolist() for number in range(4)]
-    values = [repr(float(programs.run(_probe_value, problem, np.array(point)))) for point in points]
+    functions = [problem] if judge is None else [problem, judge]
+    values = [repr(float(programs.run(_probe_value, f, np.array(point)))) for f in functions for point in points]
     return {"points": points, "values": values, "code": plan.code}
 
 
@@ -154,8 +156,10 @@ def difference(saved: dict[str, Any], manifest: dict[str, Any], plan: Plan) -> s
     tolerance = 1000 * epsilon() * np.max(np.abs(old[np.isfinite(old)]), initial=0)
     # A host function may be random by itself, without a key to repeat it by.
     is_repeatable = not (plan.job.host_threads and plan.job.search.problem.noisy)
-    for i in np.flatnonzero(~np.isclose(old, new, 0, tolerance, equal_nan=True) & is_repeatable):
-        return f"the problem's objective gave {old[i]:.8g} at a test point, and now gives {new[i]:.8g}"
+    is_judges = np.arange(len(old)) >= len(before["points"])
+    for i in np.flatnonzero(~np.isclose(old, new, 0, tolerance, equal_nan=True) & (is_repeatable | is_judges)):
+        name = "judge" if is_judges[i] else "problem's objective"
+        return f"the {name} gave {old[i]:.8g} at a test point, and now gives {new[i]:.8g}"
     if saved["versions"] == manifest["versions"] and before["code"] != now["code"]:
         return "the code of the problem (objective or constraints), the method or a recorder has changed"
     if _own_columns(saved) != _own_columns(manifest) or not saved["columns"].keys() <= manifest["columns"].keys():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from infimum.base import checks
+from infimum.base.arrays import AnyFunction
 from infimum.base.draws import key_data, scrambled
 from infimum.base.per_run import varies
 from infimum.base.settings import without_mesh
@@ -19,9 +20,9 @@ from infimum.engine.xla import Tuning
 from infimum.problem.host import host_errors
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
+from infimum.search.binding import bind
 from infimum.search.job import Job
 from infimum.search.method import Method
-from infimum.search.search import bind
 from infimum.search.stopping import Stop
 from infimum.solver.minimize import chosen_method
 from infimum.solver.rounding import warn_of_lost_precision
@@ -59,6 +60,7 @@ def failure_probability(
     threads: int | None = None,
     devices: Sequence[Any] | None = None,
     tile: int | None = None,
+    judge: AnyFunction | None = None,
 ) -> risk.Risk:
     """The chance that a run has not reached ``target`` within ``max_evals``, down to 1e-15 and beyond.
 
@@ -74,18 +76,18 @@ def failure_probability(
         time_limit: Seconds after which the last finished round is returned. The answer then depends on timing.
 
     Returns:
-        A ``Measurement`` shaped like ``max_evals``, with ``status``, ``success``, ``message``, ``is_reliable``
-        and ``nfev``. Where no run was left to fail, ``value`` is NaN and ``upper`` is a bound.
+        A ``Measurement`` shaped like ``max_evals``, with ``status``, ``success``, ``message``, ``is_reliable``,
+        ``unseen`` and ``nfev``. Where no run was left to fail, ``value`` is NaN and ``upper`` is a bound.
 
     >>> problem = im.problems.spherical_program(2)  # A point hits with chance 1/4, and 0.75**100 is 3.2e-13.
     >>> risk = im.failure_probability(problem, im.PureRandomSearch(), key=0, target=0.5, max_evals=100)
     >>> bool(2e-13 < risk.value < 5e-13), risk.success
     (True, True)
     """
-    task = _Task(problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch)
+    task = _Task(problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch, judge)
     budgets = _budgets(max_evals)
     # Under noise a run ends with fresh readings, which depend on its budget. So each budget needs its own runs.
-    groups = np.split(budgets.ravel(), budgets.size if problem.noisy else 1)
+    groups = np.split(budgets.ravel(), budgets.size if problem.noisy and judge is None else 1)
     outcomes, indices, effort = [], [], task.effort
     for number, group in enumerate(groups):
         grid = np.union1d(_grid(group[-1]), group)
@@ -117,6 +119,7 @@ def sufficient_budget(
     threads: int | None = None,
     devices: Sequence[Any] | None = None,
     tile: int | None = None,
+    judge: AnyFunction | None = None,
 ) -> risk.Risk:
     """The fewest evaluations that reach ``target`` with certainty 1 - ``alpha``: ``failure_probability``'s inverse.
 
@@ -136,11 +139,11 @@ def sufficient_budget(
     >>> int(im.sufficient_budget(problem, im.PureRandomSearch(), key=0, target=0.5, alpha=3e-15).value)
     49
     """
-    task = _Task(problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch)
-    if problem.noisy:
+    task = _Task(problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch, judge)
+    if problem.noisy and judge is None:
         raise ValueError(
             "Under noise a run is judged only at the end of its budget, so there is no first hit to wait for. "
-            "Use failure_probability with a sequence of max_evals."
+            "Pass judge=f, the objective without its noise, or use failure_probability with a sequence of max_evals."
         )
     alphas, grid = _alphas(alpha), _grid(checks.size("max_evals", max_evals))
     least = float(alphas.min())
@@ -165,8 +168,9 @@ class _Task:
         stop: Stop,
         gradient: bool,
         batch: int | None,
+        judge: AnyFunction | None,
     ) -> None:
-        self._driver, inputs = Driver(time_limit), (problem, method, target, x0, stop)
+        self._driver, inputs = Driver(time_limit), (problem, method, target, x0, stop, judge)
         if varies(inputs):
             raise TypeError("A PerRun is for study: here all runs are of one search. Make a call for each row.")
         if checks.is_tracing(inputs, key):
@@ -178,11 +182,12 @@ class _Task:
         _one_number("max_total_evals", effort, lambda v: (v >= 1) & (v < 2.0**62), "a positive, finite number")
         self._problem, self._method, self._key = problem, chosen_method(method, gradient), key_data(key)
         self._x0, self._options, self.effort = x0, (target, batch, stop), int(effort)
+        self._judge = judge
 
     @contextlib.contextmanager
     def crew(self, grid: Any, enough: float, progress: bool, threads: Any, devices: Any, tile: Any) -> Iterator[Crew]:
         """Workers for runs whose budget is the last of ``grid``."""
-        search = bind(self._method, self._problem, int(grid[-1]), *self._options, is_flat=True)
+        search = bind(self._method, self._problem, int(grid[-1]), *self._options, judge=self._judge, is_flat=True)
         key = programs.run(scrambled, self._key, tuning=Tuning.ONCE)
         plan = make_plan(
             Job(search, key, search.checked_start(self._x0), {}, keeps_time=True), Target.on(devices), tile

@@ -129,10 +129,10 @@ def _stage(job: Job, old: Run, new: Run, parents: Array, key: Array, order: Arra
 
 def _best(search: Search, run: Run) -> Array:
     """Under noise a run's own value means nothing until the fresh readings at its end."""
-    return jnp.where(run.memory.count > 0, run.fun, run.memory.inner.fun) if search.problem.noisy else run.fun
+    return jnp.where(run.memory.count > 0, run.fun, run.memory.inner.fun) if search.is_estimated else run.reported[1]
 
 
 def _outcome(search: Search, run: Run) -> Array:
     has_ended = ~search.is_running(run)
     otherwise = jnp.where(has_ended & (run.nfev < search.max_evals), _LOST, _GOING)
-    return jnp.where(has_ended & (run.fun <= search.target), run.hitting_time, integer(otherwise))
+    return jnp.where(has_ended & (run.reported[1] <= search.target), run.hitting_time, integer(otherwise))

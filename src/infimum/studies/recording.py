@@ -1,7 +1,7 @@
 """Statistics of a run that are kept as it goes, in memory that does not grow with its length."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ def _vector(name: str, values: Any) -> Any:
 
 class BestAt(Recorder):
     """Records the best value after each of several evaluation counts; an ended run keeps its last.
+
+    With a ``judge`` it is the score after the last step that had ended by then. Under noise it needs one.
 
     >>> record = {"best": im.BestAt([1, 10, 100])}
     >>> done = im.study(im.problems.sphere(2), im.SolisWets(), key=0, runs=8, max_evals=100, record=record)
@@ -130,6 +132,10 @@ class Statistic(Recorder, Deferrable):
     the method's ``memory`` after the step, such as its step size. A block's points are folded in one by one.
     The value is an array or a pytree, and keeps its shape and dtype.
 
+    Args:
+        per_step: Call ``fold`` once for each of the method's steps, the start included. For a block, ``x`` and
+            ``value`` then have a first axis, and a point that was not evaluated has the value inf.
+
     >>> record = {"total": im.Statistic(0.0, lambda total, info: total + info.value)}
     >>> done = im.study(im.problems.sphere(3), im.PureRandomSearch(), key=0, runs=99, max_evals=999, record=record)
     >>> round(float(done.recorded["total"].mean() / 999), 1)
@@ -138,10 +144,13 @@ class Statistic(Recorder, Deferrable):
 
     initial: Any
     fold: Callable[[Any, Info], Any]
+    per_step: bool = static(default=False, kw_only=True)  # type: ignore[misc]
+    newer: ClassVar[dict[str, Any]] = {"per_step": False}
 
     def __post_init__(self) -> None:
         if not callable(self.fold):
             raise TypeError("Statistic takes an initial value and then a function fold(value, info).")
+        self._set(per_step=bool(self.per_step))
 
     def start(self) -> Any:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.initial)

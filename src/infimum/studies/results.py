@@ -107,7 +107,7 @@ class Study(Table):
         """The evaluation at which each run reached a target, even inside a block, with misses censored.
 
         ``target`` is the study's own by default, or else the only one recorded. It may be any that ``HittingTimes``
-        recorded: a number, or one for each run. Under noise a run has reached it only if it ends there.
+        recorded: a number, or one for each run. Under noise with no judge, a run must end there to count.
         """
         self._require_fair()
         target = target.values if isinstance(target, PerRun) else target
@@ -149,7 +149,7 @@ class Study(Table):
             is_wanted = (targets == wanted) | (np.isnan(targets) & np.isnan(wanted))
             if not is_wanted.any(axis=1).all():
                 continue
-            if self.settings["problem"]["noisy"]:  # One lucky reading proves nothing.
+            if self.settings["problem"]["noisy"] and "judge" not in self.settings:  # One lucky reading proves nothing.
                 return self._lengths(self.nfev, self.fun <= wanted[:, 0].astype(self.fun.dtype))
             times = self._columns[f"recorded/{name}"][np.arange(len(self)), is_wanted.argmax(axis=1)]
             return self._lengths(np.where(times > 0, times, self.nfev), times > 0)

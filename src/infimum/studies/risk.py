@@ -20,6 +20,7 @@ class Risk(Measurement):
         is_reliable: For each value, whether enough runs and repeats carry it. If not, its interval is wide.
         status: ``ESTIMATED``, or why not every value is as precise as was asked.
         message: The same in words, with what to try.
+        unseen: The chance of a kind of failure that no run met, which no sampling can rule out (at 97.5%).
         nfev: The evaluations that it took in all.
     """
 
@@ -29,6 +30,7 @@ class Risk(Measurement):
     status: Status = Status.RUNNING
     message: str = ""
     nfev: int = 0
+    unseen: float = 1.0
 
     @classmethod
     def of(cls, value: Any, stderr: Any, lower: Any, upper: Any, **details: Any) -> "Risk":
@@ -50,6 +52,7 @@ class Risk(Measurement):
         if np.ndim(asked):
             labels = [f"within {one:,}" if self.alpha is None else f"alpha {one:g}" for one in asked]
             lines = [f"{label:>{max(map(len, labels))}}: {line}" for label, line in zip(labels, lines, strict=True)]
+        lines.append(f"Not ruled out: a trap that no run met, with a chance of up to {self.unseen:.0e}.")
         return "\n".join(lines + [self.message] * (not self.success))
 
 
@@ -81,6 +84,7 @@ def chances(outcomes: list[Outcome], indices: list[Any], budgets: Any, rtol: flo
         status=status,
         message=message,
         nfev=sum(outcome.evals for outcome in outcomes),
+        unseen=asked.unseen,
     )
 
 
@@ -114,6 +118,7 @@ def budgets(outcome: Outcome, grid: Any, alphas: Any, rtol: float) -> Risk:
         status=status,
         message=message,
         nfev=outcome.evals,
+        unseen=tail.unseen,
     )
 
 
@@ -149,7 +154,7 @@ def _fault(outcome: Outcome, asked: Any, grid: Any, rtol: float) -> tuple[Status
     limit = "time_limit" if outcome.status == Status.TIME_LIMIT else "max_total_evals"
     if is_precise(tail, asked, rtol):
         caveat = f" A trap that the best value gives no sign of may be missed if it is rarer than {tail.unseen:.0e}."
-        return Status.ESTIMATED, f"Each chance is known to {100 * rtol:g}%." + caveat * bool(tail.unseen)
+        return Status.ESTIMATED, f"Each chance is known to {100 * rtol:g}%." + caveat
     if outcome.status == Status.TIME_LIMIT or np.isnan(value).any():
         return (
             outcome.status,

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +24,12 @@ from infimum.engine.xla import Tuning
 from infimum.problem.host import host_errors
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
+from infimum.search.binding import bind
 from infimum.search.job import Job
 from infimum.search.method import Method
 from infimum.search.recorder import Recorder
-from infimum.search.search import bind
+from infimum.search.search import Search
+from infimum.search.status import warn_of_nan_proposals
 from infimum.search.stopping import Stop, as_rules
 from infimum.solver.minimize import chosen_method
 from infimum.solver.rounding import warn_of_lost_precision
@@ -35,7 +37,7 @@ from infimum.storage import archive, identity
 from infimum.storage.checkpoint import Checkpoint
 from infimum.storage.memory import InMemory
 from infimum.studies.dealing import batches
-from infimum.studies.recording import Smallest
+from infimum.studies.recording import BestAt, Records, Smallest
 from infimum.studies.results import Study
 from infimum.studies.rows import Rows, run_count
 from infimum.studies.workers import Workers
@@ -73,6 +75,7 @@ def study(
     gradient: bool = False,
     time_limit: float | None = None,
     batch: int | None = None,
+    judge: Callable[..., Any] | None = None,
 ) -> Study:
     """Run a search many times, on every core or device.
 
@@ -92,6 +95,9 @@ def study(
             may change the rounding.
         time_limit: Seconds after which the runs that have finished are returned. Short runs finish first,
             so they are no fair sample: such a study ``is_partial``, and its statistics refuse.
+        judge: A noise-free function, ``judge(x, *args)`` or ``judge(x)``, that scores the method's ``iterate``
+            after each step. It is not counted, and the method does not see it. ``x``, ``fun``, targets and recorders
+            then follow that score, which may rise, and under noise no evaluation is set aside to confirm it.
 
     >>> problem = im.problems.sphere(10)
     >>> done = im.study(problem, im.ImprovingHitAndRun(), key=0, runs=1000, max_evals=50_000, target=0.01)
@@ -101,13 +107,14 @@ def study(
     driver = Driver(time_limit)
     recorders = _recorders(keep, record)
     inputs = {"problem": problem, "method": method, "stop": stop, "x0": x0, "target": target, "record": recorders}
-    if checks.is_tracing(inputs, key, max_evals):
+    if checks.is_tracing(inputs, key, max_evals, judge):
         raise TypeError("study runs on the host and cannot be traced. Inside jit or vmap, use jax.vmap of minimize.")
     runs, max_evals = run_count(inputs, runs), checks.count("max_evals", max_evals)
 
     def build(problem: Problem, method: Any, stop: Any, x0: Any, target: Any, record: Any) -> tuple[Any, ...]:
         method = chosen_method(method, gradient)
-        search = bind(method, problem, max_evals, target, batch, stop, is_flat=True)
+        search = bind(method, problem, max_evals, target, batch, stop, judge=judge, is_flat=True)
+        _require_curves(search, record)
         return search, search.checked_start(x0), record, (method, as_rules(stop))
 
     rows = Rows(build, inputs, runs)
@@ -118,7 +125,7 @@ def study(
         start=start,
         recorders={name: built[name] for name in recorders},
         places=tuple(int(place) for place in rows.places if place < len(jax.tree.leaves((search, start, built)))),
-        keeps_time=target is not None and search.method.block is not None and not search.problem.noisy,
+        keeps_time=target is not None and search.method.block is not None and search.follows_values,
     )
     plan = make_plan(job, Target.on(devices), tile)
     threads = plan.threads(threads)
@@ -137,6 +144,8 @@ def study(
         found, columns = sink.collect(driver.deadline)
     if len(found) == runs:
         _check_precision(rows, columns)
+        if search.method._runs_users:
+            warn_of_nan_proposals(columns["status"])
         return Study(sink.manifest, found, columns, identity.nesting(plan))
     checks.warn(f"time_limit passed with {len(found):,} of {runs:,} runs finished: no fair sample.")
     return Study(sink.manifest | {"partial": True}, found, columns, identity.nesting(plan))
@@ -149,10 +158,21 @@ def _check_precision(rows: Rows, results: Mapping[str, Any]) -> None:
     ends = [int(end(np.nan_to_num(size))) for size in sizes for end in (np.argmax, np.argmin)]
     runs = np.sort(list(dict.fromkeys([0, *ends]))[:_CHECKED_RUNS])
     for run, x, fun in zip(runs, *archive.some_rows(results, ("x", "fun"), runs), strict=True):
-        problem = rows.run(run)[0].problem
+        search = rows.run(run)[0]
+        problem = search.problem if search.judge is None else search.judge
         answer = types.SimpleNamespace(x=problem.domain.layout.unflatten(x), fun=fun)
         if warn_of_lost_precision(problem, answer, columns=data if run == 0 else ()):
             return
+
+
+def _require_curves(search: Search, recorders: Mapping[str, Recorder]) -> None:
+    """Under noise, ``fun`` is known only from the fresh readings at a run's end, and is flat until then."""
+    cure = "Pass judge=f, where f(x, *args) is the objective without its noise."
+    for name, recorder in recorders.items() if search.is_estimated else ():
+        if isinstance(recorder, BestAt):
+            raise ValueError(f"record[{name!r}] cannot follow a noisy search, whose value is known at its end. {cure}")
+        if isinstance(recorder, Records):
+            checks.warn(f"record[{name!r}] holds only the start and the final estimate of a noisy search. {cure}")
 
 
 def _is_recorder(value: Any) -> bool:

@@ -27,8 +27,8 @@ class Tail(NamedTuple):
     # The chance that a run ends early, short of the target.
     lost: float = 0.0
     runs: int = 0
-    # If runs were cloned, the chance of a trap below which they may all have missed it.
-    unseen: float = 0.0
+    # The chance of a trap below which all runs may have missed it.
+    unseen: float = 1.0
 
     @classmethod
     def unknown(cls, budgets: int) -> "Tail":
@@ -58,7 +58,7 @@ def summarised(tallies: list[Tally], design: Design, budgets: int, earlier: list
     tail = Tail(*(_widened(column, budgets) for column in columns))
     if cut:  # A larger budget fails no more often, which is all that is known of it.
         tail.value[width:], tail.stderr[width:], tail.lower[width:], tail.is_reliable[width:] = np.nan, np.nan, 0, False
-    lost, unseen = sum(tally.lost for tally in tallies), design.clones * _UNSEEN / EVEN_SHARE
+    lost, unseen = sum(tally.lost for tally in tallies), _UNSEEN / (EVEN_SHARE if design.clones else 1)
     return tail._replace(lost=lost / design.runs, runs=design.runs, unseen=unseen / design.runs)
 
 

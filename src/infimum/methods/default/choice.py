@@ -65,6 +65,7 @@ class DefaultSearch(Method):
 
 class _Noisy(Generations):
     fits_any_batch = True
+    iterate = Method.iterate  # The average of its means.
 
     @classmethod
     def sized(cls, size: int, dim: int) -> Generations:

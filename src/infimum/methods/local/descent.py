@@ -47,6 +47,9 @@ class Descent(Method):
     def has_enough(self, run: Run, trials: Trial) -> Array:
         return run.memory.rejects(trials.value[0])
 
+    def iterate(self, run: Run) -> Array:
+        return run.memory.site.point
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         descent = run.memory.told(problem.domain, trial)
         has_moved = jnp.any(descent.site.point != run.memory.site.point)

@@ -101,6 +101,9 @@ class OptaxDescent(Method):
         # A model with negative curvature points uphill, and its opposite is then downhill.
         return memory.replace(optimizer=state, step=jnp.where(jnp.sum(step * gradient) > 0, -step, step))
 
+    def iterate(self, run: Run) -> Array:
+        return run.memory.current.point
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory, current = run.memory, run.memory.current
         is_still = jnp.all(trial.point == current.point)

@@ -91,6 +91,9 @@ class AdaptiveMixing(Method):
             return chord * epsilon() ** 0.5 / (1 + run.memory.failed_lines) ** 2
         return self.probe / norm(dot(problem.domain.jacobian(run.memory.point), direction))
 
+    def iterate(self, run: Run) -> Array:
+        return run.memory.point
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory, improves = run.memory, trial.value < run.memory.value
         t, tried = memory.t, memory.tried + 1

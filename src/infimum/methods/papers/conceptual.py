@@ -97,6 +97,9 @@ class ConceptualSearch(Method):
         """The rule D."""
         return value < current if self.accept is None else jnp.asarray(self.accept(value, current))
 
+    def iterate(self, run: Run) -> Array:
+        return run.memory.point
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory = run.memory
         moves = self.accepts(trial.value, memory.value) & (trial.value < jnp.inf)

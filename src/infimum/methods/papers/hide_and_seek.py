@@ -55,6 +55,9 @@ class HideAndSeek(Method):
         )
         return memory.replace(allowance=allowance), point
 
+    def iterate(self, run: Run) -> Array:
+        return run.memory.point
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory = run.memory
         moved = memory.replace(point=trial.point, value=trial.value)

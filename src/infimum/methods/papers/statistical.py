@@ -66,6 +66,7 @@ class StatisticalSearch(Wrapper, Method):
     distribution: Callable[[Array], Any] | None = None
     wraps = ("generator",)
     recommends = True
+    _noise_index = Method._noise_index  # Its readings are all fresh.
 
     def __post_init__(self) -> None:
         if self.generator is not None:
@@ -106,7 +107,7 @@ class StatisticalSearch(Wrapper, Method):
                 return memory.replace(trial=point)
             alpha = real(run.nit + 1) ** -0.5 if self.alpha is None else value_at(self.alpha, run.nit)
             is_generated = (random.uniform() >= alpha) & (memory.generator.status == Status.RUNNING)
-            generator = memory.generator.replace(best=memory.base, fun=memory.base_value)
+            generator = protocol.placed_run(self.generator, problem, memory.generator, memory.base, memory.base_value)
             own = protocol.next_point(self.generator, problem, generator, random)
             generator, point = select(is_generated, own, (generator, point))
             return memory.replace(trial=point, generator=generator, is_generated=is_generated)
@@ -122,6 +123,9 @@ class StatisticalSearch(Wrapper, Method):
         if self.epsilon is not None:
             return value_at(self.epsilon, count)
         return jnp.where(memory.differences > 0, 0.05 * jnp.exp(memory.log_noise) * real(count + 1) ** -0.25, 0)
+
+    def iterate(self, run: Run) -> Array:
+        return run.memory.base
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory = _measuring_noise(run.memory, trial.value)

@@ -124,6 +124,9 @@ class CovarianceSearch(Method):
         memory = memory.replace(normals=put(memory.normals, memory.count, z), aim=aim, spare=spare)
         return memory, problem.domain.project(aim, run.best)
 
+    def iterate(self, run: Run) -> Array:
+        return run.memory.strategy.mean
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory = run.memory
         overshoot = jnp.sum(((trial.point - memory.aim) / memory.extent) ** 2)

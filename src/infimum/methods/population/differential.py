@@ -14,6 +14,7 @@ from infimum.methods.population.adaptation import has_collapsed, has_settled
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
+from infimum.search.protocol import fresh_starts
 from infimum.search.run import Run, Trial
 
 _FIRST_STEP = 0.5  # JADE's first mean of F.
@@ -95,7 +96,7 @@ class DifferentialEvolution(Method):
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         memory, points = self.challengers(problem.domain, run.memory, random)
-        return memory, when(memory.needs_starts, lambda _: random.each(problem.domain.draw_start, len(points)), points)
+        return memory, when(memory.needs_starts, lambda _: fresh_starts(self, problem, random, len(points)), points)
 
     def challengers(self, domain: Domain, memory: _Memory, random: Draws) -> tuple[_Memory, Array]:
         """A trial for each member of the block whose turn it is."""

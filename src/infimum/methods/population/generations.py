@@ -117,6 +117,10 @@ class Generations(Method):
             is_spent=jnp.asarray(False),
         )
 
+    def start_block(self, problem: Problem, trials: Trial) -> Strategy:
+        """A block has been paid for, so it begins at the best of one."""
+        return self.start(problem, trials.least())
+
     def _plan(self, restarts: Array, u: Array) -> tuple[Array, Array, Array]:
         """For a restart: whether it is from a uniform point, its share of the first spread, and its doublings."""
         is_global = restarts % 2 == 1
@@ -150,6 +154,9 @@ class Generations(Method):
 
     def _with_piece(self, rows: Array, brood: _Brood, piece: Array) -> Array:
         return piece[None] if self.pieces == 1 else put(rows, brood.filled, piece)
+
+    def iterate(self, run: Run) -> Array:
+        return run.memory.mean
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         old, brood = run.memory, run.memory.brood

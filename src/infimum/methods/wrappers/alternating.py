@@ -1,10 +1,12 @@
 """Two methods that take turns."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
 from infimum.base import checks
-from infimum.base.arrays import select
+from infimum.base.arrays import T, select
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.engine.loops import when
@@ -14,6 +16,7 @@ from infimum.search.blocks import Wrapper
 from infimum.search.method import Method, require_method
 from infimum.search.run import Run, Trial
 from infimum.search.status import Status
+from infimum.search.stepper import Stepper
 
 
 class _Memory(Node):
@@ -63,6 +66,11 @@ class Alternating(Wrapper, Method):
             ~is_first, lambda c: protocol.next_point(self.second, problem, c[0], random), (second, point)
         )
         return memory.replace(first=first, second=second), point
+
+    def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
+        memory = run.memory
+        is_first = self._is_first(run) | (memory.second.nfev == 0)
+        return select(is_first, read(self.first, memory.first), read(self.second, memory.second))
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         def advanced(method: Method, inner: Run, is_turn: Array) -> Run:

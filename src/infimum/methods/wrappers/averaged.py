@@ -1,5 +1,7 @@
 """Repeated readings for any method."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +17,9 @@ from infimum.search import protocol
 from infimum.search.blocks import Wrapper
 from infimum.search.method import Method, require_method
 from infimum.search.run import Run, Trial
+
+# More than the readings of a point, so that those of one ``Averaged`` inside another have numbers of their own.
+_APART = 1_000_003
 
 
 class _Memory(Node):
@@ -54,6 +59,11 @@ class Averaged(Wrapper, Method):
 
         memory = when(run.memory.count == 0, ask, run.memory)
         return memory, memory.mean.point
+
+    def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
+        """The k-th readings of a block's points share a key."""
+        began, reading = super()._noise_index(problem, run)
+        return began, reading * _APART + run.memory.count
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         before, count = run.memory.inner, run.memory.count + 1

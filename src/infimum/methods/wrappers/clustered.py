@@ -1,12 +1,13 @@
 """Multistart that avoids descending to one minimum twice (Zhigljavsky and Zilinskas, section 2.6.2)."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from infimum.base import checks
-from infimum.base.arrays import integer, least, put, real, select, smaller
+from infimum.base.arrays import T, integer, least, put, real, select, smaller
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
@@ -17,6 +18,7 @@ from infimum.search.blocks import Wrapper
 from infimum.search.method import Method, require_method
 from infimum.search.run import Run, Trial, counting
 from infimum.search.status import Status
+from infimum.search.stepper import Stepper
 
 # A descent this near to a better minimum, as a share of the domain's width, is taken to be bound for it.
 _CAPTURE = 0.05
@@ -105,6 +107,10 @@ class ClusteredMultistart(Wrapper, Method):
             ~memory.is_descending, lambda _: problem.domain.draw_start(random), point
         )
 
+    def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
+        local = run.memory.local  # Between descents it stands at the best point.
+        return read(self.local, select(run.memory.is_descending, local, local.restarted(run.best)))
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory, dim = run.memory, problem.domain.dim
         local = protocol.advance_run(self.local, problem, memory.local, trial)
@@ -146,7 +152,7 @@ class ClusteredMultistart(Wrapper, Method):
         row = jnp.argmin(jnp.where(is_candidate, pool.trials.value, jnp.inf))
         gradient = None if pool.trials.gradient is None else pool.trials.gradient[row]
         start = Trial(pool.trials.point[row], pool.trials.value[row], gradient)
-        local = protocol.open_run(self.local, problem, Run.at(start.point, memory.local.memory), start)
+        local = protocol.open_run(self.local, problem, memory.local.restarted(start.point), start)
         pool = pool.replace(isolation=put(pool.isolation, row, 0))
         return memory.replace(pool=pool, local=local, is_descending=jnp.asarray(True), first_value=start.value)
 

@@ -1,5 +1,7 @@
 """Mixing a method with uniform draws (Zhigljavsky and Zilinskas 2008, (2.7))."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -52,6 +54,9 @@ class MixedWithUniform(Wrapper, Method):
         own = protocol.next_point(self.method, problem, inner, random)
         inner, point = select(is_uniform, (inner, problem.domain.draw(random)), own)
         return _Memory(inner, is_uniform), point
+
+    def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
+        return select(run.memory.is_uniform, (problem._clock, 0), super()._noise_index(problem, run))
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         before, is_uniform = run.memory.inner, run.memory.is_uniform

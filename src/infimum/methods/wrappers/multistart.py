@@ -1,5 +1,6 @@
 """Algorithm 3 of Solis and Wets (1981): local searches from uniform starts."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.base import checks
-from infimum.base.arrays import as_divisor, integer, put, real, select
+from infimum.base.arrays import T, as_divisor, integer, put, real, select
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
@@ -136,6 +137,9 @@ class Multistart(Wrapper, Method):
         local, point = protocol.ask(self.local, problem, local, random)
         return run.memory.replace(local=local), point
 
+    def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
+        return read(self.local, run.memory.local)
+
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory = run.memory
         local = protocol.tell(self.local, problem, memory.local, trial)
@@ -149,7 +153,7 @@ class Multistart(Wrapper, Method):
             memory.table,
         )
         run = protocol.with_extra_gradients(self.local, run, memory.local, local)
-        local = select(has_ended, Run.at(local.best, local.memory), local)
+        local = select(has_ended, local.restarted(local.best), local)
         return run.replace(memory=_Memory(local, waited, table), nit=table.starts)
 
     def minima(self, problem: Problem, state: State) -> Minima:
