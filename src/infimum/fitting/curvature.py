@@ -31,6 +31,8 @@ _FLAT = 4
 _COARSE = 0.02
 # and has done so if that lies this many standard errors away.
 FAR = 0.3
+# With a greater error than this, a direction that seems flat may only be hidden, as between most correlated parameters.
+_ROUGH = 0.01
 # Residuals within this many roundings of x are as small as a search can make them.
 _EXACT = 1000
 
@@ -58,13 +60,15 @@ class Notes(NamedTuple):
     """What a user is told of a fit, beside its errors.
 
     ``freedom`` is the degrees of freedom, of which ``idle`` residuals take part. A coordinate ``is_kink`` if the
-    objective has a corner or a jump there. The fit ``is_spoiled`` if rounding has kept x from the minimum.
+    objective has a corner or a jump there. The fit ``is_spoiled`` if rounding has kept x from the minimum, and
+    ``is_rough`` if the objective is too noisy for differences to give its curvature.
     """
 
     freedom: Array
     idle: Array
     is_kink: Array
     is_spoiled: Array
+    is_rough: Array
 
 
 class Curvature(NamedTuple):
@@ -208,7 +212,9 @@ def _along_boundary(problem: Problem, point: Array, found: Derivatives, sizes: A
     room = _TOUCHING * length(normals * sizes) + dot(jnp.abs(near.normals), rounding)
     is_touched, live = (-near.excess <= room) & ~near.is_equality, jnp.diag(real(jnp.diag(found.axes) != 0))
     if domain.bounds is not None:
-        return live * ~jnp.any(is_touched[:, None] & (normals != 0), axis=0), found.matrix
+        # A bound that nothing presses on holds nothing: a level valley may only happen to end there.
+        is_pressed = ~(jnp.abs(found.gradient) < _TOUCHING * sizes)
+        return live * ~(is_pressed & jnp.any(is_touched[:, None] & (normals != 0), axis=0)), found.matrix
     matrix = found.matrix
     if is_likelihood(problem):
         try:
@@ -276,7 +282,8 @@ def curvature_at(problem: Problem, point: Array, is_absolute: Any, is_exact: boo
     is_held = length(dot(slopes, kept.T)) < epsilon() ** 0.5 * length(slopes)
     is_whole = is_integer(domain, point)
     has_value, has_slopes = jnp.isfinite(found.scatter.size), jnp.all(jnp.isfinite(images)) & (found.error >= 0)
-    is_sound = has_value & has_slopes & jnp.all(curvatures >= 0)
+    is_rough = has_value & ~(found.error <= _ROUGH) & (~has_slopes | jnp.any(flat != 0))
+    is_sound = has_value & has_slopes & jnp.all(curvatures >= 0) & ~is_rough
     distance = length(dot(directions, jnp.where(jnp.any(kept != 0, axis=0), found.gradient, 0)) * roots)
     distance /= as_divisor(deviation(freedom))
     # An estimated deviation takes in the rounding of x by itself.
@@ -300,7 +307,7 @@ def curvature_at(problem: Problem, point: Array, is_absolute: Any, is_exact: boo
         least_change=least,
         free=free,
         value=found.value,
-        notes=Notes(freedom, integer(found.idle), at_kink, is_spoiled),
+        notes=Notes(freedom, integer(found.idle), at_kink, is_spoiled, is_rough),
         scatter=found.scatter,
         steps=found.steps,
         has_failed=has_value & ~has_slopes,

@@ -167,8 +167,11 @@ def _steps_for_bend(problem: Problem, point: Array, basis: Array, first: Array, 
     start = integer(0), first, (first, real(0), first), jnp.ones(len(point), bool)
     _, steps, (bend, wanted, spans), is_off = lax.while_loop(lambda c: (c[0] < _TURNS) & jnp.any(c[3]), turn, start)
     shorter, _, parts = bends(spans / 3)
-    power = jnp.log(shorter / bend) / jnp.log(parts / spans)
-    return steps, wanted, is_off, jnp.where(bend > wanted / 4, jnp.abs(power - 2), 0)
+    longer, _, wholes = bends(jnp.minimum(_FACTOR**2 * spans, longest))
+    # A search ends in a dip of any noise. That bends over the shortest steps, and no more over far longer ones.
+    is_dip = (wholes > _FACTOR**1.5 * spans) & (longer < _FACTOR * bend)
+    power = jnp.where(is_dip, 0, jnp.log(shorter / bend) / jnp.log(parts / spans))
+    return steps, wanted, is_off, jnp.where((bend > wanted / 4) | is_dip, jnp.abs(power - 2), 0)
 
 
 def quadratic(problem: Problem, point: Array, basis: Array, steps: Array, wanted: Any) -> tuple[Array, Array, Array]:

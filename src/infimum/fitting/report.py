@@ -176,10 +176,12 @@ class FitSummary:
                 for i, j in strong[:_PAIRS]
             ]
         is_far, but = found.distance > FAR, ", if its whole numbers are right" * bool(np.any(found.cases == Case.WHOLE))
+        is_explained = found.notes.is_spoiled | found.notes.is_rough
         verdicts = {
             f"Converged: x is at a minimum{but}": ~is_far & ~np.isnan(found.distance),
             f"Not converged: the minimum is over {FAR} standard errors away. Search on, or with gradient=True": is_far,
-            "The objective has no value, slope or minimum at x": np.isnan(found.distance) & ~found.notes.is_spoiled,
+            "The objective has no value, slope or minimum at x": np.isnan(found.distance) & ~is_explained,
+            remarks.ROUGH: found.notes.is_rough,
             remarks.SPOILED: found.notes.is_spoiled,
             remarks.IDLE: remarks.has_idle(found.notes, self._is_absolute),
         }

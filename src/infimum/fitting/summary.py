@@ -77,7 +77,10 @@ def _summarised(problem: Problem, x: Array, is_absolute: Any, is_exact: bool) ->
     stderr = jnp.where(found.flags == 0, length(found.factor), found.flags)
     # At a corner the slope is that of one side, and says nothing of where the minimum is.
     is_cornered = jnp.any(corners) & jnp.all(corners == found.is_sloped)
-    distance = jnp.where(has_failed, jnp.nan, jnp.where(is_cornered | found.is_exact_fit, 0, found.distance))
+    has_no_data = found.scatter.count == 0
+    distance = jnp.where(
+        has_failed | has_no_data, jnp.nan, jnp.where(is_cornered | found.is_exact_fit, 0, found.distance)
+    )
     value = jnp.where(is_inside, found.value, jnp.nan)
     summary = Found(
         spread, stderr, cases.astype(jnp.int8), value, found.scatter.count, real(found.free), distance, found.notes

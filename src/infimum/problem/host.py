@@ -76,7 +76,12 @@ class HostFunction:
             watch.points += len(rows)
         if self.vectorized:
             groups = [group for group in np.array_split(rows, self.width) if len(group)]
-        tasks = ((*jax.tree.unflatten(structure, [_copy(leaf[group]) for leaf in leaves]), *shared) for group in groups)
+
+        def task(group: Any) -> tuple[Any, ...]:
+            own = jax.tree.unflatten(structure, [_copy(leaf[group]) for leaf in leaves])
+            # The function may write to its arrays, which the next call and ``terms`` would then read.
+            is_last = len(groups) == 1 and self.terms is None
+            return *own, *(shared if is_last else jax.tree.map(_copy_if_array, shared))
 
         def keep(task: int, result: Any) -> None:
             if watch:
@@ -88,7 +93,7 @@ class HostFunction:
             else:
                 found[groups[task]] = self._row(result)
 
-        pools.run(self.workers, self.function, tasks, keep)
+        pools.run(self.workers, self.function, map(task, groups), keep)
         if watch:
             for row in rows:
                 watch.see_point(np.concatenate([np.ravel(leaf[row]) for leaf in jax.tree.leaves(each[0])]), found[row])
@@ -174,6 +179,10 @@ def real_parts(result: Any) -> list[Any]:
 
 def _copy(leaf: Any) -> Any:
     return np.array(leaf)[()]
+
+
+def _copy_if_array(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def require_one_real(value: Any) -> None:

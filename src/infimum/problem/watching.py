@@ -14,6 +14,8 @@ _PAIRS = 24
 _SAME, _REPEATED = 0.8, 12
 # So many changes in whole steps of float32 are no chance.
 _STEPPED = 4
+# A change of a few steps has at most so many bits.
+_FEW_BITS = 6
 # Probes follow their centre closely, so only this many points are remembered.
 _REMEMBERED = 1000
 # By the id of the function, since a callback's thread has no context.
@@ -38,6 +40,9 @@ class Watch:
         # The first point and result for each x in float32; and for each axis, the entries that its last step changed.
         self._seen: dict[bytes, tuple[Any, Any]] = {}
         self._changed: dict[bytes, Any] = {}
+        # For each entry, its least and greatest change over any such step.
+        self._least: Any = np.inf
+        self._most: Any = 0.0
 
     def see_result(self, result: Any) -> None:
         types = {getattr(getattr(leaf, "dtype", None), "name", None) for leaf in jax.tree.leaves(result)}
@@ -55,7 +60,10 @@ class Watch:
         if not (self.is_open and any(axis) and np.shape(value) == np.shape(there) and np.isfinite(value).all()):
             return
         changed = np.not_equal(value, there)
-        self._stepped += _is_in_float32_steps(np.atleast_1d(np.subtract(value, there)), value)
+        # A round step in x, as at a round bound, makes round changes in any linear function.
+        changes = np.atleast_1d(np.subtract(value, there))
+        self._stepped += _is_in_float32_steps(changes, value) and not _has_few_bits(x - centre)
+        self._note_sizes(np.abs(changes))
         if (last := self._changed.get(axis)) is not None and last.shape == changed.shape:
             both, either = np.sum(changed & last), np.sum(changed | last)
             self._counts += 1, both, either, both * (both >= _SAME * either)
@@ -66,11 +74,28 @@ class Watch:
         if self.rounds and self._may_stop:
             raise NarrowModelError(ROUNDS)
 
+    def _note_sizes(self, sizes: Any) -> None:
+        """A result that rounds, but moves by many steps within one of float32's in x, needs the digits of x.
+
+        So it is with a large constant in float64, such as a Julian date.
+        """
+        if np.shape(self._least) in ((), sizes.shape):
+            self._least, self._most = (
+                np.fmin(self._least, np.where(sizes > 0, sizes, np.inf)),
+                np.fmax(self._most, sizes),
+            )
+            self._may_stop &= np.mean(self._most > 2**_FEW_BITS / 2 * self._least) <= 0.5
+
+
+def _has_few_bits(numbers: Any) -> bool:
+    bits = np.ldexp(np.frexp(numbers)[0], _FEW_BITS)
+    return bool(np.all(np.abs(bits - np.rint(bits)) < 1e-4))
+
 
 def _is_in_float32_steps(changes: Any, value: Any) -> bool:
-    """Whether the changes that are above float64's rounding all have six bits, as a few steps of float32 do."""
-    bits = 64 * np.frexp(changes[np.abs(changes) > 1e-10 * np.abs(value)])[0]
-    return bool(bits.size > 2 and np.all(np.abs(bits - np.rint(bits)) < 1e-4))
+    """Whether the changes that are above float64's rounding all have few bits, as a few steps of float32 do."""
+    changes = changes[np.abs(changes) > 1e-10 * np.abs(value)]
+    return changes.size > 2 and _has_few_bits(changes)
 
 
 @contextlib.contextmanager
