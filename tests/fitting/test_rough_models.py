@@ -34,21 +34,37 @@ def test_a_model_may_write_to_its_data():
     np.testing.assert_allclose(im.profile_intervals(problem, best, key=0, starts=0).upper - best, 2.0244 * errors, 1e-3)
 
 
-@pytest.mark.parametrize("size", [1e-5, 1e-3, 1e-2, 1e-1])
-def test_a_dip_in_a_likelihoods_noise_is_not_taken_for_its_curvature(size):
-    y = np.random.default_rng(2).normal(5, 2, 200)
-
+def noisy_likelihood(y, size):
     def likelihood(p):
         noise = np.random.default_rng(zlib.crc32(p.tobytes())).normal()
         return np.sum(((y - p[0]) / p[1]) ** 2 / 2 + np.log(p[1])) + size * noise
 
-    problem = im.Problem(im.negative_log_likelihood(im.on_host(likelihood)), im.Box([0, 0.1], [10, 10]), dtype=float)
+    return im.Problem(im.negative_log_likelihood(im.on_host(likelihood)), im.Box([0, 0.1], [10, 10]), dtype=float)
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e-3, 1e-2, 1e-1])
+def test_a_dip_in_a_likelihoods_noise_is_not_taken_for_its_curvature(size):
+    y = np.random.default_rng(2).normal(5, 2, 200)
+    problem = noisy_likelihood(y, size)
     for key in range(12):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             errors = im.standard_errors(problem, im.minimize(problem, key=key, max_evals=600).x)
         ratios = errors / (y.std() / np.sqrt([200, 400]))
         assert np.all((np.abs(np.log(ratios)) < 0.5) | (np.isnan(errors) & bool(said) & (size > 1e-5))), ratios
+
+
+@pytest.mark.parametrize("size", [3e-3, 1e-2, 5e-2])
+def test_nor_does_it_cut_a_profile_short(size):
+    y = np.random.default_rng(2).normal(5, 2, 200)
+    problem = noisy_likelihood(y, size)
+    for key in range(8):
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            ends = im.profile_intervals(problem, im.minimize(problem, key=key, max_evals=600).x, key=0, starts=0)
+        found = (np.array([ends.lower[0], ends.upper[0]]) - y.mean()) / (y.std() / 200**0.5)
+        if size < 1e-2 or not any("too rough" in str(warning.message) for warning in said):
+            np.testing.assert_allclose(found, [-1.97, 1.97], atol=0.1)
 
 
 def test_coarse_rounding_is_not_taken_for_a_lack_of_data():

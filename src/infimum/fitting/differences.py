@@ -28,8 +28,9 @@ _BACK = 0.618
 _AHEAD = 0.382
 # Residuals that bend by more than this share of their change over a step have no slope to speak of.
 _ROUGH = 0.1
-# A likelihood bends by at least the first of these over a step, and a rough one by the second.
-_BENDS = 1e-4, 2e-2
+# A likelihood bends by at least the first of these over a step, a rough one by the second, and one that is noisier than
+# that by the third, which is the rise at a standard error.
+_BENDS = 1e-4, 2e-2, 0.5
 # A bend is smooth if the power of its growth is this near 2, and at a kink, where it is about 1, beyond the next.
 _SMOOTH, _KINKED = 0.005, 0.25
 
@@ -134,20 +135,21 @@ def steps_for_likelihood(problem: Problem, point: Array, basis: Array) -> tuple[
     """
 
     def attempt(carry: Any) -> Any:
-        number, (steps, _, _, _) = carry
-        return number + 1, _steps_for_bend(problem, point, basis, steps, jnp.where(number == 0, *_BENDS))
+        number, (steps, *_) = carry
+        return number + 1, _steps_for_bend(problem, point, basis, steps, real(_BENDS)[number])
 
     def is_unsettled(carry: Any) -> Array:
-        number, (_, _, is_off, misfit) = carry
-        return (number == 0) | ((number == 1) & jnp.any(is_off | (misfit > _SMOOTH)))
+        number, (_, _, is_off, misfit, is_dip) = carry
+        return (number == 0) | ((number == 1) & jnp.any(is_off | (misfit > _SMOOTH))) | ((number == 2) & is_dip)
 
     blank = _first_steps(problem.domain, point)[0], real(0), jnp.ones(len(point), bool), jnp.zeros_like(point)
-    steps, wanted, is_off, misfit = lax.while_loop(is_unsettled, attempt, (integer(0), blank))[1]
-    return steps, jnp.where(jnp.any(is_off & ~(misfit > _KINKED)), jnp.nan, wanted / 16), misfit > _KINKED
+    number, (steps, wanted, is_off, misfit, _) = lax.while_loop(is_unsettled, attempt, (integer(0), (*blank, False)))
+    is_lost = jnp.any(jnp.where(misfit > _KINKED, number == len(_BENDS), is_off))
+    return steps, jnp.where(is_lost, jnp.nan, wanted / 16), misfit > _KINKED
 
 
 def _steps_for_bend(problem: Problem, point: Array, basis: Array, first: Array, least: Array) -> tuple[Array, ...]:
-    """The steps, the bend sought, which steps missed it, and how far each bend's power of growth is from 2."""
+    """The steps, the bend sought, which steps missed it, how far each bend's power is from 2, and if any is noise."""
     longest = _first_steps(problem.domain, point)[1]
 
     def bends(steps: Array) -> tuple[Array, Array, Array]:
@@ -171,7 +173,7 @@ def _steps_for_bend(problem: Problem, point: Array, basis: Array, first: Array, 
     # A search ends in a dip of any noise. That bends over the shortest steps, and no more over far longer ones.
     is_dip = (wholes > _FACTOR**1.5 * spans) & (longer < _FACTOR * bend)
     power = jnp.where(is_dip, 0, jnp.log(shorter / bend) / jnp.log(parts / spans))
-    return steps, wanted, is_off, jnp.where((bend > wanted / 4) | is_dip, jnp.abs(power - 2), 0)
+    return steps, wanted, is_off, jnp.where((bend > wanted / 4) | is_dip, jnp.abs(power - 2), 0), jnp.any(is_dip)
 
 
 def quadratic(problem: Problem, point: Array, basis: Array, steps: Array, wanted: Any) -> tuple[Array, Array, Array]:

@@ -141,7 +141,8 @@ class _Search:
         # An estimated deviation takes in the rounding of x by itself.
         noise = jnp.where(is_relative & (count < jnp.inf), 4 * epsilon() * best.value, deviance.noise(best))
         is_spoiled = is_sound & (noise > _SPOILED * threshold)
-        is_sound &= (threshold > 0) & ~is_spoiled
+        is_rough = local.notes.is_rough & jnp.any(local.is_kink)  # So noisy that a profile would stick in its dips.
+        is_sound &= (threshold > 0) & ~is_spoiled & ~is_rough
 
         are_low = minima.value <= best.value + threshold
         hull = _hull(deviance, best, threshold, sides, minima.point, are_low, is_sound)
@@ -153,7 +154,7 @@ class _Search:
             is_sound & ~lacks_data & (hull.lowest[0] < first.value - _BETTER * threshold - 4 * deviance.noise(first))
         )
         better = jnp.where(is_better, problem.domain.coordinates(hull.lowest[1]), x)
-        notes = local.notes._replace(is_spoiled=is_spoiled)
+        notes = local.notes._replace(is_spoiled=is_spoiled, is_rough=is_rough)
         found = tuple(jnp.where(is_sound, ends, jnp.nan)), tuple(are_open & is_sound), is_better, better, notes
         return found, hull.has_failed | local.has_failed
 

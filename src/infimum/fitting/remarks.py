@@ -18,7 +18,7 @@ SPOILED = (
     "with dtype=np.float64 in Problem, or subtract a constant from each term of the objective"
 )
 ROUGH = (
-    "The objective is too rough at x for differences to give errors, so they are NaN. Tighten its solver's tolerance, "
+    "The objective is too rough at x for differences to follow, so the result is NaN. Tighten its solver's tolerance, "
     "or keep more of its digits"
 )
 IDLE = (
@@ -39,14 +39,14 @@ def in_runs(flags: Any) -> str:
 
 
 def warn_of(notes: Notes, absolute_sigma: Any, layout: Layout | None = None) -> None:
-    """Outside a trace. Roughness and kinks are named if there is a ``layout``."""
+    """Outside a trace. Kinks are named if there is a ``layout``."""
     if is_traced(notes, absolute_sigma):
         return
     notes = jax.device_get(notes)
-    found = [(SPOILED, notes.is_spoiled), (IDLE, has_idle(notes, absolute_sigma))]
+    found = [(SPOILED, notes.is_spoiled), (ROUGH, notes.is_rough), (IDLE, has_idle(notes, absolute_sigma))]
     if layout is not None:
-        kinks = notes.is_kink
-        found += [(ROUGH, notes.is_rough)] + [
+        kinks = notes.is_kink & ~notes.is_rough[..., None]
+        found += [
             (f"{layout.name(i)} is {KINK}", kinks[..., i])
             for i in np.flatnonzero(kinks.reshape(-1, layout.size).any(0))
         ]
