@@ -1,9 +1,11 @@
 """The real cocopp reads the export."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
+import optax
 import pytest
 from support import finish, start_python
 
@@ -54,3 +56,20 @@ def test_cocopp_makes_its_report_and_finds_our_running_times(tmp_path, x64):
             ours = [done.ert((f, dim), method, target).value for target in done.targets]
             np.testing.assert_allclose(theirs[f"{f} {dim}"], ours, rtol=1e-12)
     assert 0 < done.select([(21, 2)]).ert_table(1e-8).hits[0] < 15
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("method", "dim", "instances", "doubt"),
+    [
+        (im.OptaxDescent(optax.sgd(0.1)), 2, [1, 2], "gradients"),
+        (im.SolisWets(), 4, [1, 2], r"may fail on \[4\]"),
+        (im.SolisWets(), 4, [1, 1, 2], "more runs than others"),
+    ],
+)
+def test_what_the_report_would_get_wrong_is_said(method, dim, instances, doubt, tmp_path, x64):
+    suite = {"f1": im.problems.bbob(1, dim, im.PerRun(instances))}
+    done = im.benchmark(suite, {"mine": method}, key=0, max_evals=20, progress=False)
+    with pytest.warns(UserWarning) as said:
+        done.to_coco(tmp_path)
+    assert re.search(doubt, str(said[-1].message)) and len(said) == len(instances) - 1

@@ -166,12 +166,25 @@ def test_memory_takes_the_type_that_it_would_in_numpy(start, change, end):
         (lambda run: run.replace(memory=run.best), r"run.memory from float32\[\] into float32\[2\]"),
         (lambda run: run.replace(memory=(1.0, 2.0)), "Have start return all its parts"),
         (lambda run: run.replace(nit=run.nit + 0.5), "run.nit from int32"),
+        (lambda run: run.replace(nfev=run.nfev + 1), "sets nfev"),
         (lambda run: run.memory, "must return the run"),
     ],
 )
 def test_what_cannot_be_kept_is_refused(update, cause):
     with pytest.raises(TypeError, match=cause):
         im.minimize(im.Problem(sphere, SQUARE), with_update(0.0, update), key=0, max_evals=4)
+
+
+@pytest.mark.thorough
+def test_a_method_may_write_to_its_dict_and_end_at_a_target_of_its_own():
+    def update(run):
+        run.memory["count"] += 1
+        return run.ending(run.memory["count"] == 3, im.Status.TARGET_REACHED)
+
+    values = iter(range(99))
+    counting = im.Problem(im.on_host(lambda x: next(values)), SQUARE)
+    found = im.minimize(counting, with_update({"count": 0}, update), key=0, max_evals=9, target=-1)
+    assert (found.nfev, found.success, found.status) == (4, False, im.Status.STOPPED)
 
 
 def chosen(is_first, first, second):
@@ -228,7 +241,17 @@ def test_a_method_that_recommends_is_evaluated_there_without_noise(budget):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("method", [Recommending(), Spsa(0.1, 0.5), im.Averaged(Spsa(0.1, 0.5), 2)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        Recommending(),
+        Spsa(0.1, 0.5),
+        im.Averaged(Spsa(0.1, 0.5), 2),
+        im.Multistart(Spsa(0.1, 0.5), patience=999),
+        im.Alternating(Spsa(0.1, 0.5), im.SolisWets(), 999, 1),
+        im.MixedWithUniform(Recommending(), 0.0),
+    ],
+)
 def test_under_noise_the_answer_is_the_iterate(method):
     noisy = im.Problem(lambda x, key: sphere(x) + 0.01 * jax.random.normal(key), SQUARE, noisy=True)
     done = study(noisy, method, runs=50, x0=[3.0, 1.0], max_evals=600)

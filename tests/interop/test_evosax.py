@@ -24,11 +24,15 @@ def strategy(name, solution=None, **options):
     return getattr(algorithms, name)(SIZE, jnp.zeros(3) if solution is None else solution, **options)
 
 
+def has_population(algorithm):
+    return type(algorithm) in algorithms.population_based_algorithms.values()
+
+
 def by_hand(algorithm, key):
     params, (first_key, init_key, key) = algorithm.default_params, jax.random.split(key, 3)
     first = jax.random.uniform(first_key, (SIZE, 3), minval=-2, maxval=2).at[0].set(START)
-    values = jax.vmap(bowl)(first)
-    is_population = type(algorithm) in algorithms.population_based_algorithms.values()
+    is_population = has_population(algorithm)
+    values = jax.vmap(bowl)(first if is_population else first[:1])
     state = algorithm.init(init_key, *((first, values) if is_population else (first[0],)), params)
 
     def generation(state, key):
@@ -36,7 +40,8 @@ def by_hand(algorithm, key):
         population, state = algorithm.ask(ask_key, state, params)
         population = jnp.clip(population, -2, 2)
         values = jax.vmap(bowl)(population)
-        return algorithm.tell(tell_key, population, values, state, params)[0], values
+        state = algorithm.tell(tell_key, population, values, state, params)[0]
+        return state if is_population else state.replace(mean=jnp.clip(state.mean, -2, 2)), values
 
     later = jax.lax.scan(generation, state, jax.random.split(key, GENERATIONS))[1]
     return jnp.stack([jnp.log(jnp.minimum(values.min(), later.min())), jnp.log(later[0, -1]), jnp.log(later[-1, -1])])
@@ -50,7 +55,7 @@ def test_the_law_is_that_of_evosax_by_hand(name):
     algorithm = strategy(name, **({"optimizer": optax.sgd(0.5)} if name == "Open_ES" else {}))
     # One at a time, since a batch of eigendecompositions can hang.
     theirs = np.asarray(jax.lax.map(lambda key: by_hand(algorithm, key), jax.random.split(jax.random.key(1), RUNS)))
-    counts = np.array([2, GENERATIONS + 1]) * SIZE
+    counts = np.array([1, GENERATIONS]) * SIZE + (SIZE if has_population(algorithm) else 1)
     record = {"read": im.Statistic(np.zeros(2), lambda read, info: jnp.where(info.nfev == counts, info.value, read))}
     options = {"runs": RUNS, "max_evals": counts[1], "x0": START, "record": record, "tile": 16}
     done = study(im.Problem(bowl, CUBE), im.from_evosax(algorithm), **options)
@@ -106,7 +111,7 @@ def test_lengths_are_in_the_units_of_x_and_may_vary_by_run():
     algorithm, sizes = strategy("Sep_CMA_ES"), np.repeat([0.5, 4], 300)
     method = im.from_evosax(algorithm, algorithm.default_params.replace(std_init=im.PerRun(sizes)))
     record = {"last": im.Statistic(np.zeros(3), lambda _, info: info.x)}
-    done = study(im.Problem(bowl, plane), method, max_evals=2 * SIZE, x0=[0, 0, 1], record=record, tile=16)
+    done = study(im.Problem(bowl, plane), method, max_evals=1 + SIZE, x0=[0, 0, 1], record=record, tile=16)
     assert_mean((done.recorded["last"][:, :2] / sizes[:, None]) ** 2, 1)
     np.testing.assert_allclose(done.recorded["last"][:, 2], 1, atol=1e-3)
     np.testing.assert_array_equal(done.to_pandas()["method.params.std_init"], sizes)
@@ -163,3 +168,23 @@ def test_a_checkpoint_knows_its_algorithm(tmp_path):
     np.testing.assert_array_equal(run("HillClimbing").fun, run("HillClimbing").fun)
     with pytest.raises(ValueError, match="algorithm was HillClimbing, and is now Open_ES"):
         run("Open_ES")
+
+
+@pytest.mark.thorough
+def test_the_mean_is_judged_and_stays_in_the_domain():
+    means = {"mean": im.Statistic(np.zeros(3), lambda _, info: info.memory.state.mean)}
+    options = {"runs": 20, "max_evals": 401, "x0": START, "record": means, "judge": jnp.sum}
+    done = study(im.Problem(jnp.sum, CUBE), im.from_evosax(strategy("xNES")), **options)
+    np.testing.assert_array_equal(done.x, done.recorded["mean"])
+    assert np.median(done.fun) < -5.5
+
+
+@pytest.mark.thorough
+def test_steins_forms_take_a_dict_as_they_take_a_vector():
+    def searched(solution, flat):
+        method = im.from_evosax(algorithms.SV_CMA_ES(4, 2, solution))
+        problem = im.Problem(lambda x: bowl(flat(x)), im.Box(-2, jax.tree.map(lambda leaf: leaf + 2, solution)))
+        return im.minimize(problem, method, key=0, max_evals=40).fun
+
+    parts = searched({"a": jnp.zeros(2), "b": jnp.zeros(())}, lambda x: jnp.append(x["a"], x["b"]))
+    np.testing.assert_allclose(parts, searched(jnp.zeros(3), lambda x: x), rtol=1e-3)

@@ -7,6 +7,7 @@ import shutil
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from saved_methods import SEARCHES
 from signatures import interface
 from support import ROOT, finish, start_python, study
 
@@ -107,6 +108,15 @@ def test_a_search_that_the_release_saved_goes_on(name):
     assert saved.nfev == 30 and found.nfev == 90 and (name == "noise" or found.fun <= saved.fun)
     if name in ("rule", "chains"):
         np.testing.assert_allclose(found.x, saved_search(name, max_evals=90).x, atol=1e-5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_saved_search_gains_what_its_method_now_keeps(name):
+    saved = im.load_state(DATA / f"search_1_{name}.npz")
+    found = im.minimize(*SEARCHES[name], key=0, max_evals=90, state=saved)  # With no warning of a lost memory.
+    assert found.nfev == 90 and (name == "own_noisy" or found.fun < saved.fun)
+    assert name != "own" or found.state.run.memory == 0.5
 
 
 def test_a_checkpoint_with_a_stopping_rule_is_described_as_the_release_did():

@@ -172,3 +172,45 @@ def test_a_checkpoint_knows_its_judge(tmp_path):
     for judge, cause in [(None, "judge was function"), (lambda x: 1 - x[0], "the judge gave")]:
         with pytest.raises(ValueError, match=cause):
             study(NOISE, Fresh(), judge=judge, **options)
+
+
+class Halving(im.Method):
+    """It moves when it proposes, then evaluates four probes, and ends at 1."""
+
+    block: int = 4
+
+    def start(self, problem, trial):
+        return trial.point
+
+    def propose(self, problem, run, random):
+        return run.memory / 2, run.memory + jnp.arange(4.0)[:, None]
+
+    def update(self, problem, run, trial):
+        return run.ending(run.memory[0] <= 1, im.Status.CONVERGED)
+
+    def iterate(self, run):
+        return run.memory
+
+
+class Crowd(Halving):
+    def start_block(self, problem, trials):
+        return jnp.full(1, 8.0)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("method", "batch", "times"),
+    [
+        (Halving(), None, [1, 5, 13]),
+        (Halving(), 1, [1, 5, 13]),
+        (Halving(), 3, [1, 5, 13]),
+        (Crowd(), 2, [4, 8, 16]),
+        (im.Multistart(Halving()), None, [1, 5, 13]),
+        (im.Averaged(Halving(), 2), None, [1, 11, 27]),
+        (im.Alternating(Halving(), im.PureRandomSearch(), 12, 99), None, [1, 5, 13]),
+    ],
+)
+def test_a_score_comes_at_the_end_of_each_step_however_that_is_evaluated(method, batch, times):
+    line, record = im.Problem(lambda x: -x[0], im.Box([0], [16])), {"hits": im.HittingTimes([8, 4, 1])}
+    done = study(line, method, runs=9, x0=[8.0], max_evals=40, target=1, judge=first, batch=batch, record=record)
+    assert np.all(done.recorded["hits"] == times) and np.all(done.nfev == times[-1])

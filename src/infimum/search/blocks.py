@@ -44,11 +44,25 @@ class Wrapper(Stepper):
         return getattr(self, self.wraps[0]).draw_start(problem, random)
 
     def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
-        """``read`` of the inner method whose turn it is, and of its run."""
+        """``read`` of the inner method that proposed last, and of its run."""
         return read(getattr(self, self.wraps[0]), run.memory.inner)
 
     def iterate(self, run: Run) -> Array:
         return self._of_current(run, protocol.iterate)
+
+    def _is_mid_step(self, run: Run) -> Any:
+        return self._of_current(run, lambda method, inner: method._is_mid_step(inner))
+
+    @property
+    def recommends(self) -> bool:
+        return self._runs_users
+
+    def _answering(self, problem: Problem, run: Run, before: Run, after: Run) -> Run:
+        """Under noise, the answer is that of the inner run which holds the record. A user's may be no trial point."""
+        if not (problem.noisy and self._runs_users):
+            return run
+        follows = ~after.is_opening & ((after.fun < run.fun) | jnp.all(before.best == run.best))
+        return select(follows, run.replace(best=after.best, fun=after.fun), run)
 
     def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
         def index(method: Stepper, inner: Run) -> tuple[Any, Any]:
@@ -102,11 +116,10 @@ class Chains(_Regrouped):
         firsts = self._each(trials) if is_whole else trials.replace(counted=None).rows(slice(self.count))
         return jax.vmap(lambda trial: protocol.opened_run(self.method, problem, trial))(firsts)
 
-    def iterate(self, run: Run) -> Array:
+    def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
         """That of the chain with the least value."""
-        return pick(
-            jax.vmap(lambda chain: protocol.iterate(self.method, chain))(run.memory), is_first_least(run.memory.fun)
-        )
+        each = jax.vmap(lambda chain: read(self.method, chain))(run.memory)
+        return jax.tree.map(lambda rows: pick(rows, is_first_least(run.memory.fun)), each)
 
     def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
         each = jax.vmap(lambda chain: self.method._noise_index(problem, chain))(run.memory)
@@ -177,6 +190,14 @@ class InPieces(_Regrouped):
     def _step_size(self, run: Run) -> Any:
         size = self.piece or 1
         return jnp.minimum(size, self.method.block - run.memory.done * size) if self._spare else size
+
+    def _is_mid_step(self, run: Run) -> Any:
+        return run.memory.done > 0
+
+    def iterate(self, run: Run) -> Array:
+        """A method that stands at its best point has that of a last block too, which it is never told."""
+        point = super().iterate(run)
+        return run.best if point is run.memory.inner.best else point
 
     def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
         return run.memory.began, 0

@@ -97,7 +97,7 @@ def with_habits(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Ru
 
     def update(run: Run, trial: Trial) -> Any:
         widen(run, new := updated(method, problem, run, trial))
-        return new.best, new.fun, new.highest, new
+        return new.best, new.fun, new.nfev, new.highest, new
 
     while True:  # It ends, since types only widen.
         before = jax.tree.leaves(types)
@@ -112,7 +112,7 @@ def with_habits(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Ru
 def _own(method: Stepper, problem: Problem, run: Run, trial: Trial, sources: list[jaxprs.Source]) -> Own:
     leaves, structure = jax.tree.flatten((run, trial))
     places, trial_places = jax.tree.unflatten(structure, range(len(leaves)))
-    best, fun, highest = sources[:3]
+    best, fun, nfev, highest = sources[:4]
 
     def is_set(source: jaxprs.Source, place: int) -> bool:
         # No method sets ``highest``. So if that seems changed, the whole run has only passed through some choice.
@@ -120,6 +120,8 @@ def _own(method: Stepper, problem: Problem, run: Run, trial: Trial, sources: lis
             return source != place
         return bool(source - highest - {place})
 
+    if is_set(nfev, places.nfev):
+        raise TypeError(f"{type(method).__name__}.update sets nfev, but the library counts evaluations. Leave it out.")
     sets_best, sets_fun = is_set(best, places.best), is_set(fun, places.fun)
     is_kept = sets_best or sets_fun or (problem.noisy and type(method).iterate is not Stepper.iterate)
     return Own(

@@ -43,11 +43,14 @@ def _takes_args(judge: Any) -> bool:
     return True
 
 
-def scored(judge: Problem, method: Stepper, problem: Problem, run: Run, is_cut: Any) -> Run:
-    """The run with the score of its iterate. A step that the budget ``is_cut`` short has moved only the best point."""
+def scored(judge: Problem, method: Stepper, problem: Problem, run: Run, is_cut: Any, is_last: Any) -> Run:
+    """The run with the score of its iterate, if the method has ended a step.
+
+    The search's own step may be its last, and one that the budget ``is_cut`` short has moved only the best point.
+    """
     point = protocol.feasible(method, problem, protocol.iterate(method, run), run.best)
     is_nan = has_nan(point)
     value = jnp.where(is_nan, jnp.inf, smaller(judge.value(jnp.where(is_nan, run.best, point)), jnp.inf))
     score = Score(point, value, smaller(value, run.score.lowest))
-    is_kept = is_cut if problem.noisy else is_cut & jnp.any(point != run.best)
-    return run.replace(score=select(is_kept, run.score, score))
+    is_final = is_last & ((run.score.lowest == jnp.inf) | (jnp.all(point == run.best) & (not problem.noisy)))
+    return run.replace(score=select((is_cut | method._is_mid_step(run)) & ~is_final, run.score, score))

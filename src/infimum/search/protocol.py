@@ -225,11 +225,11 @@ def _record(run: Run, trial: Trial) -> tuple[Array, Array]:
 def _advanced_users(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Run:
     """All that ``update`` returns is kept. Any ``best`` and ``fun`` that it sets are kept beside the true record."""
     own, seen = run.own, run.as_seen()
-    new = habits.typed_like(method, seen, habits.updated(method, _seen_by(method, problem), seen, trial))
+    new = habits.typed_like(method, seen, habits.updated(method, _seen_by(method, problem), run.as_seen(), trial))
     if trial.counted is not None and not own.takes_part_blocks:  # Its values of inf would be the library's, not f's.
         new = select(jnp.all(trial.counted), new, seen)
     best, fun = _record(run, trial)
-    run = run.replace(**{name: getattr(new, name) for name in ("memory", "nfev", "njev", "nit", "status")})
+    run = run.replace(**{name: getattr(new, name) for name in ("memory", "njev", "nit", "status")})
     if own.best is None:
         return run.replace(best=best, fun=fun)
     usual = _record(seen, trial)

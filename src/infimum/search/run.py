@@ -114,7 +114,8 @@ class Run(Node):
         if self.own is None:
             return self
         best, fun = (self.best, self.fun) if self.own.best is None else (self.own.best, self.own.fun)
-        return Run(best, fun, self.nfev, self.njev, self.nit, self.status, self.memory, self.highest)
+        memory = jax.tree.map(lambda leaf: leaf, self.memory)  # New containers, which the method may write to.
+        return Run(best, fun, self.nfev, self.njev, self.nit, self.status, memory, self.highest)
 
     def ending(self, condition: Any, status: Any) -> "Run":
         """The run with ``status`` if ``condition`` holds and it has not ended already."""

@@ -300,7 +300,7 @@ class Search(Node):
         """With what a study keeps of a step beside the method's own run."""
         if self.judge is not None:
             is_cut = ~before.is_opening & (before.nfev + self._size(before) > self.max_evals)
-            after = scored(self.judge, self.method, self.problem, after, is_cut)
+            after = scored(self.judge, self.method, self.problem, after, is_cut, after.nfev >= self.max_evals)
         is_kept = before.hitting_time is not None
         return after.replace(hitting_time=self.hitting_time(before, after, trial)) if is_kept else after
 
@@ -320,7 +320,9 @@ class Search(Node):
         """The status that a user sees."""
         # A search that never told two values apart has no evidence for its answer.
         has_choice = (run.nfev > 1) & (not self.problem.domain.is_single_point and not self.problem.noisy)
-        fun, count = run.reported[1], run.nan_proposals
+        fun, count, own = run.reported[1], run.nan_proposals, run.status
+        if self.method._runs_users:  # It may end at a target of its own, which is no hit of the search's.
+            own = jnp.where((own == Status.TARGET_REACHED) & (self.target > -jnp.inf), integer(Status.STOPPED), own)
         is_broken = [] if count is None else [(count >= jnp.maximum(run.nfev // _NAN_ONE_IN, 2)) & (fun > self.target)]
         return first_status(
             (self.is_running(run), Status.RUNNING),
@@ -331,7 +333,7 @@ class Search(Node):
             (fun <= self.target, Status.TARGET_REACHED),
             (has_choice & (run.highest == run.fun), Status.STALLED),
             (has_choice & (run.highest - run.fun < _BLUR * epsilon() * jnp.abs(run.fun)), Status.PRECISION_EXHAUSTED),
-            (run.status != Status.RUNNING, run.status),
+            (run.status != Status.RUNNING, own),
             otherwise=Status.BUDGET_EXHAUSTED,
         )
 

@@ -120,6 +120,10 @@ class Stepper(Node, Deferrable, abc.ABC):
         """The points of the next step, which are the first rows of its block."""
         return self.block or 1
 
+    def _is_mid_step(self, run: Run) -> Any:
+        """Whether a method inside has been told only part of its step, which is being evaluated in turn."""
+        return False
+
     def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
         """Under common noise, two numbers for the points just proposed, or for each. Equal pairs share a key."""
         return problem._clock, 0

@@ -84,11 +84,11 @@ def _without_wrapper(arrays: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def _newer_arrays(saved: dict[str, Any], types: dict[str, Any]) -> dict[str, Any]:
-    """What earlier files lack: x0, a count of NaN, a ``best`` and ``fun`` of a user's method's own, its wider types."""
+    """What earlier files lack: x0, a count of NaN, whose turn it was, and a user's own best point and wider types."""
     found = {}
     for name, (shape, dtype) in types.items():
         source = saved.get(name, saved.get(re.sub("/own/(best|fun)$", r"/\1", name)))
-        if source is None and name in ("run/centre", "run/nan_proposals"):
+        if source is None and name.endswith(("run/centre", "run/nan_proposals", "/is_first")):
             found[name] = np.full(shape, np.inf if dtype.kind == "f" else 0, dtype)
         elif source is not None and (name not in saved or (source.dtype.kind in "bi" and "/memory" in name)):
             found[name] = source.astype(np.promote_types(source.dtype, dtype) if dtype.kind != "f" else dtype)

@@ -66,7 +66,8 @@ class StatisticalSearch(Wrapper, Method):
     distribution: Callable[[Array], Any] | None = None
     wraps = ("generator",)
     recommends = True
-    _noise_index = Method._noise_index  # Its readings are all fresh.
+    # Its readings and its steps are its own, and not its generator's.
+    _noise_index, _is_mid_step = Method._noise_index, Method._is_mid_step
 
     def __post_init__(self) -> None:
         if self.generator is not None:

@@ -23,6 +23,7 @@ class _Memory(Node):
     first: Run
     second: Run
     best: Trial
+    is_first: Array  # Whose turn the latest proposal was.
 
 
 class Alternating(Wrapper, Method):
@@ -49,7 +50,7 @@ class Alternating(Wrapper, Method):
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
         first = protocol.opened_run(self.first, problem, trial)
-        return _Memory(first, protocol.new_run(self.second, problem, trial.point), trial)
+        return _Memory(first, protocol.new_run(self.second, problem, trial.point), trial, jnp.asarray(True))
 
     def _is_first(self, run: Run) -> Array:
         is_due = (run.nfev - 1) % (self.first_evals + self.second_evals) < self.first_evals
@@ -65,12 +66,11 @@ class Alternating(Wrapper, Method):
         second, point = when(
             ~is_first, lambda c: protocol.next_point(self.second, problem, c[0], random), (second, point)
         )
-        return memory.replace(first=first, second=second), point
+        return memory.replace(first=first, second=second, is_first=is_first), point
 
     def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
         memory = run.memory
-        is_first = self._is_first(run) | (memory.second.nfev == 0)
-        return select(is_first, read(self.first, memory.first), read(self.second, memory.second))
+        return select(memory.is_first, read(self.first, memory.first), read(self.second, memory.second))
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         def advanced(method: Method, inner: Run, is_turn: Array) -> Run:
@@ -81,5 +81,6 @@ class Alternating(Wrapper, Method):
         run = protocol.with_extra_gradients(self.first, run, memory.first, first)
         run = protocol.with_extra_gradients(self.second, run, memory.second, second)
         best = select(trial.value < memory.best.value, trial, memory.best)
-        run = run.replace(memory=_Memory(first, second, best), nit=first.nit + second.nit)
+        run = self._answering(problem, self._answering(problem, run, memory.first, first), memory.second, second)
+        run = run.replace(memory=_Memory(first, second, best, is_first), nit=first.nit + second.nit)
         return run.ending(first.status != Status.RUNNING, jnp.asarray(second.status))

@@ -60,6 +60,9 @@ class Averaged(Wrapper, Method):
         memory = when(run.memory.count == 0, ask, run.memory)
         return memory, memory.mean.point
 
+    def _is_mid_step(self, run: Run) -> Any:
+        return (run.memory.count > 0) | super()._is_mid_step(run)
+
     def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
         """The k-th readings of a block's points share a key."""
         began, reading = super()._noise_index(problem, run)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -108,8 +109,12 @@ class ClusteredMultistart(Wrapper, Method):
         )
 
     def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
-        local = run.memory.local  # Between descents it stands at the best point.
-        return read(self.local, select(run.memory.is_descending, local, local.restarted(run.best)))
+        local = run.memory.local  # Between descents it stands where one has just ended, and then at the best point.
+        is_local = run.memory.is_descending | (local.nfev == 0)
+        return read(self.local, select(is_local, local, local.restarted(run.best)))
+
+    def _is_mid_step(self, run: Run) -> Any:
+        return (run.memory.is_descending | (run.memory.local.nfev == 0)) & super()._is_mid_step(run)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory, dim = run.memory, problem.domain.dim
@@ -128,9 +133,15 @@ class ClusteredMultistart(Wrapper, Method):
         pool = when(
             ~memory.is_descending | (ends & ~is_captured), lambda pool: pool.added(entry, distances, ends), memory.pool
         )
+        sample = run.replace(best=trial.point, fun=trial.value)
+        run = select(
+            memory.is_descending,
+            self._answering(problem, run, memory.local, local),
+            self._answering(problem, run, sample, sample),
+        )
         memory = memory.replace(
             pool=pool,
-            local=local,
+            local=select(ends, local.restarted(protocol.iterate(self.local, local)), local),
             is_descending=memory.is_descending & ~ends,
             samples=memory.samples + integer(~memory.is_descending),
             owed=jnp.where(ends, dim, memory.owed - integer(~memory.is_descending)),

@@ -63,4 +63,5 @@ class MixedWithUniform(Wrapper, Method):
         inner = select(is_uniform, before, protocol.advance_run(self.method, problem, before, trial))
         run = protocol.with_extra_gradients(self.method, run, before, inner)
         inner = protocol.moved_run(self.method, problem, inner, is_uniform & (trial.value < run.fun), trial)
+        run = self._answering(problem, run, before, inner)
         return run.replace(memory=_Memory(inner, is_uniform), nit=run.nit + 1)

@@ -133,7 +133,7 @@ class Multistart(Wrapper, Method):
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         local = run.memory.local
-        local = local.replace(best=when(local.nfev == 0, lambda _: _uniform(problem, random, local.best), local.best))
+        local = local.replace(best=when(local.nfev == 0, lambda _: _uniform(problem, random, run.best), local.best))
         local, point = protocol.ask(self.local, problem, local, random)
         return run.memory.replace(local=local), point
 
@@ -153,7 +153,9 @@ class Multistart(Wrapper, Method):
             memory.table,
         )
         run = protocol.with_extra_gradients(self.local, run, memory.local, local)
-        local = select(has_ended, local.restarted(local.best), local)
+        run = self._answering(problem, run, memory.local, local)
+        # Until the next start is drawn, it stands where this search ended.
+        local = select(has_ended, local.restarted(protocol.iterate(self.local, local)), local)
         return run.replace(memory=_Memory(local, waited, table), nit=table.starts)
 
     def minima(self, problem: Problem, state: State) -> Minima:
