@@ -292,6 +292,16 @@ def test_only_a_nan_that_keeps_coming_gets_a_word():
     assert np.all(np.isfinite(point)) and search.tell(state, -9.0).fun == 3
 
 
+@pytest.mark.thorough
+def test_so_does_an_iterate_of_nan_that_would_be_the_answer():
+    class Lost(Spsa):
+        def iterate(self, run):
+            return jnp.where(run.nfev > 9, jnp.nan, run.memory[0])
+
+    with pytest.warns(UserWarning, match="iterate is NaN"):
+        assert not im.minimize(im.problems.noisy_sphere(2), Lost(), key=0, max_evals=99).success
+
+
 def test_draws_take_shapes():
     class Shapes(im.Method):
         def start(self, problem, trial):
@@ -321,6 +331,7 @@ def test_draws_take_shapes():
         thorough(im.Averaged(Spsa(), 2), None, [0, 1, 2, 3, 4, 3, 4, 5, 6, 5, 6]),
         thorough(im.Alternating(Spsa(), im.SolisWets(), 3, 1), None, [0, 1, 1, 2, 3, 2, 4]),
         thorough(im.SolisWets(), None, [0, 1, 2, 3]),
+        thorough(im.CovarianceSearch(population=4), None, [0, 1, 1, 1, 1, 2, 2]),
     ],
 )
 def test_common_noise_gives_a_block_one_key_however_it_is_evaluated(method, batch, pattern):
@@ -347,3 +358,22 @@ def test_a_statistic_per_step_sees_each_step_whole(fun, method, steps):
     kept = study(im.Problem(fun, SQUARE), method, runs=3, max_evals=36, record=record).recorded
     assert np.all(kept["step"][:, 0] == steps) and np.all(kept["point"][:, 0] == 36)
     np.testing.assert_allclose(kept["step"][:, 1], kept["point"][:, 1], rtol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_wrapper_keeps_the_steps_of_its_method():
+    steps = {"steps": im.Statistic(0, lambda count, info: count + 1, per_step=True)}
+    done = study(im.Problem(sphere, SQUARE), im.Multistart(Recombining()), runs=2, max_evals=41, record=steps)
+    assert np.all(done.recorded["steps"] == 5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("fun", "judge"), [(im.on_host(sphere), None), (sphere, im.on_host(sphere))])
+def test_a_checkpoint_sees_an_edited_method_beside_a_host_function(fun, judge, tmp_path):
+    def begun(factor, runs):
+        method = with_update(1.0, lambda run: run.replace(memory=factor * run.memory, best=run.best * run.memory))
+        return study(im.Problem(fun, SQUARE), method, runs=runs, max_evals=9, judge=judge, checkpoint=tmp_path)
+
+    assert len(begun(0.8, 2)) == 2 and len(begun(0.8, 3)) == 3
+    with pytest.raises(ValueError, match="the method or a recorder has changed"):
+        begun(0.9, 4)

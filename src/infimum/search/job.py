@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import integer, select
+from infimum.base.arrays import integer, real, select
 from infimum.base.draws import Words, run_words
 from infimum.base.per_run import as_numbers, is_key, typed_like
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
 from infimum.engine.tiles import Seat
+from infimum.problem.problem import Problem
 from infimum.search.recorder import Recorder, recorded_step
 from infimum.search.run import Run, Trial
 from infimum.search.search import Search
@@ -40,6 +41,10 @@ class Lane(Node):
             lambda a, b: a if a.size == 1 and a.dtype == jnp.int32 else b, self.run.memory, other.run.memory
         )
         return self.replace(run=self.run.replace(memory=memory))
+
+
+def _stand_in(x: Any, key: Any = None) -> Array:
+    return sum(jnp.sum(real(leaf)) for leaf in jax.tree.leaves(x))  # type: ignore[return-value]
 
 
 class Job(Node):
@@ -74,6 +79,16 @@ class Job(Node):
     def objective_work(self) -> int:
         """The objective's operations in a step."""
         return 0 if self.host_threads else self.search.problem.profile().work * (self.block or 1)
+
+    def without_python(self) -> "Job":
+        """With a stand-in for an objective or a judge that calls Python, so that the rest of the code can be read."""
+
+        def plain(problem: Any) -> Any:
+            is_kept = problem is None or problem.may_mask or self.search.method.traits.uses_residuals
+            return problem if is_kept else Problem(_stand_in, problem.domain, noisy=problem.noisy)
+
+        search = self.search
+        return self.replace(search=search.replace(problem=plain(search.problem), judge=plain(search.judge)))
 
     def own(self) -> list[Any]:
         """The leaves at ``places``."""

@@ -77,6 +77,7 @@ def _methods_step(search: Search, before: Run, after: Run, trial: Trial, info: I
     if isinstance(method, Confirmed):
         method, old, new = method.method, old.memory.inner, new.memory.inner
         is_due = before.is_opening | (new.nfev > old.nfev)
+    is_due &= ~jnp.asarray(method._is_mid_step(new)) | ~search.is_running(after)
     if not isinstance(method, InPieces):
         return info, is_due
     block = new.memory.trials
@@ -87,4 +88,4 @@ def _methods_step(search: Search, before: Run, after: Run, trial: Trial, info: I
     if search.follows_values:
         info = info.replace(improved=before.is_opening | (after.fun < old.memory.inner.fun))
     info = info.replace(x=jax.vmap(search.problem.domain.decode)(block.point), value=block.value)
-    return info, is_due & ((new.memory.done == 0) | ~search.is_running(after))
+    return info, is_due

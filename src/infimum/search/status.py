@@ -94,8 +94,8 @@ _MESSAGES = {
     Status.PROVED: "The global minimum is proved to within tol.",
     Status.MEMORY_LIMIT: "The boxes outgrew max_memory. Raise it or tol, or narrow the domain.",
     Status.NAN_PROPOSED: (
-        "The method kept proposing points that hold NaN, each of which counted as an evaluation with the value inf. "
-        "Look in propose and update for 0 / 0, inf - inf or an overflow."
+        "The method kept proposing points that hold NaN, each of which counted as an evaluation with the value inf, "
+        "or its iterate is NaN. Look in propose and update for 0 / 0, inf - inf or an overflow."
     ),
 }
 

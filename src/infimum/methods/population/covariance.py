@@ -5,6 +5,7 @@ of Jastrebski and Arnold (2006) and the growing restarts of Auger and Hansen (20
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -123,6 +124,10 @@ class CovarianceSearch(Method):
         spare = when(is_first, lambda _: problem.domain.draw_start(random), memory.spare)
         memory = memory.replace(normals=put(memory.normals, memory.count, z), aim=aim, spare=spare)
         return memory, problem.domain.project(aim, run.best)
+
+    def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
+        """A generation shares its common noise, though its points come one at a time."""
+        return problem._clock - run.memory.count, 0
 
     def iterate(self, run: Run) -> Array:
         return run.memory.strategy.mean
