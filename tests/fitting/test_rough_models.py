@@ -4,7 +4,10 @@ import warnings
 import zlib
 
 import numpy as np
+import pandas as pd
 import pytest
+from astropy.io import fits
+from astropy.table import Table
 from support import study
 
 import infimum as im
@@ -96,3 +99,44 @@ def test_a_model_with_a_julian_date_keeps_64_bits(spacing):
     best, errors = line(n, y - 2459000.5)
     problem = fit(lambda p: 2459000.5 + p[0] + p[1] * n - y, [-0.1, 3.4], [0.1, 3.6])
     assert np.all(np.abs(im.minimize(problem, key=0, max_evals=300).x - best) < 0.01 * errors)
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+def test_a_robust_fit_on_the_host_has_the_profile_of_the_same_in_jax(loss):
+    y = 1 + 2 * T + 0.3 * NOISE + 10 * (np.arange(40) == 5)
+
+    def residuals(p):
+        return p[0] + p[1] * T - y
+
+    in_jax, on_host = (
+        im.Problem(im.sum_of_squares(f, loss=loss, scale=0.4), im.Box([-50, -50], 50))
+        for f in (residuals, im.on_host(residuals))
+    )
+    x = im.minimize(in_jax, key=0, max_evals=500).x
+    ends = [tuple(im.profile_intervals(problem, x, key=0, starts=0)) for problem in (in_jax, on_host)]
+    np.testing.assert_allclose(*ends, atol=1e-3)
+    assert "kink" not in str(im.fit_summary(on_host, x))
+
+
+@pytest.mark.parametrize("kind", ["FITS", "nullable"])
+@pytest.mark.parametrize("wrap", [im.on_host, lambda f: f])
+def test_narrow_integers_are_widened_in_tables_of_other_types(kind, wrap, tmp_path):
+    t = np.arange(0, 200, 5)
+    y = 3 + 1e-4 * t**2 + 0.1 * NOISE
+    table = pd.DataFrame({"t": t.astype(np.int16), "y": y}).convert_dtypes()
+    if kind == "FITS":  # Its names are found in any case.
+        Table({"T": t.astype(np.uint16), "Y": y, "OK": t >= 0, "NAME": ["a"] * 40}).write(tmp_path / "data.fits")
+        table = fits.getdata(tmp_path / "data.fits", memmap=False)
+
+    def residuals(p, data):
+        return (p[0] + p[1] * data["t"] ** 2 - data["y"]) * (data["ok"] if kind == "FITS" else 1)
+
+    problem = im.Problem(im.sum_of_squares(wrap(residuals)), im.Box([-100, -1], [100, 1]), (table,))
+    np.testing.assert_allclose(im.minimize(problem, key=0, max_evals=100).x, line(t**2, y)[0], rtol=1e-5)
+
+
+def test_the_report_says_that_a_constraint_holds_x():
+    region = im.Region(im.Box([0, 0], [5, 5]), lambda p: p[0] * p[1] - 1)
+    problem = im.Problem(im.sum_of_squares(lambda p, y: p[0] + p[1] * T - y), region, (1 + 2 * T + NOISE,))
+    assert "on the edge" in str(im.fit_summary(problem, [0.5, 2]))
+    assert "on the edge" not in str(im.fit_summary(problem, [0.4, 2]))

@@ -78,6 +78,8 @@ def widened(tree: Any, kinds: str) -> Any:
     """The arrays and columns of these kinds in the widest signed type of the working precision, if it holds them."""
 
     def wider(dtype: Any) -> Any:
+        if hasattr(dtype, "numpy_dtype"):  # One of pandas' own, which can mark an entry as missing.
+            return None if (wanted := wider(dtype.numpy_dtype)) is None else wanted.name.capitalize()
         if not (isinstance(dtype, np.dtype) and dtype.kind in kinds):
             return None
         wanted = jax.dtypes.canonicalize_dtype({"f": float, "c": complex}.get(dtype.kind, int))
@@ -105,4 +107,5 @@ def _with_columns(table: Any, changes: dict[Any, Any]) -> Any:
         columns, copy = changes, table.copy()
     for name, column in columns.items():
         copy[name] = column
-    return copy
+    # A FITS table stays one, since a model may rely on its names in any case.
+    return copy.view(type(table)) if isinstance(table, np.recarray) else copy

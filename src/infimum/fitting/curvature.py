@@ -61,7 +61,8 @@ class Notes(NamedTuple):
 
     ``freedom`` is the degrees of freedom, of which ``idle`` residuals take part. A coordinate ``is_kink`` if the
     objective has a corner or a jump there. The fit ``is_spoiled`` if rounding has kept x from the minimum, and
-    ``is_rough`` if the objective is too noisy for differences to give its curvature.
+    ``is_rough`` if the objective is too noisy for differences to give its curvature. It ``is_constrained`` if x
+    touches an inequality other than a box's bound.
     """
 
     freedom: Array
@@ -69,6 +70,7 @@ class Notes(NamedTuple):
     is_kink: Array
     is_spoiled: Array
     is_rough: Array
+    is_constrained: Array
 
 
 class Curvature(NamedTuple):
@@ -257,6 +259,7 @@ def curvature_at(problem: Problem, point: Array, is_absolute: Any, is_exact: boo
     kept, matrix = _along_boundary(problem, point, found, sizes)
     # A probe along a curved boundary would rise either way, so no kink is sought there.
     is_open = (jnp.diag(kept) != 0) & (domain.bounds is not None or domain.has_volume & (jnp.trace(kept) == live))
+    is_constrained = (jnp.trace(kept) < live - 0.5) & (domain.bounds is None and domain.has_volume)
     blur = _blur(point, found)
     least = least_change(found.value, deviation(found.scatter.count - live), blur)
     is_sloped = is_open & (found.gradient**2 > 16 * least)
@@ -307,7 +310,7 @@ def curvature_at(problem: Problem, point: Array, is_absolute: Any, is_exact: boo
         least_change=least,
         free=free,
         value=found.value,
-        notes=Notes(freedom, integer(found.idle), at_kink, is_spoiled, is_rough),
+        notes=Notes(freedom, integer(found.idle), at_kink, is_spoiled, is_rough, is_constrained),
         scatter=found.scatter,
         steps=found.steps,
         has_failed=has_value & ~has_slopes,

@@ -102,7 +102,11 @@ def steps_for_residuals(problem: Problem, point: Array, basis: Array) -> tuple[A
 
     def roughness(steps: Array) -> tuple[Array, Array]:
         probes = Probes.about(domain, point, basis, steps)
-        rise, bend = map(length, probes.parabolas(readings.weighed_residuals(problem, probes.block, True)[0][1:]))
+        if readings.loss_of(problem) == "linear":
+            found = readings.weighed_residuals(problem, probes.block, True)[0]
+        else:  # The loss bends them too, even in a linear model.
+            found = readings.residuals(problem, probes.block, True)
+        rise, bend = map(length, probes.parabolas(found[1:]))
         return jnp.nan_to_num(bend / rise, nan=jnp.inf, posinf=jnp.inf), (rise == 0) & (bend == 0)
 
     def turn(carry: Any) -> Any:

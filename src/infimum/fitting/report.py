@@ -183,6 +183,7 @@ class FitSummary:
             "The objective has no value, slope or minimum at x": np.isnan(found.distance) & ~is_explained,
             remarks.ROUGH: found.notes.is_rough,
             remarks.SPOILED: found.notes.is_spoiled,
+            "x is on the edge of the domain, and the errors assume that it stays there": found.notes.is_constrained,
             remarks.IDLE: remarks.has_idle(found.notes, self._is_absolute),
         }
         return lines + [f"{words}{remarks.in_runs(flags)}." for words, flags in verdicts.items() if np.any(flags)]

@@ -8,6 +8,7 @@ from infimum.base.arrays import AnyFunction
 from infimum.base.data import as_numeric, is_numeric
 from infimum.fitting.report import FitSummary
 from infimum.plot._axes import axes, shade, with_legend
+from infimum.problem.host import HostFunction
 
 _CURVE_POINTS = 400
 
@@ -32,6 +33,7 @@ def fit(summary: FitSummary, model: AnyFunction, t: Any, y: Any, *, sigma: Any =
             f"t and y must be numbers, in two vectors of one length, not of shapes {t.shape} and {y.shape}."
         )
     t, sigma = t.astype(float), None if sigma is None else as_numeric("sigma", sigma)
+    model = model.function if isinstance(model, HostFunction) else model
     grid = np.linspace(np.nanmin(t), np.nanmax(t), _CURVE_POINTS)
     band, fitted = (summary.propagate(lambda x, at=at: model(x, at) + 0 * at) for at in (grid, t))
     if band.value.shape != grid.shape:

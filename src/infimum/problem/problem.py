@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -75,8 +75,7 @@ class Problem(Node, Deferrable):
     # For each leaf of args, the columns of the frame that it was made from; or nothing, if none was.
     _headers: tuple[Any, ...] = static(default=(), kw_only=True)
     # What a search tells every method inside it during a step: its ``Run.centre``, and its count of evaluations.
-    _centre: ClassVar[Any] = None
-    _clock: ClassVar[Any] = None
+    _centre = _clock = cast(Any, None)
 
     def __post_init__(self) -> None:
         if self.fun is not None and not callable(self.fun):

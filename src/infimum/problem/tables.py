@@ -27,7 +27,10 @@ class Columns:
         self._columns = columns
 
     def __getitem__(self, name: Any) -> Any:
-        return jnp.stack([self[one] for one in name], axis=1) if isinstance(name, list) else self._columns[name]
+        if isinstance(name, list):
+            return jnp.stack([self[one] for one in name], axis=1)
+        alike = [own for own in self._columns if str(own).lower() == str(name).lower()]  # FITS ignores case.
+        return self._columns[alike[0] if len(alike) == 1 else name]
 
     def __getattr__(self, name: str) -> Any:
         if name not in vars(self).get("_columns", ()):
