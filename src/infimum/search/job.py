@@ -109,6 +109,8 @@ class Job(Node):
         words = run_words(self.key, index)
         recorded = {name: recorder.start() for name, recorder in self.recorders.items()}
         run = self.search.first_run(words, self.start).replace(hitting_time=integer(0) if self.keeps_time else None)
+        if run.own is not None and not self.recorders and self.search.judge is None:
+            run = run.replace(own=run.own.replace(is_read_after=False))
         return Lane(run if is_valid is None else run.ending(~is_valid, Status.INVALID_INPUT), words, recorded)
 
     def _stepped(self, lane: Lane, step: Callable[[Run, Words], tuple[Run, Trial]]) -> Lane:

@@ -96,6 +96,8 @@ def feasible(method: Stepper, problem: Problem, points: Array, anchor: Array) ->
         if not method._runs_users:
             return domain.retract(point, anchor)
         point = _snapped(method, problem, point)
+        if domain.bounds is not None:  # Each number by itself, which is faster.
+            return _snapped(method, problem, jnp.where(jnp.isnan(point), point, domain.retract(point, anchor)))
         inside = domain.retract(jnp.where(has_nan(point), anchor, point), anchor)
         return jnp.where(has_nan(point), point, _snapped(method, problem, inside))
 
@@ -227,7 +229,7 @@ def _advanced_users(method: Stepper, problem: Problem, run: Run, trial: Trial) -
     own, seen = run.own, run.as_seen()
     new = habits.typed_like(method, seen, habits.updated(method, _seen_by(method, problem), run.as_seen(), trial))
     if trial.counted is not None and not own.takes_part_blocks:  # Its values of inf would be the library's, not f's.
-        new = select(jnp.all(trial.counted), new, seen)
+        new = select(jnp.all(trial.counted), new, seen if own.is_read_after else seen.replace(memory=new.memory))
     best, fun = _record(run, trial)
     run = run.replace(**{name: getattr(new, name) for name in ("memory", "njev", "nit", "status")})
     if own.best is None:

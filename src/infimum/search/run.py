@@ -48,6 +48,8 @@ class Own(Node):
     sets_fun: bool
     # Whether it knows that some points of a block may not have been evaluated.
     takes_part_blocks: bool
+    # Whether anything reads its memory once the budget is spent. To keep it from a last part block slows every step.
+    is_read_after: bool = True
 
 
 class Score(Node):

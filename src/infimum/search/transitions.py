@@ -138,8 +138,11 @@ class Transitions(Node):
         return trial
 
     def without_nan(self, run: Run, points: Array) -> Array:
-        """What the objective is called at. It never gets a NaN, but the best point, whose value is then dropped."""
-        return jnp.where(has_nan(points)[..., None], run.best, points) if self.method._runs_users else points
+        """What the objective is called at. It never gets a NaN, but the best point's numbers. The value is dropped."""
+        if not self.method._runs_users:
+            return points
+        is_lost = has_nan(points)[..., None] if self.problem.domain.bounds is None else jnp.isnan(points)
+        return jnp.where(is_lost, run.best, points)
 
     def cleaned(self, trial: Trial, wanted: Array | None) -> Trial:
         """A trial as the method is told it."""
