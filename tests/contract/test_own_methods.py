@@ -377,3 +377,23 @@ def test_a_checkpoint_sees_an_edited_method_beside_a_host_function(fun, judge, t
     assert len(begun(0.8, 2)) == 2 and len(begun(0.8, 3)) == 3
     with pytest.raises(ValueError, match="the method or a recorder has changed"):
         begun(0.9, 4)
+
+
+@pytest.mark.thorough
+def test_a_copy_that_has_ended_goes_no_further():
+    class Halving(im.Method):
+        def propose(self, problem, run, random):
+            return (), run.best / 2
+
+        def update(self, problem, run, trial):
+            return run.ending(trial.value < 1, im.Status.CONVERGED)
+
+    done = study(im.Problem(sphere, im.Box([0], [1e4])), Halving(), runs=9, x0=[1.5], max_evals=99, batch=4)
+    assert np.all(done.fun >= 0.25) and np.all(done.nfev > 40) and np.all(done.status == im.Status.CONVERGED)
+
+
+def test_a_subclass_sets_a_default_without_an_annotation():
+    class Bolder(Spsa):
+        gain, block = 1, 4
+
+    assert jax.tree.leaves(Bolder()) == [1.0, 1.0] and (Bolder().block, Bolder(0.5).gain) == (4, 0.5)

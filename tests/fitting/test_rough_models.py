@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 import pandas as pd
 import pytest
+from astropy import units
 from astropy.io import fits
 from astropy.table import Table
 from support import study
@@ -26,12 +27,14 @@ def line(t, y):
     return best[::-1], np.sqrt(np.diag(covariance))[::-1]
 
 
-def test_a_model_may_write_to_its_data():
+@pytest.mark.parametrize("held", [np.array, pd.Series])
+def test_a_model_may_write_to_its_data(held):
     def residuals(p, y):
         y -= p[0] + p[1] * T
         return y
 
-    problem = fit(residuals, [0, 0], [5, 5], y := 1 + 2 * T + 0.05 * NOISE)
+    y = 1 + 2 * T + 0.05 * NOISE
+    problem = fit(residuals, [0, 0], [5, 5], held(y.copy()))
     best, errors = line(T, y)
     np.testing.assert_allclose(im.standard_errors(problem, best), errors, rtol=1e-4)
     np.testing.assert_allclose(im.profile_intervals(problem, best, key=0, starts=0).upper - best, 2.0244 * errors, 1e-3)
@@ -60,14 +63,16 @@ def test_a_dip_in_a_likelihoods_noise_is_not_taken_for_its_curvature(size):
 @pytest.mark.parametrize("size", [3e-3, 1e-2, 5e-2])
 def test_nor_does_it_cut_a_profile_short(size):
     y = np.random.default_rng(2).normal(5, 2, 200)
-    problem = noisy_likelihood(y, size)
+    problem, refused = noisy_likelihood(y, size), 0
     for key in range(8):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             ends = im.profile_intervals(problem, im.minimize(problem, key=key, max_evals=600).x, key=0, starts=0)
         found = (np.array([ends.lower[0], ends.upper[0]]) - y.mean()) / (y.std() / 200**0.5)
-        if size < 1e-2 or not any("too rough" in str(warning.message) for warning in said):
-            np.testing.assert_allclose(found, [-1.97, 1.97], atol=0.1)
+        is_refused = any("too rough" in str(warning.message) for warning in said)
+        np.testing.assert_allclose(found, np.nan if is_refused else [-1.97, 1.97], atol=0.1)
+        refused += is_refused
+    assert size > 3e-3 or refused < 4
 
 
 def test_coarse_rounding_is_not_taken_for_a_lack_of_data():
@@ -140,3 +145,8 @@ def test_the_report_says_that_a_constraint_holds_x():
     problem = im.Problem(im.sum_of_squares(lambda p, y: p[0] + p[1] * T - y), region, (1 + 2 * T + NOISE,))
     assert "on the edge" in str(im.fit_summary(problem, [0.5, 2]))
     assert "on the edge" not in str(im.fit_summary(problem, [0.4, 2]))
+
+
+def test_a_unit_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="quantities in deg"):
+        fit(lambda p, angle: p[0] - np.cos(angle), [0], [1], T * units.deg)

@@ -65,12 +65,21 @@ def keep_args(node: Any, args: Any, is_for_host: bool = False) -> None:
     given = jax.tree.map(lambda leaf: leaf, args if isinstance(args, tuple) else (args,))
     node._set(args=traceable_args(given, is_for_host))
     node._set(_source=(node.args, given))
+    if units := {str(leaf.unit) for leaf in jax.tree.leaves(given) if isinstance(leaf, np.ndarray) and _has_unit(leaf)}:
+        warn(
+            f"args holds quantities in {', '.join(sorted(units))}, but the function gets their bare numbers, so no "
+            "unit is converted, not even degrees. Pass each as q.to_value(unit), in the unit that the function expects."
+        )
     indices = [leaf.index for leaf in jax.tree.leaves(given) if is_pandas(leaf) and not is_for_host]
     if any(len(a) == len(b) and not a.equals(b) and a.isin(b).all() for a, b in itertools.combinations(indices, 2)):
         warn(
             "Two series in args have the same labels in different orders, and JAX pairs their entries by position. "
             "Align them first, as with y.reindex(t.index), or pass y.to_numpy()."
         )
+
+
+def _has_unit(array: Any) -> bool:
+    return hasattr(array, "to_value") and bool(str(getattr(array, "unit", "")))
 
 
 def given_args(node: Any) -> Any:

@@ -13,7 +13,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import AnyFunction, indexed, real_dtype
-from infimum.base.data import as_array, widened
+from infimum.base.data import as_array, is_pandas, widened
 from infimum.base.per_run import as_numbers
 from infimum.problem import pools
 from infimum.problem.arguments import host_arguments, traceable_args
@@ -80,8 +80,8 @@ class HostFunction:
         def task(group: Any) -> tuple[Any, ...]:
             own = jax.tree.unflatten(structure, [_copy(leaf[group]) for leaf in leaves])
             # The function may write to its arrays, which the next call and ``terms`` would then read.
-            is_last = len(groups) == 1 and self.terms is None
-            return *own, *(shared if is_last else jax.tree.map(_copy_if_array, shared))
+            is_last = len(groups) == 1 and not self.is_fit
+            return *own, *(shared if is_last else jax.tree.map(self._copied, shared))
 
         def keep(task: int, result: Any) -> None:
             if watch:
@@ -97,6 +97,9 @@ class HostFunction:
         if watch:
             for row in rows:
                 watch.see_point(np.concatenate([np.ravel(leaf[row]) for leaf in jax.tree.leaves(each[0])]), found[row])
+
+    def _copied(self, leaf: Any) -> Any:
+        return leaf.copy() if isinstance(leaf, np.ndarray) or (self.is_fit and is_pandas(leaf)) else leaf
 
     def at(self, x: Any, args: Any) -> Any:
         """The result for one point."""
@@ -179,10 +182,6 @@ def real_parts(result: Any) -> list[Any]:
 
 def _copy(leaf: Any) -> Any:
     return np.array(leaf)[()]
-
-
-def _copy_if_array(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def require_one_real(value: Any) -> None:

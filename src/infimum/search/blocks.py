@@ -106,6 +106,10 @@ class Chains(_Regrouped):
     def _first_size(self) -> int:
         return self.count * self.method._first_size
 
+    def _is_going(self, chain: Run) -> Any:
+        """A user's chain that has ended only repeats its best point. The library's own go on refining theirs."""
+        return chain.status == Status.RUNNING if self._runs_users else True
+
     def _each(self, trials: Trial) -> Trial:
         if self.method.block is None:
             return trials.replace(counted=None)
@@ -126,15 +130,19 @@ class Chains(_Regrouped):
         return jax.tree.map(lambda numbers: jnp.repeat(numbers, self.method.block or 1), each)
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
+        def asked(chain: Run, number: Array) -> tuple[Run, Array]:
+            found = protocol.ask(self.method, problem, chain, stream(number))
+            return select(self._is_going(chain), found, (chain, chain.best)) if self._runs_users else found
+
         stream = random.stream()
-        chains, points = jax.vmap(lambda chain, i: protocol.ask(self.method, problem, chain, stream(i)))(
-            run.memory, jnp.arange(self.count)
-        )
+        chains, points = jax.vmap(asked)(run.memory, jnp.arange(self.count))
         return chains, points.reshape(self.block, -1)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         def told(chain: Run, trial: Trial, counted: Array) -> Run:
-            return select(jnp.any(counted), protocol.tell(self.method, problem, chain, trial), chain)
+            return select(
+                jnp.any(counted) & self._is_going(chain), protocol.tell(self.method, problem, chain, trial), chain
+            )
 
         chains = jax.vmap(told)(run.memory, self._each(trial), trial.counted.reshape(self.count, -1))
         is_best = is_first_least(chains.fun)

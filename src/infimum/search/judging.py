@@ -27,7 +27,7 @@ def as_judge(judge: Any, problem: Problem) -> Problem | None:
     except UntraceableError as error:
         raise TypeError("JAX cannot trace the judge. Write it with jax.numpy, or pass im.on_host(judge).") from error
     except Exception as error:
-        error.add_note("In the judge, which is called like the objective but with no key: judge(x, *args).")
+        error.add_note("That is of the judge, which is called like the objective but with no key: judge(x, *args).")
         raise
     return twin
 

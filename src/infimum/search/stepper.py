@@ -38,8 +38,13 @@ class Stepper(Node, Deferrable, abc.ABC):
     _is_users: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        if isinstance(vars(cls).get("block"), int) and any(field.name == "block" for field in dataclasses.fields(cls)):
-            cls.__annotations__.setdefault("block", int)  # Or the parent's default would win.
+        for field in dataclasses.fields(cls):  # Without an annotation, a new default would lose to the parent's.
+            if field.name in vars(cls).keys() - cls.__annotations__.keys() and not isinstance(
+                vars(cls)[field.name], property
+            ):
+                cls.__annotations__[field.name] = field.type
+                options: Any = {"metadata": field.metadata, "kw_only": field.kw_only}
+                setattr(cls, field.name, dataclasses.field(default=vars(cls)[field.name], **options))
         if "block" in cls.__annotations__ and isinstance(vars(cls).get("block"), int | None):
             cls.block = static(default=vars(cls).get("block"))  # It sets shapes, so it could never be traced.
         cls._declared = tuple(n for n in Traits._fields if n in {*cls._declared, *vars(cls), *cls.__annotations__})
