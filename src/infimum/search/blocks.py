@@ -53,10 +53,6 @@ class Wrapper(Stepper):
     def _is_mid_step(self, run: Run) -> Any:
         return self._of_current(run, lambda method, inner: method._is_mid_step(inner))
 
-    @property
-    def recommends(self) -> bool:
-        return self._runs_users
-
     def _answering(self, problem: Problem, run: Run, before: Run, after: Run) -> Run:
         """Under noise, the answer is that of the inner run which holds the record. A user's may be no trial point."""
         if not (problem.noisy and self._runs_users):
@@ -90,7 +86,7 @@ class _Regrouped(Wrapper):
 
     @property
     def recommends(self) -> bool:
-        return self.method.traits.recommends or self.method._is_users
+        return self.method.traits.recommends
 
 
 class Chains(_Regrouped):
@@ -148,7 +144,7 @@ class Chains(_Regrouped):
         is_best = is_first_least(chains.fun)
         if not self.traits.uses_gradient:
             run = run.replace(njev=jnp.sum(chains.njev, dtype=jnp.int32))
-        if problem.noisy and self.recommends:
+        if problem.noisy and self._has_answer:
             run = run.replace(best=pick(chains.best, is_best), fun=pick(chains.fun, is_best))
         run = run.replace(memory=chains, nit=jnp.sum(chains.nit, dtype=jnp.int32))
         return run.ending(jnp.all(chains.status != Status.RUNNING), pick(chains.status, is_best))
@@ -279,7 +275,7 @@ class InPieces(_Regrouped):
         run = protocol.with_extra_gradients(self.method, run, memory.inner, inner)
         nit = run.nit + inner.nit - memory.inner.nit
         run = run.replace(memory=_Pieces(inner, trials, jnp.where(is_over, 0, memory.done + 1), memory.began), nit=nit)
-        if problem.noisy and self.recommends:
+        if problem.noisy and self._has_answer:
             run = select(inner.is_opening, run, run.replace(best=inner.best, fun=inner.fun))
         return run.ending(True, inner.status)
 

@@ -213,7 +213,7 @@ def advance_run(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Ru
     if method._is_users:
         return _counted(method, _advanced_users(method, problem, run, trial), trial)
     updated = habits.typed_like(method, run, method.update(problem, run, trial))
-    if not (problem.noisy and method.traits.recommends):
+    if not (problem.noisy and method._has_answer):
         best, fun = _record(run, trial)
         updated = updated.replace(best=best, fun=fun)
     return _counted(method, updated, trial)

@@ -112,6 +112,11 @@ class Stepper(Node, Deferrable, abc.ABC):
         return self._is_users
 
     @property
+    def _has_answer(self) -> bool:
+        """Whether under noise its ``best`` is an answer of its own, and not the luckiest reading."""
+        return self.traits.recommends or self._runs_users
+
+    @property
     def _first_size(self) -> int:
         """The points of the first step."""
         return 1 if type(self).start_block is Stepper.start_block else self.block or 1
