@@ -21,7 +21,7 @@ STEPS, SLACK = 800, 1e-5
 # These differ from another method only in their settings.
 VARIANTS = ("Baba", "Matyas", "FixedStep", "SchrackChoit", "Guimier", "GlobalSolisWets")
 STUDIED = ("SolisWets", "DefaultSearch")
-NAMES = [thorough(name) if name in VARIANTS else name for name in METHODS if name != "LevenbergMarquardt"]
+NAMES = [name if name in STUDIED else thorough(name) for name in METHODS if name != "LevenbergMarquardt"]
 
 
 class Case(NamedTuple):

@@ -196,7 +196,8 @@ def chosen(is_first, first, second):
     [chosen, lambda is_first, a, b: jax.lax.cond(is_first, lambda: a, lambda: b), jax.jit(chosen)],
     ids=["where", "cond", "jit"],
 )
-@pytest.mark.parametrize("accepts_ties", [True, thorough(False)])
+@pytest.mark.parametrize("accepts_ties", [True, False])
+@pytest.mark.thorough
 def test_a_best_point_that_update_sets_is_honoured(choose, accepts_ties):
     class Walk(im.Method):
         def propose(self, problem, run, random):
@@ -302,6 +303,7 @@ def test_so_does_an_iterate_of_nan_that_would_be_the_answer():
         assert not im.minimize(im.problems.noisy_sphere(2), Lost(), key=0, max_evals=99).success
 
 
+@pytest.mark.thorough
 def test_draws_take_shapes():
     class Shapes(im.Method):
         def start(self, problem, trial):

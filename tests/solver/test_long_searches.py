@@ -32,6 +32,7 @@ def assert_same(a, b):
     np.testing.assert_array_equal([*a.x, a.fun, a.nfev], [*b.x, b.fun, b.nfev])
 
 
+@pytest.mark.thorough
 def test_results_do_not_depend_on_the_workers():
     expected, sizes = solve(im.on_host(bowl)), []
     assert_same(solve(im.on_host(lambda x: (sizes.append(len(x)), bowl(x))[1], vectorized=True)), expected)
@@ -98,6 +99,7 @@ def test_an_exception_keeps_the_best_of_half_a_block_and_the_search_goes_on(kind
     assert result.fun == pytest.approx(values[9]) and solve(mended, state=result.state).nfev == 50
 
 
+@pytest.mark.thorough
 def test_residuals_that_fail_at_the_first_call_leave_a_result_to_go_on_from():
     with pytest.raises(ZeroDivisionError) as caught:
         solve(im.sum_of_squares(im.on_host(lambda x: 1 // 0)))
@@ -158,6 +160,7 @@ def test_a_saved_search_goes_on_in_a_new_process(tmp_path):
         im.load_state(path)
 
 
+@pytest.mark.thorough
 def test_an_objective_that_cannot_be_sent_to_a_worker_is_refused_with_the_cure():
     lock = threading.Lock()
     problem = im.Problem(im.on_host(lambda x: float(lock.locked()), workers=2), im.Box([0], [1]))
@@ -165,6 +168,7 @@ def test_an_objective_that_cannot_be_sent_to_a_worker_is_refused_with_the_cure()
         im.minimize(problem, key=0, max_evals=4)
 
 
+@pytest.mark.thorough
 def test_a_costly_block_is_shared_between_threads_with_every_value_in_its_place():
     times = np.linspace(0, 1, 50_000, dtype=np.float32)
     problem = im.Problem(lambda x: jnp.mean((jnp.sin(x[0] * times) - np.sin(2 * times)) ** 2), im.Box([0], [9]))

@@ -18,6 +18,7 @@ def bowl(x, a):
 
 
 @pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.thorough
 def test_the_default_solves_shifted_wells(gradient):
     known = im.problems.shekel(7)
 
@@ -123,6 +124,7 @@ def test_the_users_own_exception_arrives():
         lambda a: im.Surface(lambda u: jnp.array([u[0], u[0]]), im.Box([0], [1])),
     ],
 )
+@pytest.mark.thorough
 def test_a_known_domain_start_and_state_may_be_used_inside_jit(build):
     ones, x0 = jnp.array([1.0, 1.0]), [0.5, 0.5]
 
