@@ -145,6 +145,15 @@ def test_rare_failures_follow_the_score_and_say_what_they_cannot_see():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize(("method", "time"), [(im.Multistart(Spsa(0.1)), 9), (im.Averaged(Spsa(0.1), 2), 19)])
+def test_common_noise_cancels_though_the_key_changes_inside_a_block(method, time):
+    line = im.Problem(reading, im.Box([-9], [9]), noisy="common")  # Each step multiplies x by 0.8.
+    options = {"key": 0, "x0": [1.0], "target": 0.2, "judge": sphere, "progress": False, "max_total_evals": 10**5}
+    risk = im.failure_probability(line, method, max_evals=[time - 1, time], **options)
+    assert risk.value[0] == 1 and np.isnan(risk.value[1])
+
+
+@pytest.mark.thorough
 def test_a_benchmark_takes_noise_with_a_judge_and_a_start():
     suite = {dim: (im.Problem(reading, im.Box(np.full(dim, -9), 9), noisy="common"), 0.0) for dim in (2, 5)}
     options = {"key": 0, "max_evals": 41, "runs": 2000, "targets": [1e-9], "progress": False}

@@ -67,7 +67,7 @@ class Confirmed(Wrapper):
         size = self.block or 1
         if self.max_evals is None:
             return has_ended | (run.nfev // size % _PERIOD == _PERIOD - 1)
-        return has_ended | (run.nfev + size > self.max_evals - self._reserve())
+        return has_ended | (run.nfev + self.method._step_size(run.memory.inner) > self.max_evals - self._reserve())
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Readings, Array]:
         inner = run.memory.inner

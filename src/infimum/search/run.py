@@ -79,9 +79,10 @@ class Run(Node):
     # An ``Own``, for a user's method.
     own: Any = None
     # The rest are only in a search's outermost run, and only where they are needed. A judge's ``Score``; the point of
-    # x0, or inf without one; and the count of a user's proposals that held a NaN.
+    # x0, or inf without one; the key of common noise; and the count of a user's proposals that held a NaN.
     score: Any = None
     centre: Any = None
+    noise_words: Any = None
     nan_proposals: Any = None
 
     @property

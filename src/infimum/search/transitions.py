@@ -62,6 +62,7 @@ class Transitions(Node):
             centre=(jnp.full(point.shape, real(jnp.inf)) if start is None else point)
             if self.method._has_first_block
             else None,
+            noise_words=jnp.stack(words) if self.problem.noisy == "common" else None,
             nan_proposals=integer(0) if self.method._runs_users else None,
         )
         new = protocol.new_run(self.method, self._during(run), point)
@@ -108,11 +109,19 @@ class Transitions(Node):
         first, later = self.method._first_size, self.method._step_size(run)
         return first if isinstance(later, int) and first == later else jnp.where(run.is_opening, first, later)
 
+    def _with_noise_words(self, run: Run, words: Words) -> Run:
+        """A block keeps the key that it began with, though a clone's or a caller's may change between its points."""
+        if run.noise_words is None:
+            return run
+        is_new = jnp.all(self.method._noise_index(self._during(run), run)[0] == run.nfev)
+        is_new = run.is_opening | (is_new & ~jnp.asarray(self.method._is_mid_step(run)))
+        return run.replace(noise_words=jnp.where(is_new, jnp.stack(words), run.noise_words))
+
     def noise_keys(self, run: Run, words: Words) -> Array | None:
         """The key of each reading that has just been asked for, from far past any offset that a step's draws reach."""
 
         def shared(counter: Any, number: Any) -> Array:
-            return Draws(words, counter, first=2**31).stream()(number).key()
+            return Draws(tuple(run.noise_words), counter, first=2**31).stream()(number).key()
 
         if not self.problem.noisy:
             return None
@@ -174,7 +183,8 @@ class Transitions(Node):
 
     def asked(self, run: Run, words: Words) -> tuple[Run, Array]:
         """The first half of any run's step."""
-        return protocol.ask(self.method, self._during(run), run, Draws(words, run.nfev))
+        run, point = protocol.ask(self.method, self._during(run), run, Draws(words, run.nfev))
+        return self._with_noise_words(run, words), point
 
     def told(self, run: Run, trial: Trial) -> Run:
         """The second half."""
@@ -182,6 +192,7 @@ class Transitions(Node):
 
     def open(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has no finite value yet."""
+        run = self._with_noise_words(run, words)
         point = protocol.opening_point(self.method, self._during(run), run, Draws(words, run.nfev))
         trial = self._trial(run, words, point)
         return self._observed(run, self.opened(run, trial), trial), trial
@@ -189,6 +200,7 @@ class Transitions(Node):
     def advance(self, run: Run, words: Words) -> tuple[Run, Trial]:
         """One step of a run that has opened."""
         run, point = protocol.next_point(self.method, self._during(run), run, Draws(words, run.nfev))
+        run = self._with_noise_words(run, words)
         trial = self._trial(run, words, point)
         return self._observed(run, self._advanced(run, trial), trial), trial
 
