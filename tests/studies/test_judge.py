@@ -223,3 +223,9 @@ def test_a_score_comes_at_the_end_of_each_step_however_that_is_evaluated(method,
     line, record = im.Problem(lambda x: -x[0], im.Box([0], [16])), {"hits": im.HittingTimes([8, 4, 1])}
     done = study(line, method, runs=9, x0=[8.0], max_evals=40, target=1, judge=first, batch=batch, record=record)
     assert np.all(done.recorded["hits"] == times) and np.all(done.nfev == times[-1])
+
+
+@pytest.mark.thorough
+def test_a_first_block_that_is_cut_short_has_no_score():
+    done = study(im.Problem(first, im.Box([0], [16])), Crowd(), runs=9, max_evals=3, judge=first)
+    assert np.all(done.fun == np.inf) and not done.success.any()

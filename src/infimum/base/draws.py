@@ -139,6 +139,8 @@ class Draws:
 
     def integer(self, bound: Any, n: Size = None) -> Array:
         """Whole numbers below ``bound``, uniform to within ``bound``/2**32. Without ``n``, one for each bound."""
+        if not is_traced(bound) and np.any(np.asarray(bound) < 1):
+            raise ValueError(f"bound must be at least 1, not {bound}. For a range, write low + integer(high - low, n).")
         if n is None and not np.ndim(bound):
             words = self._blocks(())[0]
         else:

@@ -52,5 +52,5 @@ def scored(judge: Problem, method: Stepper, problem: Problem, run: Run, is_cut: 
     is_nan = has_nan(point)
     value = jnp.where(is_nan, jnp.inf, smaller(judge.value(jnp.where(is_nan, run.best, point)), jnp.inf))
     score = Score(point, value, smaller(value, run.score.lowest))
-    is_final = is_last & ((run.score.lowest == jnp.inf) | (jnp.all(point == run.best) & (not problem.noisy)))
+    is_final = is_last & jnp.all(point == run.best) & (not problem.noisy)
     return run.replace(score=select((is_cut | method._is_mid_step(run)) & ~is_final, run.score, score))

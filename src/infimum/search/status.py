@@ -61,7 +61,8 @@ _MESSAGES = {
     Status.STALLED: f"The search stalled on a plateau, where all values tie. Restart it with Multistart. {_X64}",
     Status.STOPPED: "The stopping rule was met.",
     Status.NO_FINITE_VALUE: (
-        "The objective was NaN or +inf at every point tried. Check it, or pass an x0 where it is finite."
+        "The objective was NaN or +inf at every point tried. Check it, or pass an x0 where it is finite. "
+        "With a judge: its last score was, or the first block never ended."
     ),
     Status.UNBOUNDED: f"The objective returned -inf: it has no minimum, or it overflowed. {_X64}",
     Status.INVALID_INPUT: (

@@ -224,7 +224,7 @@ class Transitions(Node):
     def _observed(self, before: Run, after: Run, trial: Trial) -> Run:
         """With what a study keeps of a step beside the method's own run."""
         if self.judge is not None:
-            is_cut = ~before.is_opening & (before.nfev + self._size(before) > self.max_evals)
+            is_cut = before.nfev + self._size(before) > self.max_evals
             after = scored(self.judge, self.method, self.problem, after, is_cut, after.nfev >= self.max_evals)
         is_kept = before.hitting_time is not None
         return after.replace(hitting_time=self.hitting_time(before, after, trial)) if is_kept else after
