@@ -42,7 +42,8 @@ def problem(place, fun=bowl):
 
 @functools.cache
 def expected(name, place):
-    return in_numpy(GALLERY[name][1], starts(place), *PLACES[place][:3], BUDGET)
+    standing, least = in_numpy(GALLERY[name][1], starts(place), *PLACES[place][:3], BUDGET)
+    return least if name == "swarm" else standing, least  # It stands at its best point, which a part block moves too.
 
 
 def assert_same_law(found, wanted):

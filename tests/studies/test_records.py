@@ -103,7 +103,7 @@ NOISY = im.Problem(lambda x, key: x[0], LINE.domain, noisy=True)
 
 @pytest.mark.parametrize(
     ("problem", "batch", "expected"),
-    [(LINE, None, 9), thorough(LINE, 1, 9), thorough(LINE, 32, [4, 4]), thorough(NOISY, None, 8)],
+    [(LINE, None, 9), thorough(LINE, 1, 9), thorough(LINE, 32, [5, 4]), thorough(NOISY, None, 8)],
 )
 def test_a_recorder_sees_the_users_memory_however_the_steps_are_cut(problem, batch, expected):
     record = {"seen": im.Statistic(np.zeros_like(expected), lambda _, info: info.memory["generations"])}

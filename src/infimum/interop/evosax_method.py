@@ -81,8 +81,8 @@ class Evosax(Method):
         return self.means == 1
 
     @property
-    def _first_size(self) -> int:
-        return 1 if self.means == 1 else self.population
+    def _starts_alone(self) -> bool:
+        return self.means == 1
 
     def prepare(self, problem: Problem) -> Method:
         domain, size = problem.domain, self.strategy.num_dims

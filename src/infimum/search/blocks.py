@@ -185,11 +185,11 @@ class InPieces(_Regrouped):
     @property
     def starts_at_once(self) -> bool:
         """Whether the method begins from one point. Nothing is then compiled for a first block."""
-        return self.method.traits.is_local or self.method._first_size == 1
+        return self.method.traits.is_local or self.method._starts_alone
 
     @property
     def _has_first_block(self) -> bool:
-        return self._first_size > 1 or not self.starts_at_once
+        return self.method._first_size > 1 and not (self.starts_at_once and self.piece is None)
 
     def _step_size(self, run: Run) -> Any:
         size = self.piece or 1

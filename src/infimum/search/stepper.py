@@ -117,9 +117,14 @@ class Stepper(Node, Deferrable, abc.ABC):
         return self.traits.recommends or self._runs_users
 
     @property
+    def _starts_alone(self) -> bool:
+        """Whether it asks for no first block."""
+        return type(self).start_block is Stepper.start_block
+
+    @property
     def _first_size(self) -> int:
         """The points of the first step."""
-        return 1 if type(self).start_block is Stepper.start_block else self.block or 1
+        return 1 if self._starts_alone else self.block or 1
 
     @property
     def _has_first_block(self) -> bool:
