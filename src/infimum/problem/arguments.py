@@ -65,7 +65,7 @@ def keep_args(node: Any, args: Any, is_for_host: bool = False) -> None:
     given = jax.tree.map(lambda leaf: leaf, args if isinstance(args, tuple) else (args,))
     node._set(args=traceable_args(given, is_for_host))
     node._set(_source=(node.args, given))
-    if units := {str(leaf.unit) for leaf in jax.tree.leaves(given) if isinstance(leaf, np.ndarray) and _has_unit(leaf)}:
+    if units := {str(leaf.unit) for leaf in jax.tree.leaves(given) if _has_unit(leaf)}:
         warn(
             f"args holds quantities in {', '.join(sorted(units))}, but the function gets their bare numbers, so no "
             "unit is converted, not even degrees. Pass each as q.to_value(unit), in the unit that the function expects."
@@ -79,7 +79,7 @@ def keep_args(node: Any, args: Any, is_for_host: bool = False) -> None:
 
 
 def _has_unit(array: Any) -> bool:
-    return hasattr(array, "to_value") and bool(str(getattr(array, "unit", "")))
+    return isinstance(array, np.ndarray) and hasattr(array, "to_value") and bool(str(getattr(array, "unit", "")))
 
 
 def given_args(node: Any) -> Any:
