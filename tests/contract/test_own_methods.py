@@ -399,3 +399,16 @@ def test_a_subclass_sets_a_default_without_an_annotation():
         gain, block = 1, 4
 
     assert jax.tree.leaves(Bolder()) == [1.0, 1.0] and (Bolder().block, Bolder(0.5).gain) == (4, 0.5)
+
+
+def test_a_helper_named_for_its_step_size_is_the_methods_own():
+    class Decaying(im.Method):
+        block: int = 4
+
+        def _step_size(self, run):
+            return 2.0 / (1 + run.nit)
+
+        def propose(self, problem, run, random):
+            return (), run.best + self._step_size(run) * random.normal((4, 2))
+
+    assert im.minimize(im.Problem(sphere, SQUARE), Decaying(), key=0, max_evals=41).nit == 10

@@ -191,7 +191,7 @@ class InPieces(_Regrouped):
     def _has_first_block(self) -> bool:
         return self.method._first_size > 1 and not (self.starts_at_once and self.piece is None)
 
-    def _step_size(self, run: Run) -> Any:
+    def _next_block_length(self, run: Run) -> Any:
         size = self.piece or 1
         return jnp.minimum(size, self.method.block - run.memory.done * size) if self._spare else size
 

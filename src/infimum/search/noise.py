@@ -48,8 +48,8 @@ class Confirmed(Wrapper):
     def _first_size(self) -> int:
         return self.method._first_size
 
-    def _step_size(self, run: Run) -> Any:
-        return jnp.where(self._is_confirming(run), self.block or 1, self.method._step_size(run.memory.inner))
+    def _next_block_length(self, run: Run) -> Any:
+        return jnp.where(self._is_confirming(run), self.block or 1, self.method._next_block_length(run.memory.inner))
 
     def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
         apart = problem._clock, 0 if self.block is None else jnp.arange(self.block, dtype=jnp.int32)
@@ -67,7 +67,9 @@ class Confirmed(Wrapper):
         size = self.block or 1
         if self.max_evals is None:
             return has_ended | (run.nfev // size % _PERIOD == _PERIOD - 1)
-        return has_ended | (run.nfev + self.method._step_size(run.memory.inner) > self.max_evals - self._reserve())
+        return has_ended | (
+            run.nfev + self.method._next_block_length(run.memory.inner) > self.max_evals - self._reserve()
+        )
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[Readings, Array]:
         inner = run.memory.inner
@@ -95,9 +97,9 @@ class Concluded(Confirmed):
     def _is_confirming(self, run: Run) -> Array:
         return (run.memory.inner.status != Status.RUNNING) | (run.nfev + 1 >= self.max_evals)
 
-    def _step_size(self, run: Run) -> Any:
+    def _next_block_length(self, run: Run) -> Any:
         return jnp.where(
-            self._is_confirming(run), 1, jnp.minimum(super()._step_size(run), self.max_evals - 1 - run.nfev)
+            self._is_confirming(run), 1, jnp.minimum(super()._next_block_length(run), self.max_evals - 1 - run.nfev)
         )
 
     def _answer(self, inner: Run) -> Array:

@@ -8,11 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from infimum.base import checks
-from infimum.base.arrays import larger, real_zeros, select, zeros_like_result
+from infimum.base.arrays import larger, put, real_zeros, select, zeros_like_result
 from infimum.base.draws import Draws
 from infimum.engine.loops import when
 from infimum.problem.problem import Problem
@@ -96,8 +95,8 @@ def feasible(method: Stepper, problem: Problem, points: Array, anchor: Array) ->
         if not method._runs_users:
             return domain.retract(point, anchor)
         point = _snapped(method, problem, point)
-        if domain.bounds is not None:  # Each number by itself, which is faster.
-            return _snapped(method, problem, jnp.where(jnp.isnan(point), point, domain.retract(point, anchor)))
+        if domain.bounds is not None:  # Each number by itself, which is faster. A whole one is within its bounds.
+            return jnp.where(jnp.isnan(point), point, domain.retract(point, anchor))
         inside = domain.retract(jnp.where(has_nan(point), anchor, point), anchor)
         return jnp.where(has_nan(point), point, _snapped(method, problem, inside))
 
@@ -137,7 +136,7 @@ def _with_start(method: Stepper, run: Run, points: Array) -> Array:
     """The start is evaluated exactly as it was given."""
     if method.block is None or method._first_size == 1:
         return jnp.where(run.nfev == 0, run.best, points)
-    return jnp.where((run.nfev == 0) & (np.arange(method.block) == 0)[:, None], run.best, points)
+    return put(points, jnp.where(run.nfev == 0, 0, -1), run.best)
 
 
 def opening_point(method: Stepper, problem: Problem, run: Run, random: Draws) -> Array:

@@ -131,7 +131,7 @@ class Stepper(Node, Deferrable, abc.ABC):
         """Whether it, or a method inside it, begins with random points beside the start."""
         return self._first_size > 1
 
-    def _step_size(self, run: Run) -> Any:
+    def _next_block_length(self, run: Run) -> Any:
         """The points of the next step, which are the first rows of its block."""
         return self.block or 1
 

@@ -106,7 +106,7 @@ class Transitions(Node):
 
     def _size(self, run: Run) -> Any:
         """The points of the next step, whatever the budget."""
-        first, later = self.method._first_size, self.method._step_size(run)
+        first, later = self.method._first_size, self.method._next_block_length(run)
         return first if isinstance(later, int) and first == later else jnp.where(run.is_opening, first, later)
 
     def _with_noise_words(self, run: Run, words: Words) -> Run:
