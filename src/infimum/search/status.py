@@ -58,7 +58,10 @@ _MESSAGES = {
     Status.TARGET_REACHED: "A value at or below the target was found.",
     Status.BUDGET_EXHAUSTED: "All of max_evals was spent, as is usual for a global search. Raise it to search further.",
     Status.CONVERGED: f"The search settled on a point that it cannot improve. {_X64}",
-    Status.STALLED: f"The search stalled on a plateau, where all values tie. Restart it with Multistart. {_X64}",
+    Status.STALLED: (
+        "The search stalled: its values tie, as on a plateau, or all but one were NaN or +inf. "
+        f"Check the objective, or restart with Multistart. {_X64}"
+    ),
     Status.STOPPED: "The stopping rule was met.",
     Status.NO_FINITE_VALUE: (
         "The objective was NaN or +inf at every point tried. Check it, or pass an x0 where it is finite. "
