@@ -76,7 +76,7 @@ def coarse_products(device):
 
 def proof_step(device):
     """The boxes in a step of ``prove_minimum``, and the step's counts."""
-    task = task_of(PROBLEM, np.dtype(np.float32))
+    task, _ = task_of(PROBLEM, np.dtype(np.float32))
     ends = np.zeros((PROBLEM.domain.dim, step.batch_size(task, Target.on([device]))))
     with jax.enable_x64(True):
         found = by_the_engine(step.step, device, task, Interval(ends, ends))

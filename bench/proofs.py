@@ -28,7 +28,7 @@ from scipy import optimize
 import infimum as im
 from infimum.engine import programs
 from infimum.problems import classic
-from infimum.proof import step
+from infimum.proof import interpreter, step
 from infimum.proof.intervals import Interval
 from infimum.proof.task import task_of
 
@@ -186,13 +186,13 @@ def picture(path):
     from matplotlib import patches, pyplot
 
     problem, tol = im.problems.six_hump_camel(), 1e-6
-    task = task_of(problem, np.dtype(float))
+    task, _ = task_of(problem, np.dtype(float), tol)
     figure, axes = pyplot.subplots(figsize=(8, 4.6), layout="constrained")
     kinds = {"its bound is too high": "#c6dbef", "it slopes down to a neighbour": "#fdd9a8"}
     waiting = [task.root]
     while waiting:
         box = waiting.pop()
-        found = jax.device_get(programs.run(step.step, task, box, tuning=step.TUNING))
+        found = jax.device_get(programs.run(step.step, task, box, tuning=interpreter.TUNING))
         if found.bound[0] < problem.minimum - tol:
             waiting += [Interval(*part) for part in (found.first, found.second)[: found.parts[0]]]
         else:

@@ -3,6 +3,7 @@
 import operator
 from fractions import Fraction
 
+import fuzzing
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -10,14 +11,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-import infimum as im
 from infimum.engine import xla
-from infimum.proof import bounds, elementary, step
+from infimum.proof import elementary, interpreter
 from infimum.proof import intervals as iv
-from infimum.proof.enclosures import NEVER, SURELY, of_data
-from infimum.proof.interpreter import stored
-from infimum.proof.reading import Reading
-from infimum.proof.task import task_of
+from infimum.proof.enclosures import EXACT, MAYBE_NAN, SURELY_NAN
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -69,6 +66,10 @@ def first_least(a, b):
     return mp.mpf(0 if mp.isnan(a) else 1 if mp.isnan(b) else entries.index(min(entries)))
 
 
+def through_table(x):
+    return 1 - 3 * min(max(x, 0), 1) + 2.5 * min(max(x - 1, 0), 1)
+
+
 def through_loop(a, b):
     return lax.fori_loop(0, 3, lambda i, c: c * b + i, a)
 
@@ -104,6 +105,11 @@ UNARY = {
     **{name: (getattr(lax, name), real(getattr(mp, name), largest=1e4)) for name in ("sinh", "cosh")},
     **{name: (getattr(lax, name), real(getattr(mp, name), largest=28)) for name in ("tanh", "erf", "erfc")},
     **{name: (getattr(lax, name), real(getattr(mp, name))) for name in ("floor", "ceil", "sign")},
+    "erf_inv": (lax.erf_inv, real(mp.erfinv, -1, 1)),
+    "gammaln": (lambda x: lax.lgamma(abs(x)), real(lambda x: mp.loggamma(abs(x)) if x else mp.inf)),
+    "digamma": (lambda x: lax.digamma(abs(x) + 0.125), real(lambda x: mp.digamma(abs(x) + 0.125))),
+    "x log x": (lambda x: x * jnp.log(x), real(lambda x: x * mp.log(x) if x else mp.nan, 0)),
+    "table": (lambda x: jnp.interp(x, np.arange(3.0), np.array([1, -2, 0.5])), real(through_table)),
     "round": (jnp.round, real(mp.nint)),
     "acosh": (lax.acosh, real(mp.acosh, 1)),
     "logistic": (jax.nn.sigmoid, real(lambda x: 1 / (1 + mp.exp(-x)), largest=800)),
@@ -133,6 +139,7 @@ BINARY = {
         lambda a, b: b if a > 1 else 2 * a if b > 0 else mp.mpf(0.5) if a < b else -b,
     ),
     "argmin": (lambda a, b: 1.0 * jnp.argmin(jnp.stack([a, b, 0.5])), first_least),
+    "median": (lambda a, b: jnp.median(jnp.stack([a, b, -a])), spreading_nan(lambda a, b: sorted([a, b, -a])[1])),
     "product": (lambda a, b: jnp.prod(jnp.stack([a, b, a])), lambda a, b: a * b * a),
     "squares": (
         lambda a, b: jnp.sum((MATRIX.T @ jnp.stack([a, b]) - 1) ** 2),
@@ -146,7 +153,7 @@ BINARY = {
 }
 OPERATIONS = UNARY | BINARY
 # Their enclosures are built from those of others, and never call XLA's own.
-COMPOSED = {"exp2", "log2", "rsqrt", "logistic"}
+COMPOSED = {"digamma", "exp2", "log2", "rsqrt", "logistic"}
 
 
 def expression(rng, depth, name=None):
@@ -179,20 +186,9 @@ def random_boxes(rng, count):
     return lo, np.where(kind == 9, np.ceil(hi), hi)
 
 
-def enclosed(function, lo, hi, centre, transform=lambda f: f):
+def enclosed(function, lo, hi, centre, is_whole=False):
     """The enclosure of a function of x that returns an array, and its sharpened range."""
-
-    def run(task, boxes, centre):
-        _, g, offsets = step.enclose(task, boxes, centre)
-        return g, bounds.sharpened(g, offsets)
-
-    traced = jax.make_jaxpr(lambda x: [x[0], *(jnp.ravel(g).astype(float) for g in jax.tree.leaves(function(x)))])
-    reading = Reading(traced(lo[:, 0]), [])
-    reading.require_known()
-    task = task_of(im.Problem(jnp.sum, im.Box(np.zeros(len(lo)), 1)), np.dtype(float))
-    task = task.replace(program=reading.program, data=stored(reading.data))
-    lo, hi, centre = (of_data(x).value.map(lambda end: end[..., 0, 0]) for x in (lo, hi, centre))
-    return jax.tree.map(np.asarray, transform(run)(task, iv.hull(lo, hi), centre))
+    return fuzzing.enclosed(fuzzing.task_for(function, (), len(lo), np.dtype(float)), lo, hi, centre, is_whole)
 
 
 def exact(tree, x):
@@ -208,28 +204,28 @@ def holds(interval, at, value):
     return mp.mpf(float(interval.lo[at])) - slack <= value <= mp.mpf(float(interval.hi[at])) + slack
 
 
-def breaches(trees, rng, count, transform=lambda f: f):
+def breaches(trees, rng, count, is_whole=False):
     """Each false claim about a value, a NaN or a difference quotient; and the share of the bounds that are finite."""
     lo, hi = random_boxes(rng, count)
     inner = np.clip(lo + rng.random((3, *lo.shape)) * (hi - lo), lo, hi)
     points = np.stack(
         [*inner, lo, hi, np.stack([lo[0], hi[1]]), np.clip(0, lo, hi), np.clip(np.round(inner[0]), lo, hi)]
     )
-    found, sharp = enclosed(lambda x: [computed(tree, x, 0) for tree in trees], lo, hi, points[0], transform)
-    wrong, finite = [], []
+    found, sharp = enclosed(lambda x: [computed(tree, x, 0) for tree in trees], lo, hi, points[0], is_whole)
+    wrong, finite, is_nan, is_smooth = [], [], found.has(SURELY_NAN), np.asarray(found.is_smooth)
     with mp.workprec(BITS):
         for (i, tree), k in ((pair, k) for pair in enumerate(trees) for k in range(count)):
             values = [exact(tree, x[:, k]) for x in points]
-            for interval, slot, value in [(found.value, 1, values[0]), *((sharp, 0, value) for value in values)]:
+            for interval, slot, value in [(found.value, EXACT, values[0]), *((sharp, 0, value) for value in values)]:
                 if value is None:
                     continue
                 if mp.isnan(value):
-                    is_true = found.nan[i, slot, k] != NEVER
+                    is_true = found.has(MAYBE_NAN)[i, slot, k]
                 else:
-                    is_true = found.nan[i, slot, k] != SURELY and holds(interval, (i, slot, k), value)
+                    is_true = not is_nan[i, slot, k] and holds(interval, (i, slot, k), value)
                     finite.append(np.isfinite(interval.hi[i, slot, k] - interval.lo[i, slot, k]))
                 wrong += [] if is_true else [("value", tree, lo[:, k], hi[:, k])]
-            for j in range(2 * (found.nan[i, 0, k] == NEVER)):
+            for j in range(2 * is_smooth[i, 0, k]):
                 moved = np.where(np.arange(2) == j, points[1][:, k], points[0][:, k])
                 run, other = Fraction(moved[j]) - Fraction(points[0][j, k]), exact(tree, moved)
                 if abs(run) > 1e-100 and other is not None and values[0] is not None:
@@ -241,7 +237,7 @@ def breaches(trees, rng, count, transform=lambda f: f):
 
 def as_a_user_compiles(function):
     """With LLVM's optimiser and its fused multiply-adds, which the rest of the suite turns off."""
-    return jax.jit(function, compiler_options=xla.options(step.TUNING) | {"xla_backend_optimization_level": 3})
+    return jax.jit(function, compiler_options=xla.options(interpreter.TUNING) | {"xla_backend_optimization_level": 3})
 
 
 @pytest.mark.thorough
@@ -257,7 +253,7 @@ def test_every_operation_and_random_compositions_hold_the_exact_values():
 def test_the_compiler_does_not_undo_the_rounding():
     trees = [("shift", ("third", 0)), ("sub", ("add", 0, 1), 0), ("add", ("mul", 0, 1), 1), ("log", ("exp", 0))]
     trees += [("div", 0, ("div", 1, ("sqrt", 0))), ("sin", ("cube", 1))]
-    wrong, finite = breaches(trees, np.random.default_rng(1), 256, as_a_user_compiles)
+    wrong, finite = breaches(trees, np.random.default_rng(1), 256, is_whole=True)
     assert wrong == [] and finite > 0.8
 
 
@@ -300,14 +296,14 @@ def test_arithmetic_with_special_values_holds_what_jax_computes():
         unary = [jnp.exp, jnp.log, jnp.sin, jnp.arctanh, jnp.isfinite, lambda a: jnp.asarray(a).astype(np.int8)]
         return jnp.concatenate([*(f(a, b) for f in binary), *(f(a) for f in unary)])
 
-    found, _ = enclosed(results, *np.zeros((3, 1, 1)), jax.jit)
-    true, (lo, hi), nan = np.asarray(results(0)), found.value.map(lambda end: end[:, 0, 0]), found.nan[:, 0, 0]
-    assert np.all(np.where(np.isnan(true), nan != NEVER, (nan != SURELY) & (lo <= true) & (true <= hi)))
+    found, _ = enclosed(results, *np.zeros((3, 1, 1)))
+    true, (lo, hi), nan = np.asarray(results(0)), found.value.map(lambda end: end[:, 0, 0]), found.flags[:, 0, 0]
+    assert np.all(np.where(np.isnan(true), nan & MAYBE_NAN, (nan & SURELY_NAN == 0) & (lo <= true) & (true <= hi)))
 
 
 def test_what_would_be_flushed_to_zero_is_still_held():
     x = np.array([[1e-200, -1e-200, 1e-100, 1e300]])
-    found, _ = enclosed(lambda x: [x * x * x, x * 1e-310, 1e-20 / x, x**5], x, x, x, jax.jit)
+    found, _ = enclosed(lambda x: [x * x * x, x * 1e-310, 1e-20 / x, x**5], x, x, x)
     lo, hi = found.value.map(lambda end: end[:, 0])
     assert np.all(np.where(x > 0, hi > 0, lo < 0))
 
@@ -333,7 +329,7 @@ def test_moves_of_entries_agree_with_jax():
         yield from (m.argmax(1), jnp.argmin(m > 0, 0), jnp.piecewise(x, [x < 0, x < 0.5], [jnp.sin, 2.0, jnp.exp]))
 
     x = np.random.default_rng(0).normal(size=(6, 1))
-    found, _ = enclosed(lambda x: list(moved(x)), x, x, x, jax.jit)
+    found, _ = enclosed(lambda x: list(moved(x)), x, x, x)
     true = np.concatenate([np.ravel(part) for part in jax.jit(lambda x: list(moved(x)))(x[:, 0])])
     for end in found.value:
         np.testing.assert_allclose(end[:, 0, 0], true, rtol=1e-11, atol=1e-12)
@@ -350,6 +346,6 @@ def test_casts_hold_their_rounding_and_overflow():
             x.astype(int).astype(np.float32),
         ]
 
-    found, _ = enclosed(casts, x, x, x, jax.jit)
+    found, _ = enclosed(casts, x, x, x)
     true, (lo, hi) = np.concatenate(casts(jnp.asarray(x))).astype(float), found.value.map(lambda end: end[:, 0])
     assert np.all((lo <= true) & (true <= hi)) and lo[3, -1] == hi[3, -1] == 7

@@ -54,7 +54,7 @@ def test_a_needle_is_found_and_proved(x64):
 
 
 @pytest.mark.thorough
-def test_a_narrow_valley_takes_few_boxes_and_new_data_no_compilation(x64, compilations):
+def test_a_narrow_valley_takes_few_boxes_and_new_data_no_new_proof(x64, compilations):
     t = np.linspace(80, 760, 14)
     for seed in range(2):
         y = 240 * (1 - np.exp(-5.5e-4 * t)) + 0.1 * np.random.default_rng(seed).normal(size=14)
@@ -66,7 +66,8 @@ def test_a_narrow_valley_takes_few_boxes_and_new_data_no_compilation(x64, compil
         compilations.clear()
         proof = prove(im.Problem(im.sum_of_squares(residuals), im.Box(0, [5000 + seed, 5e-3])), 1e-5)
         assert_proved(proof, least, 1e-5)
-        assert proof.boxes < 2000 and (compilations == [] or not seed)
+        # Only the user's own function is compiled again, with the data that it closes over.
+        assert proof.boxes < 2000 and (len(compilations) == 1 or not seed)
 
 
 @jax.custom_jvp
@@ -227,10 +228,10 @@ def test_a_loop_that_is_tied_to_float32():
 @pytest.mark.parametrize(
     ("fun", "words"),
     [
-        (lambda x: jnp.sort(x)[0], "`sort`"),
-        (lambda x: jnp.interp(x[0], jnp.arange(3.0), jnp.ones(3)), r"interp` at .*test_prove\.py"),
+        (lambda x: lax.bessel_i0e(x[0]), "`bessel_i0e`"),
+        (lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x))[0], r"eigvalsh` at .*test_prove\.py"),
         (lambda x: lax.while_loop(lambda c: c < 5, lambda c: 2 * c + 1, x[0]), r"`while` loop, from .*test_prove\.py"),
-        (lambda x: jnp.arange(3.0)[x[0].astype(int)], "at an index"),
+        (lambda x: x.at[x[0].astype(int)].set(0).sum(), "at an index"),
         (lambda x: jnp.abs(x[0] * 1j), "complex"),
         (lambda x: 1.0 * (x[0].astype(int) & 5), "bits"),
         (lambda x: float(x[0]), "cannot trace"),

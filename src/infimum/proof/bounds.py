@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from infimum.base.arrays import larger, smaller
 from infimum.proof import intervals as iv
-from infimum.proof.enclosures import NEVER, Enclosure, on_box
+from infimum.proof.enclosures import COMPUTED, EXACT, Enclosure
 from infimum.proof.intervals import ZERO, Interval
 
 # Passes over the constraints in choosing their multipliers.
@@ -20,10 +20,10 @@ def mean_value(centre: Interval, slopes: Interval, offsets: Interval) -> Interva
     return iv.plus(centre, iv.summed(iv.times(slopes, offsets), -2).map(lambda end: end[..., None, :]))
 
 
-def sharpened(a: Enclosure, offsets: Interval) -> Interval:
-    """The values over the box: the better of the plain and the mean-value bound."""
+def sharpened(a: Enclosure, offsets: Interval, view: int = EXACT) -> Interval:
+    """The values over the box: the better of the plain bound and the mean-value form about a view of the centre."""
     assert a.slopes is not None
-    other = iv.choose(on_box(a.nan) == NEVER, mean_value(a.centre, a.slopes, offsets), a.box)
+    other = iv.choose(a.is_smooth, mean_value(a.view(view), a.slopes, offsets), a.box)
     return Interval(larger(a.box.lo, other.lo), smaller(a.box.hi, other.hi))
 
 
@@ -32,20 +32,21 @@ def lagrangian(f: Enclosure, g: Enclosure, is_open: Array, offsets: Interval) ->
 
     On an active constraint f has a slope, so its own bounds gain only in proportion to a box's width. With the right
     multipliers the Lagrangian has none. Only the constraints that are marked ``is_open`` get one.
+    They are taken as computed, since one rounding can make a point feasible.
     """
     assert f.slopes is not None and g.slopes is not None
-    is_open &= (on_box(g.nan) == NEVER) & ~iv.is_unbounded(g.box) & ~iv.is_unbounded(g.slopes).any(1, keepdims=True)
+    is_open &= g.is_smooth & ~iv.is_unbounded(g.slopes).any(1, keepdims=True)
     centre, slopes, reach = (
-        iv.choose(is_open, g.centre, ZERO),
+        iv.choose(is_open, g.view(COMPUTED), ZERO),
         iv.choose(is_open, g.slopes, ZERO),
         offsets.hi - offsets.lo,
     )
     found = _multipliers((f.slopes.lo + f.slopes.hi) / 4 * reach, centre.lo[:, 0], (slopes.lo + slopes.hi) / 4 * reach)
     weights = lax.optimization_barrier(iv.point(jnp.where((found > 0) & (found < np.inf), found, 0)[:, None]))
     value, gradient = (
-        iv.plus(a, iv.summed(iv.times(weights, b), 0)) for a, b in ((f.centre, centre), (f.slopes, slopes))
+        iv.plus(a, iv.summed(iv.times(weights, b), 0)) for a, b in ((f.view(EXACT), centre), (f.slopes, slopes))
     )
-    return jnp.where(on_box(f.nan) == NEVER, mean_value(value, gradient, offsets).lo, -np.inf)
+    return jnp.where(f.is_smooth, mean_value(value, gradient, offsets).lo, -np.inf)
 
 
 def _multipliers(gradient: Array, excess: Array, normals: Array) -> Array:

@@ -12,8 +12,11 @@ from infimum.base.arrays import larger
 from infimum.proof import intervals as iv
 from infimum.proof.intervals import ENTIRE, ONE, TINY, Interval
 
-# 2,048 units in the last place. The worst that was measured on a CPU is 250, in sinh and cosh.
+# 2,048 units in the last place. The worst that was measured on a CPU is 496, in sinh and cosh.
 ERROR = 2.0**-41
+# Each has one minimum: where it is, and a number just below it.
+_X_LOG_X_AT, _X_LOG_X_LEAST = 0.36787944117144233, -0.36787944117145
+_LGAMMA_AT, _LGAMMA_LEAST = 1.4616321449683623, -0.12148629053586
 
 
 class Function(NamedTuple):
@@ -42,8 +45,9 @@ log = _rising(lax.log)
 
 
 def _sqrt(x: Interval) -> Interval:
+    """The square of a round number is exact if it is below the round numbers' end, as a round x is."""
     root = x.map(lax.sqrt)
-    is_exact = iv.is_round(root) & (root.lo * root.lo == x.lo) & (root.hi * root.hi == x.hi)
+    is_exact = iv.is_round(root) & iv.is_round(x) & (root.lo * root.lo == x.lo) & (root.hi * root.hi == x.hi)
     return iv.outward(*root, jnp.where(is_exact, 0, ERROR))
 
 
@@ -107,10 +111,41 @@ def _sign(x: Interval, _: Interval) -> Interval:
     return Interval(jnp.where(x.lo >= 0, 1.0, -1.0), jnp.where((x.hi > 0) | (x.lo >= 0), 1.0, -1.0))
 
 
+def _valley(x: Interval, ends: Interval, at: float, least: float) -> Interval:
+    """The range of a function that falls to ``least`` and then rises, from its range at the two ends."""
+    return ends._replace(lo=jnp.where(iv.holds(iv.outward(*x, ERROR), at), least, ends.lo))
+
+
+def _x_log_x(x: Interval) -> Interval:
+    first, last = (iv.times(Interval(end, end), log(Interval(end, end))) for end in x)
+    return _valley(x, iv.hull(first, last), _X_LOG_X_AT, _X_LOG_X_LEAST)
+
+
+def _blurred(lo: Array, hi: Array, x: Interval) -> Interval:
+    """XLA's gamma functions have an absolute error near their zeros. No bound is given for a negative x."""
+    return iv.choose(x.lo < 0, ENTIRE, iv.outward(lo - ERROR, hi + ERROR, ERROR))
+
+
+def _lgamma(x: Interval) -> Interval:
+    a, b = x.map(lax.lgamma)
+    return _blurred(*_valley(x, Interval(jnp.minimum(a, b), jnp.maximum(a, b)), _LGAMMA_AT, _LGAMMA_LEAST), x)
+
+
+def _digamma(x: Interval) -> Interval:
+    return _blurred(*x.map(lax.digamma), x)
+
+
+def _trigamma(x: Interval) -> Interval:
+    """It lies between 1 / x and 1 / x + 1 / x²."""
+    inverse = _inverse(x)
+    return iv.choose(x.lo < 0, ENTIRE, Interval(inverse.lo, iv.plus(inverse, iv.power(inverse, 2)).hi))
+
+
 _POSITIVE, _UNIT = (0.0, np.inf), (-1.0, 1.0)
 _LN2 = math.log(2)
-# These are NaN at an infinite x.
-PERIODIC = {"sin", "cos", "tan"}
+# Inside their domains, these are NaN at an infinite x; and these at 0 or below.
+NAN_AT_INFINITY = {"sin", "cos", "tan"}
+NAN_AT_ZERO = {"digamma", "x_log_x"}
 FUNCTIONS = {
     "abs": Function(iv.magnitude, _sign),
     "exp": Function(exp, lambda x, y: y),
@@ -141,6 +176,10 @@ FUNCTIONS = {
     "logistic": Function(_logistic, lambda x, y: _scaled(0.25, iv.power(_cosh(_scaled(0.5, x)), -2))),
     "erf": Function(_rising(lax.erf, -1.0, 1.0), lambda x, y: _bell(x)),
     "erfc": Function(_erfc, lambda x, y: iv.negative(_bell(x))),
+    "erf_inv": Function(_rising(lax.erf_inv), lambda x, y: _inverse(_bell(y)), _UNIT),
+    "lgamma": Function(_lgamma, lambda x, y: _digamma(x)),
+    "digamma": Function(_digamma, lambda x, y: _trigamma(x)),
+    "x_log_x": Function(_x_log_x, lambda x, y: iv.plus(ONE, log(x)), _POSITIVE),
     "one_minus_square": Function(_one_less_square, lambda x, y: iv.negative(_scaled(2, x))),
 }
 

@@ -21,7 +21,7 @@ class Frontier(NamedTuple):
 
     The open boxes are at ``places`` in ``store``, whose shape is (boxes, 2, variables), with the newest last.
     A box that is closed leaves its bound in one of three floors: it was within tol of ``upper``, or was too small
-    to gain from a cut, or did not fit in memory.
+    to gain from a cut, or did not fit in memory. ``doubts`` are those of the box that last held ``lower`` down.
     """
 
     store: Any
@@ -33,6 +33,10 @@ class Frontier(NamedTuple):
     spent: float = np.inf
     dropped: float = np.inf
     bounded: int = 0
+    doubts: int = 0
+    # The least value that the user's call may give at a point where it is undecided, and that point.
+    hope: float = np.inf
+    hoped_at: Any = None
 
     @property
     def lower(self) -> float:
@@ -64,7 +68,9 @@ def capacity(max_memory: float, variables: int) -> int:
 
 def improved(state: Frontier, found: Outcome) -> Frontier:
     """With the best of a step's points, if it is better."""
-    best = np.argmin(found.value)
+    best, hoped = np.argmin(found.value), np.argmin(found.hope)
+    if found.hope[hoped] < state.hope:
+        state = state._replace(hope=float(found.hope[hoped]), hoped_at=found.point[:, hoped])
     if found.value[best] < state.upper:
         return state._replace(upper=float(found.value[best]), x=found.point[:, best])
     return state
@@ -76,7 +82,11 @@ def advanced(state: Frontier, bound: Callable[[Any], Outcome], width: int, most:
     found = bound(state.store[state.places[chosen]])
     chosen = chosen[: len(found.bound)]
     bounds = np.maximum(found.bound, state.bounds[chosen])
+    least = np.argmin(
+        np.where(found.parts == 0, bounds, np.inf) if np.any((found.parts == 0) & (found.doubts != 0)) else bounds
+    )
     state = improved(state, found)._replace(
+        doubts=int(found.doubts[least]) if bounds[least] < state.spent else state.doubts,
         places=np.delete(state.places, chosen),
         bounds=np.delete(state.bounds, chosen),
         spent=min(state.spent, bounds[found.parts == 0].min(initial=np.inf)),

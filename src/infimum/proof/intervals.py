@@ -23,9 +23,12 @@ ROUNDING = 2.0**-50
 TINY = 2.0**-480
 # No lower end is above this, so that a sum of millions cannot overflow on the wrong side.
 HUGE = 2.0**990
-# Sums and products of multiples of 1 / _GRID fit in 53 bits while they are below _GRID_END.
+# A round number is a multiple of 1 / grid that is below an end in size. For float64 those are 2**8 and 2**36, so a sum
+# of two has at most 45 bits. A product of two is a multiple of 2**-16, and has at most 52 if it is below that end too.
 _GRID = 2.0**8
 _GRID_END = 2.0**36
+# For narrower floats the end is so low that a sum of four round numbers has no more bits than the type.
+_NARROW_GRID = 2.0**4
 
 
 class Interval(NamedTuple):
@@ -40,6 +43,8 @@ class Interval(NamedTuple):
 
 
 ZERO, ONE, ENTIRE = Interval(0.0, 0.0), Interval(1.0, 1.0), Interval(-np.inf, np.inf)
+# Its hull with another interval is that one.
+NOTHING = Interval(np.inf, -np.inf)
 
 
 @jax.jit
@@ -86,11 +91,23 @@ def is_unbounded(a: Interval) -> Array:
     return (a.lo == -np.inf) | (a.hi == np.inf)
 
 
-@jax.jit
-def is_round(a: Interval) -> Array:
+def grid(dtype: Any) -> tuple[float, float]:
+    """The grid of a type's round numbers, and their end."""
+    return (_GRID, _GRID_END) if dtype == np.float64 else (_NARROW_GRID, 2.0 ** (jnp.finfo(dtype).nmant - 5))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def is_round(a: Interval, dtype: Any = np.float64) -> Array:
     """Whether both ends are so short that arithmetic on them is exact, as a constraint on integers needs."""
-    lo, hi = a.lo * _GRID, a.hi * _GRID
-    return (lo == jnp.floor(lo)) & (hi == jnp.floor(hi)) & (a.lo > -_GRID_END) & (a.hi < _GRID_END)
+    steps, end = grid(dtype)
+    lo, hi = a.lo * steps, a.hi * steps
+    return (lo == jnp.floor(lo)) & (hi == jnp.floor(hi)) & (a.lo > -end) & (a.hi < end)
+
+
+def are_round(array: Any) -> bool:
+    """Whether all the numbers of an array on the host are round in float32, and so in float64."""
+    (steps, end), x = grid(np.float32), np.asarray(array, np.float64)
+    return bool(np.all(np.abs(x) < end) and np.all(x * steps % 1 == 0))
 
 
 def negative(a: Interval) -> Interval:
@@ -128,13 +145,13 @@ def times(a: Interval, b: Interval, is_exact: Any = False) -> Interval:
 
 
 def has_pole(a: Interval) -> Array:
-    """Whether 1 / a takes both signs. Zero has no sign, and its reciprocal is +inf."""
+    """Whether 1 / a takes both signs."""
     return (a.lo < 0) & (a.hi >= 0)
 
 
 @jax.jit
 def reciprocal(a: Interval) -> Interval:
-    """1 / a."""
+    """1 / a, for an a whose zero is not negative."""
     lo, hi = jnp.where(a.hi == 0, np.inf, 1 / a.hi), jnp.where(a.lo == 0, np.inf, 1 / a.lo)
     # A reciprocal may be flushed to 0.
     lo, hi = jnp.where(a.hi < 0, smaller(lo, -TINY), lo), jnp.where(a.lo > 0, larger(hi, TINY), hi)
@@ -143,7 +160,7 @@ def reciprocal(a: Interval) -> Interval:
 
 @functools.partial(jax.jit, static_argnums=1)
 def power(a: Interval, exponent: int) -> Interval:
-    """a to a whole power, which is exact for small whole numbers."""
+    """a to a whole power. It is exact for whole numbers if the result is round, since every partial product is less."""
     if exponent < 0:
         return power(reciprocal(a), -exponent)
     if exponent < 2:
@@ -155,13 +172,17 @@ def power(a: Interval, exponent: int) -> Interval:
     return outward(lo, hi, jnp.where(is_exact, 0, exponent * ROUNDING))
 
 
-def total(a: Interval, add: Callable[[Array], Array], count: int, is_exact: Any = False) -> Interval:
+def total(a: Interval, add: Callable[[Array], Array], count: int) -> Interval:
     """The sums of at most ``count`` terms that ``add`` makes, in any order.
 
     Their error is under ``count`` roundings of each term (Higham 2002, section 4.2), so each is widened by that first.
     """
-    error = count * ROUNDING if is_exact is False else jnp.where(is_exact & (count < _GRID**2), 0, count * ROUNDING)
-    return outward(*outward(*a, error).map(add), 0.0)
+    return outward(*outward(*a, count * ROUNDING).map(add), 0.0)
+
+
+def is_exact_total(a: Interval, add: Callable[[Array], Array], dtype: Any) -> Array:
+    """Whether the terms are round, and the sum of their sizes too. Then so is every partial sum, in any order."""
+    return add(jnp.where(is_round(a, dtype), magnitude(a).hi, np.inf)) < grid(dtype)[1]
 
 
 def summed(a: Interval, axis: int) -> Interval:

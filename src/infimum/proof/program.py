@@ -3,6 +3,18 @@
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+
+# These only pick or arrange entries. For each, the inputs that are moved, if not all. The rest are indices.
+MOVES: dict[str, tuple[int, ...] | None] = {
+    **dict.fromkeys(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"]),
+    **dict.fromkeys(["concatenate", "pad", "rev", "split", "stack", "tile", "unstack"]),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "gather": (0,),
+    "scatter": (0, 2),
+}
+
 
 class Slot(NamedTuple):
     """One array of a program."""
@@ -12,14 +24,52 @@ class Slot(NamedTuple):
     dtype: Any
 
 
+class Freedom(NamedTuple):
+    """How XLA may change an operation's result, given its neighbours. See ``freedom.py``."""
+
+    # Whether the user's own call has 32 bits where this program has 64.
+    is_narrow: bool = False
+    # Whether it may be fused with other arithmetic, so that its result is never rounded by itself.
+    is_fused: bool = False
+    # For a sum: how many later constants may be added to its own first, and whether any is not a round number.
+    folds: int = 0
+    folds_round: bool = True
+    # Which operands it may be merged with, so that a NaN comes or goes: a product's masks, the power under a logarithm,
+    # or the exponential under a power.
+    merges: tuple[bool, ...] = ()
+
+
 class Operation(NamedTuple):
-    """One of JAX's primitives, or ``data``, ``scan`` or ``sum_of_squares``."""
+    """One of JAX's primitives or of ours, or ``data``. ``line`` numbers the user's line that it came from."""
 
     name: str
     params: tuple[tuple[str, Any], ...]
     inputs: tuple[Slot, ...]
     outputs: tuple[Slot, ...]
     primitive: Any = None
+    line: int = 0
+    freedom: Freedom = Freedom()
+    # Whether it reads at indices that may be unknown.
+    is_lookup: bool = False
+
+    @property
+    def body(self) -> "Program":
+        """That of a ``scan``."""
+        return dict(self.params)["body"]
+
+    @property
+    def size(self) -> int:
+        """The entries of the largest array that its rule holds."""
+        entries = max(math.prod(slot.shape) for slot in self.outputs)
+        if self.name == "dot_general":
+            inner = dict(self.params)["dimension_numbers"][0][0]
+            return entries * math.prod(self.inputs[0].shape[axis] for axis in inner)
+        return entries * math.prod(self.inputs[0].shape) if self.name == "rank" or self.is_lookup else entries
+
+    def anonymous(self) -> "Operation":
+        """Without what tells it from the same operation elsewhere, so that both share one compiled rule."""
+        inputs, outputs = (tuple(slot._replace(number=0) for slot in slots) for slots in (self.inputs, self.outputs))
+        return self._replace(inputs=inputs, outputs=outputs, line=0)
 
 
 class Program(NamedTuple):
@@ -30,18 +80,25 @@ class Program(NamedTuple):
     outputs: tuple[Slot, ...]
 
     def all_operations(self) -> list[Operation]:
-        """Those in loops included."""
-        bodies = [dict(op.params)["body"] for op in self.operations if op.name == "scan"]
-        return [*self.operations, *(op for body in bodies for op in body.all_operations())]
+        """Those in loops included, each after its loop."""
+        return [
+            each for op in self.operations for each in [op, *(op.body.all_operations() if op.name == "scan" else ())]
+        ]
 
-    def sizes(self) -> list[int]:
-        """The entries of each array that is held, with the terms of each matrix product."""
-        sizes = []
-        for op in self.all_operations():
-            inner = dict(op.params)["dimension_numbers"][0][0] if op.name == "dot_general" else ()
-            terms = math.prod(op.inputs[0].shape[axis] for axis in inner)
-            sizes += [terms * math.prod(slot.shape) for slot in op.outputs if op.name != "data"]
-        return sizes
+
+def with_params(op: Operation, **changes: Any) -> Operation:
+    """A copy with some parameters changed."""
+    return op._replace(params=tuple((dict(op.params) | changes).items()))
+
+
+def is_float(dtype: Any) -> bool:
+    """Whether it is a real floating type, of any width."""
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
+def is_whole(dtype: Any) -> bool:
+    """Whether it is a type of integers or of booleans."""
+    return jnp.issubdtype(dtype, jnp.bool_) or jnp.issubdtype(dtype, jnp.integer)
 
 
 def refuse(what: str, cure: str = "Write it with the operations that the manual's page on proofs lists") -> TypeError:

@@ -12,7 +12,7 @@ from infimum.base import checks
 from infimum.base.arrays import real_dtype
 from infimum.base.draws import key_data
 from infimum.base.machine import usable_cores
-from infimum.base.pytree import Node
+from infimum.base.pytree import Node, static
 from infimum.base.settings import without_mesh
 from infimum.domains.region import Region
 from infimum.engine import programs
@@ -21,11 +21,11 @@ from infimum.engine.rows import in_parts
 from infimum.engine.target import Target
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
-from infimum.proof import frontier, step
+from infimum.proof import evidence, frontier, interpreter, step
 from infimum.proof.frontier import Frontier
 from infimum.proof.intervals import Interval
 from infimum.proof.step import Outcome
-from infimum.proof.task import Task, task_of
+from infimum.proof.task import Source, Task, task_of
 from infimum.search.display import Table
 from infimum.search.method import Method
 from infimum.search.status import Status
@@ -45,6 +45,7 @@ _CAUSES = {
     Status.BUDGET_EXHAUSTED: "All of max_boxes was spent before that was within tol.",
     Status.INTERRUPTED: "An exception or Ctrl-C ended the proof.",
     Status.NO_FINITE_VALUE: "The objective is NaN or +inf at every feasible point, if there is one.",
+    Status.REFUTED: "There is no proof.",
     Status.PRECISION_EXHAUSTED: (
         "Smaller boxes would not narrow it, because of rounding, or of a pole, a jump or a 0 / 0 that intervals cannot "
         "resolve. Raise tol, or keep the bounds off such a point. In float32, enable x64 (JAX_ENABLE_X64=1)."
@@ -58,23 +59,28 @@ class Proof(Table, Node):
     Whatever the ``status``, the least value that is not NaN lies in [``lower``, ``upper``], which are float64.
     ``x`` is feasible and its value is at most ``upper``; it is NaN if no such point was found. ``success`` says that
     the bounds are within ``tol``. ``boxes`` counts those that were bounded, and ``nfev`` the search's evaluations.
-    ``bits`` is 32 if the function's constants and data could be had only as they are without x64, and otherwise 64.
+    ``bits`` is 32 if the exact values are of the function as it is without x64, and otherwise 64.
     """
 
     lower: np.float64
     upper: np.float64
     x: Any
     success: np.bool_
-    status: np.int32
+    status: Status
     boxes: int
     nfev: int
     bits: int = 64
+    _remark: str = static("")
+
+    def _rows(self) -> dict[str, str]:
+        rows = {name: text for name, text in super()._rows().items() if name != "_remark"}
+        return rows | {"status": Status(int(self.status)).name} | ({"note": self._remark} if self._remark else {})
 
     @property
     def message(self) -> str:
         """What is proved and, without ``success``, why no more is."""
         cause = _CAUSES.get(status := Status(int(self.status)), status.message)
-        return f"The global minimum lies in [{float(self.lower)}, {float(self.upper)}]. {cause}".strip()
+        return f"The global minimum lies in [{float(self.lower)}, {float(self.upper)}]. {cause} {self._remark}".strip()
 
 
 @problem_entry
@@ -95,10 +101,10 @@ def prove_minimum(
     r"""Bounds on the global minimum that are certain, by interval branch and bound (Hansen and Walster 2004).
 
     A search finds a good point. The domain is then cut into boxes, until each box X is shown to hold no minimum, or
-    its bound, such as $f(c) + \nabla f(X) \cdot (X - c)$, is within ``tol`` of that point's value. What is proved is
-    the objective as JAX traces it under x64, with exact arithmetic on all that depends on x. The work can grow
-    exponentially with the number of variables. It runs outside ``jit`` only. An exception or Ctrl-C arrives with the
-    bounds so far as ``error.result``.
+    its bound, such as $f(c) + \nabla f(X) \cdot (X - c)$, is within ``tol`` of that point's value. No value that
+    your function returns in the domain, eagerly or under ``jit``, is below ``lower`` by more than its own rounding.
+    The work can grow exponentially with the number of variables. It runs outside ``jit`` only. An exception or Ctrl-C
+    arrives with the bounds so far as ``error.result``.
 
     Args:
         problem: On a finite ``Box``, or a ``Region`` of inequalities over one. An operation that has no interval
@@ -107,7 +113,7 @@ def prove_minimum(
         tol: The width to reach, in the units of the objective.
         time_limit: Seconds after which no further batch of boxes is begun. It does not interrupt a compilation.
         max_boxes: The most boxes to bound; by default 10 million, unless there is a ``time_limit``.
-        max_memory: The bytes that the open boxes may take.
+        max_memory: The bytes that the open boxes may take. Above 1 GiB it also allows larger arrays.
         method: The search's method; by default ``DefaultSearch``.
         max_evals: The search's budget; by default 1,000 for each variable. With 0 there is no search to compile.
         x0: The search's start, or without a search the first best point.
@@ -130,27 +136,32 @@ def prove_minimum(
         problem.domain.checked(x0)
     driver, key, max_boxes = Driver(time_limit), key_data(key), checks.count("max_boxes", max_boxes)
     budget = _EVALUATIONS * max(problem.domain.dim, 1) if max_evals is None else checks.count("max_evals", max_evals, 0)
-    task, tol = task_of(problem, real_dtype()), float(tol)
+    task, source = task_of(problem, real_dtype(), tol := float(tol))
     state, nfev, most = frontier.first_frontier(task.root), 0, frontier.capacity(max_memory, len(task.is_fixed))
-    status, batch = Status.RUNNING, step.batch_size(task, Target.of())
+    status, batch = Status.RUNNING, step.batch_size(task, Target.of(), max_memory)
     width = batch * max(usable_cores(), 2)  # The boxes that keep every core busy.
+    guard = evidence.Guard(problem, task, key)
     with (
-        keeping(lambda: _proof(problem, task, state, state.status(tol, Status.INTERRUPTED), nfev)),
+        keeping(lambda: _proof(guard, source, state, state.status(tol, Status.INTERRUPTED), nfev)),
         in_background(functools.partial(_compiled_step, task, batch)) as compiled,
         driver.showing(progress, "box"),
     ):
+        guard.sample()
         if budget and not driver.is_over:
             found = minimize(problem, method, key=key, max_evals=budget, x0=x0, time_limit=_search_time(driver))
             x0, nfev = found.x, int(found.nfev)
-        bound = functools.partial(_bounded, compiled(), batch, driver)
+        guard.bound = bound = functools.partial(_bounded, compiled(), batch, driver)
         if x0 is not None:
-            state = frontier.improved(state, bound(_probes(problem, task, x0)))
+            probes = _probes(problem, task, x0)
+            guard.value(probes[0, 0])
+            state = guard.witnessed(frontier.improved(state, bound(probes)))
         while status == Status.RUNNING:
-            state = frontier.capped(frontier.advanced(state, bound, width, max_boxes - state.bounded, tol), most)
+            state = guard.witnessed(frontier.advanced(state, bound, width, max_boxes - state.bounded, tol))
+            state = frontier.capped(state, most)
             _show(driver, state)
             limit = Status.BUDGET_EXHAUSTED if state.bounded >= max_boxes else Status.RUNNING
             status = state.status(tol, Status.TIME_LIMIT if driver.is_over else limit)
-    return _proof(problem, task, state, status, nfev)
+    return _proof(guard, source, state, status, nfev)
 
 
 def _is_one_size(value: Any) -> Any:
@@ -176,30 +187,64 @@ def _show(driver: Driver, state: Frontier) -> None:
     driver.show(lambda: state.bounded, lambda: f"gap {state.upper - float(state.lower):.2g}")
 
 
-def _proof(problem: Problem, task: Task, state: Frontier, status: Status, nfev: int) -> Proof:
-    # Adding 0 takes the sign from a zero, which has none in the proof.
+def _proof(guard: evidence.Guard, source: Source, state: Frontier, status: Status, nfev: int) -> Proof:
+    lower, upper, x, remark = state.lower, state.upper, state.x, ""
+    own = guard.value(x) if upper < np.inf else np.nan
+    if (refutation := guard.refutation(lower)) is not None:
+        x, upper = refutation
+        lower, status = -np.inf, Status.REFUTED
+        remark = (
+            f"Your compiled function gave {upper} at x, below the bound of {state.lower} that intervals gave. "
+            "Either it is another function at each call, or this is a fault in infimum: please report it."
+        )
+    elif status != Status.PROVED and state.doubts:
+        lines = [line for number, line in enumerate(source.lines) if interpreter.doubt_of(number) & state.doubts]
+        remark = (
+            f"Intervals could not decide an outcome of {' or '.join(lines[:3])}: a tie, a NaN, an overflow or a zero "
+            "that XLA may take either way. Compute constants first and pass them in args, move a threshold off the "
+            "tie, or use jnp.where in place of a product with a mask."
+        )
+    elif abs(own - upper) > max(10 * guard.task.tol, 1e-4 * abs(upper)):
+        remark = f"Its own rounding is large: under jit your function gives {own} at x. Rescale it, or enable x64."
     return Proof(
-        lower=np.float64(state.lower),
-        upper=np.float64(state.upper),
-        x=jax.device_put(problem.domain.layout.unflatten(state.x.astype(real_dtype()) + 0)),
+        lower=np.float64(lower),
+        upper=np.float64(upper),
+        # Adding 0 makes a zero positive, as it is in the proof.
+        x=jax.device_put(guard.problem.domain.layout.unflatten(x.astype(real_dtype()) + 0)),
         success=np.bool_(status == Status.PROVED),
-        status=np.int32(status),
+        status=status,
         boxes=state.bounded,
         nfev=nfev,
-        bits=task.bits,
+        bits=source.bits,
+        _remark=remark,
     )
 
 
 def _compiled_step(task: Task, batch: int) -> Callable[[Any], Outcome]:
     """The step for so many boxes, each a pair of ends, with the box as first axis in its outcome too."""
-    ends = np.zeros((len(task.is_fixed), batch))
     with jax.enable_x64(True):
-        program = programs.compiled(step.step, task, Interval(ends, ends), tuning=step.TUNING)
-        leaves = jax.device_put(jax.tree.leaves(task))
+        task = jax.device_put(task)
+    run, bare = functools.partial(programs.run, tuning=interpreter.TUNING), task.replace(program=None, data=[])
+
+    def in_pieces(boxes: Interval) -> Outcome:
+        begun = run(step.begin, bare, boxes)
+        outputs = interpreter.run(task.program, [begun.x], task.data, begun.offsets, interpreter.compiled_alone)
+        return run(step.finish, bare, boxes, begun, outputs)
+
+    def at_once(boxes: Interval) -> Outcome:
+        return program(leaves, list(boxes))
+
+    ends, leaves, whole = np.zeros((len(task.is_fixed), batch)), jax.tree.leaves(task), step.is_whole(task.program)
+    with jax.enable_x64(True):
+        if whole:
+            program = programs.compiled(step.step, task, Interval(ends, ends), tuning=interpreter.TUNING)
+        else:
+            in_pieces(Interval(ends, ends))
 
     def bound(boxes: Any) -> Outcome:
         with jax.enable_x64(True):
-            return jax.tree.map(lambda a: np.asarray(a).T, program(leaves, list(boxes.transpose(1, 2, 0).copy())))
+            found = (at_once if whole else in_pieces)(Interval(*boxes.transpose(1, 2, 0).copy()))
+        return jax.tree.map(lambda a: np.asarray(a).T, found)
 
     return bound
 

@@ -1,10 +1,9 @@
-"""Reads a jaxpr into a program. What does not depend on x is computed by JAX on the way, and becomes data."""
+"""Reads a jaxpr into a program, with its constants as data."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,62 +12,60 @@ from jax.extend import source_info_util
 
 from infimum.base.checks import is_traced
 from infimum.engine import jaxprs
-from infimum.proof.interpreter import KNOWN, bind, is_float
-from infimum.proof.program import Operation, Program, Slot, refuse
+from infimum.proof.program import Operation, Program, Slot, is_float, is_whole
+from infimum.proof.rewrites import rewritten
+from infimum.proof.rules import KNOWN
 
 # These change only derivatives or placement. A call is read through too, so a rule for its derivative is never seen.
 _IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "reshard", "sharding_constraint"}
 _IDENTITIES |= {"stop_gradient"}
-# Their results are floats, but one rounding of an input can move them by a whole step.
-_STAIRS = {"ceil", "floor", "round", "sign"}
 # A whole exponent beyond this is left to the rule for real ones.
 _LARGEST_EXPONENT = 1024
 # Each trace has its own copy of a scatter's rule for two entries. Programs share one, so that they can be equal.
 _UPDATES: dict[str, Any] = {}
 
 
-@dataclasses.dataclass(eq=False)
-class _Constant:
-    """An array that does not depend on x. ``dtype`` is its type in the jaxpr, which its value may be wider than."""
-
-    value: Any
-    dtype: Any
-    is_literal: bool = False
-    # For a mask or whole numbers that the function computes, the line that does so.
-    decided_at: str | None = None
-
-
-_Atom = Slot | _Constant
-
-
 class Reading:
-    """The ``program`` of a jaxpr whose last inputs are ``args``, its ``data``, and what was seen on the way.
+    """The ``program`` of a jaxpr whose last inputs are ``args``, its ``data``, and the user's ``lines``.
 
     ``original`` gives the array that a float32 constant was cut from, to be used in its place.
     """
 
     def __init__(self, traced: Any, args: Sequence[Any], original: Callable[[Any], Any] = lambda array: array) -> None:
-        self.original = original
+        self.original, self.numbers = original, itertools.count()
         self.data: list[Any] = []
-        # The masks and whole numbers that it computes from constants, each after its line.
-        self.decisions: dict[tuple[str, bytes], None] = {}
-        self.sources: dict[str, str] = {}
+        self.lines: dict[str, int] = {}
+        # By its first output, the equation of each operation that JAX could compute if it had only constants.
+        self.equations: dict[Slot, Any] = {}
+        # The Python numbers; and the args that were cut to 32 bits, with which NumPy would compute in 64.
+        self.literals: dict[Slot, Any] = {}
+        self.cut_args: set[Slot] = set()
         self.program = _Reader(self, ()).program(traced, args)
 
-    def require_known(self) -> None:
-        """Refuse what has no interval rule."""
-        # A callback's arguments are first made bits, by an operation that the user never wrote.
-        for op in sorted(self.program.all_operations(), key=lambda op: not op.name.endswith("callback")):
-            if op.name == "while":
-                what = f"a `while` loop, from {self.sources[op.name]}"
-                raise refuse(what, "Use scan, or fori_loop with Python integers for its ends")
-            if op.name.endswith("callback"):
-                raise refuse(f"a function on the host (`{op.name}`)", "Write it with jax.numpy")
-            if op.name not in KNOWN:
-                what = f"the operation `{op.name}`, from {self.sources[op.name]}"
-                raise refuse(what, "If it does not depend on x, compute it first and pass it in args")
-            if any(jnp.issubdtype(slot.dtype, jnp.complexfloating) for slot in op.outputs):
-                raise refuse(f"complex numbers, as `{op.name}` makes", "Write out the real and imaginary parts")
+    def fingerprint(self) -> tuple[int, ...] | None:
+        """Equal for two readings if one is the other in 32 bits. It is None if some operation has no rule."""
+        found: dict[Slot, int] = {}
+
+        def of_outputs(program: Program) -> tuple[int, ...]:
+            found.update((slot, place) for place, slot in enumerate(program.inputs))
+            for op in program.operations:
+                parts: Any = tuple(found[slot] for slot in op.inputs)
+                if op.name == "data":
+                    with np.errstate(over="ignore", under="ignore"):
+                        array = self.data[dict(op.params)["index"]]
+                        parts = array.astype(np.float32 if is_float(array.dtype) else np.float64).tobytes()
+                parts = parts, op.name == "scan" and of_outputs(op.body)
+                found.update((slot, hash((op.name, i, slot.shape, parts))) for i, slot in enumerate(op.outputs))
+                if op.name == "convert_element_type" and np.dtype(op.inputs[0].dtype).kind == op.outputs[0].dtype.kind:
+                    found[op.outputs[0]] = found[op.inputs[0]]
+            return tuple(found[slot] for slot in program.outputs)
+
+        is_known = all(
+            (op.name in KNOWN or op.name in ("iota", "platform_index"))
+            and all(is_float(slot.dtype) or is_whole(slot.dtype) for slot in op.outputs)
+            for op in self.program.all_operations()
+        )
+        return of_outputs(self.program) if is_known else None
 
 
 def _source(eqns: Sequence[Any]) -> str:
@@ -79,73 +76,76 @@ def _source(eqns: Sequence[Any]) -> str:
     return "the objective"
 
 
-def _can_compute(eqn: Any, inputs: Sequence[_Constant]) -> bool:
+def _can_compute(eqn: Any) -> bool:
     parts = [eqn, *(part for body in jaxprs.inner(eqn) for part in jaxprs.equations(body))]
-    names = [part.primitive.name for part in parts]
-    if eqn.effects or eqn.primitive.name == "platform_index" or any("callback" in name for name in names):
-        return False
-    # A loop or a solver takes only the types that it was traced for.
-    return len(parts) == 1 or all(a.value.dtype == var.aval.dtype for a, var in zip(inputs, eqn.invars, strict=True))
+    return not eqn.effects and not any("callback" in part.primitive.name for part in parts)
+
+
+class _Factor(NamedTuple):
+    slot: Slot
+    divides: bool
 
 
 class _Reader:
     """Inlines calls, computes nothing twice, and drops what the outputs do not need. A loop's body has its own."""
 
     def __init__(self, reading: Reading, within: Sequence[Any]) -> None:
-        self.reading, self.within, self.numbers = reading, list(within), itertools.count()
+        self.reading, self.within = reading, list(within)
         self.operations: dict[Any, Operation] = {}
         self.makers: dict[Slot, Operation] = {}
-        self.computed: dict[Any, list[_Constant]] = {}
-        self.literals: dict[Any, _Constant] = {}
-        self.stored: dict[_Constant, Slot] = {}
+        self.literals: dict[Any, Slot] = {}
+        self.constants: set[Slot] = set()
+        # For a product, the factors that a later one may be grouped with.
+        self.factors: dict[Slot, list[_Factor]] = {}
+        # Inside a rewritten call, the depth of the user's own equation.
+        self.depth: int | None = None
 
     def program(self, traced: Any, args: Sequence[Any] = ()) -> Program:
         avals = [var.aval for var in getattr(traced, "jaxpr", traced).invars]
         inputs = self.slots(avals[: len(avals) - len(args)])
-        outputs = tuple(map(self.slot, self.call(traced, [*inputs, *map(self.constant, args, avals[len(inputs) :])])))
+        given = list(map(self.constant, args, avals[len(inputs) :]))
+        for arg, slot in zip(args, given, strict=True):
+            if isinstance(arg, np.ndarray | float) and np.result_type(arg) == np.float64 != slot.dtype:
+                self.reading.cut_args.add(slot)
+        outputs = tuple(self.call(traced, [*inputs, *given]))
         return Program(inputs, tuple(jaxprs.live(self.operations.values(), outputs)), outputs)
 
     def slots(self, avals: Any) -> tuple[Slot, ...]:
-        return tuple(Slot(next(self.numbers), getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in avals)
+        return tuple(
+            Slot(next(self.reading.numbers), getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in avals
+        )
 
-    def slot(self, atom: _Atom) -> Slot:
-        """A constant becomes data where it first meets x, or enters a loop."""
-        if isinstance(atom, Slot):
-            return atom
-        if atom not in self.stored:
-            self.note(atom)
-            self.reading.data.append(atom.value)
-            shape = jax.ShapeDtypeStruct(atom.value.shape, atom.dtype)
-            self.stored[atom] = self.emit("data", {"index": len(self.reading.data) - 1}, (), [shape])[0]
-        return self.stored[atom]
-
-    def note(self, constant: _Constant) -> None:
-        if constant.decided_at is not None:
-            self.reading.decisions[constant.decided_at, (np.asarray(constant.value, np.float64) + 0.0).tobytes()] = None
-
-    def emit(self, name: str, params: Any, inputs: Sequence[_Atom], avals: Any, primitive: Any = None) -> Any:
-        key = name, tuple(params.items()), tuple(map(self.slot, inputs))
+    def emit(self, name: str, params: Any, inputs: Sequence[Slot], avals: Any, primitive: Any = None) -> Any:
+        key = name, tuple(params.items()), tuple(inputs)
         if key not in self.operations:
-            op = self.operations[key] = Operation(*key, self.slots(avals), primitive)
+            lines = self.reading.lines
+            line = 0 if name == "data" else lines.setdefault(_source(self.within[: self.depth]), len(lines))
+            op = self.operations[key] = Operation(*key, self.slots(avals), primitive, line)
             self.makers.update(dict.fromkeys(op.outputs, op))
+            self.constants.update(op.outputs * self.constants.issuperset(inputs))
         return self.operations[key].outputs
 
-    def constant(self, value: Any, aval: Any) -> _Constant:
+    def constant(self, value: Any, aval: Any) -> Slot:
         if is_traced(value):
             raise TypeError("The objective holds a traced value. Call prove_minimum outside jit, vmap and grad.")
-        if jnp.issubdtype(aval.dtype, jax.dtypes.prng_key):
-            return _Constant(value, aval.dtype)
-        # Either is a fresh copy, since JAX knows an array that it has cut by its identity.
-        wide = self.reading.original(value)
-        return _Constant(np.array(value).astype(aval.dtype) if wide is value else np.array(wide), aval.dtype)
+        if not jnp.issubdtype(aval.dtype, jax.dtypes.prng_key):
+            # Either is a fresh copy, since JAX knows an array that it has cut by its identity.
+            wide = self.reading.original(value)
+            with np.errstate(over="ignore", under="ignore"):
+                value = np.array(value).astype(aval.dtype) if wide is value else np.array(wide)
+        self.reading.data.append(value)
+        return self.emit("data", {"index": len(self.reading.data) - 1}, (), [aval])[0]
 
-    def literal(self, value: Any, aval: Any) -> _Constant:
-        value = np.asarray(value, aval.dtype)
-        constant = _Constant(value, aval.dtype, is_literal=True)
-        return self.literals.setdefault((value.dtype, value.shape, value.tobytes()), constant)
+    def literal(self, value: Any, aval: Any) -> Slot:
+        with np.errstate(over="ignore", under="ignore"):
+            value = np.asarray(value, aval.dtype)
+        if (key := (value.dtype, value.shape, value.tobytes())) not in self.literals:
+            self.literals[key] = slot = self.constant(value, aval)
+            self.reading.literals[slot] = value
+        return self.literals[key]
 
-    def call(self, traced: Any, inputs: Sequence[_Atom]) -> list[_Atom]:
-        def apply(eqn: Any, inputs: list[_Atom]) -> Sequence[_Atom]:
+    def call(self, traced: Any, inputs: Sequence[Slot]) -> list[Slot]:
+        def apply(eqn: Any, inputs: list[Slot]) -> Sequence[Slot]:
             self.within.append(eqn)
             outputs = self.equation(eqn, tuple(inputs))
             self.within.pop()
@@ -153,71 +153,85 @@ class _Reader:
 
         return jaxprs.walk(traced, inputs, self.constant, apply, self.literal)
 
-    def equation(self, eqn: Any, inputs: tuple[_Atom, ...]) -> Sequence[_Atom]:
+    def equation(self, eqn: Any, inputs: tuple[Slot, ...]) -> Sequence[Slot]:
         name, params, avals = eqn.primitive.name, eqn.params, [var.aval for var in eqn.outvars]
         if not avals:
             return ()
         if name in _IDENTITIES or (name == "convert_element_type" and inputs[0].dtype == avals[0].dtype):
             return inputs
+        if self.depth is None and (other := rewritten(eqn)) is not None:
+            self.depth = len(self.within)
+            outputs, self.depth = self.call(other, inputs), None
+            return outputs
         if name in jaxprs.CALLS:
             return self.call(jaxprs.callee(eqn), inputs)
+        if name == "custom_linear_solve":
+            lengths, first = params["const_lengths"], sum(params["const_lengths"][:2])
+            return self.call(params["jaxprs"].solve, inputs[first : first + lengths.solve] + inputs[sum(lengths) :])
         if name == "cond":
-            return self.branches(inputs[0], params["branches"], inputs[1:], avals)
-        constants = [atom for atom in inputs if isinstance(atom, _Constant)]
-        if len(constants) == len(inputs) and _can_compute(eqn, constants):
-            return self.compute(eqn, constants)
+            cases = zip(avals, *(self.call(branch, inputs[1:]) for branch in params["branches"]), strict=True)
+            return [self.emit("select_n", {}, (inputs[0], *each), [a], jax.lax.select_n_p)[0] for a, *each in cases]
+        if (outputs := self.pattern(name, params, inputs, avals)) is not None:
+            return outputs
         if name == "scan":
-            return self.emit(name, self.loop(eqn), inputs, avals)
-        if name in KNOWN and (update := params.get("update_jaxpr")) is not None and name != "scatter":
+            params = self.loop(eqn)
+        elif name in KNOWN and (update := params.get("update_jaxpr")) is not None and name != "scatter":
             params = {**params, "update_jaxpr": _UPDATES.setdefault(str(update), update)}
-        if name not in KNOWN:
-            self.reading.sources.setdefault(name, _source(self.within))
-        if (exponent := _exponent(name, inputs)) is not None:
-            return self.emit("integer_pow", {"y": exponent}, inputs[:1], avals, jax.lax.integer_pow_p)
-        if (roots := self.roots(name, params, inputs)) is not None and math.prod(avals[0].shape) == 1:
-            return self.emit("sum_of_squares", {"type": (avals[0].shape, avals[0].dtype)}, [roots], avals)
-        return self.emit(name, params, inputs, avals, eqn.primitive)
+        outputs = self.emit("add" if name == "add_any" else name, params, inputs, avals, eqn.primitive)
+        if _can_compute(eqn):
+            self.reading.equations[outputs[0]] = eqn
+        if name == "neg" and inputs[0] in self.factors:
+            self.factors[outputs[0]] = self.factors[inputs[0]]
+        is_product = name in ("mul", "div") and is_float(avals[0].dtype)
+        return [self.regrouped(outputs[0], *inputs, name == "div")] if is_product else outputs
 
-    def compute(self, eqn: Any, inputs: list[_Constant]) -> list[_Constant]:
-        name = eqn.primitive.name
-        if (key := (name, tuple(eqn.params.items()), tuple(inputs))) not in self.computed:
-            values = bind(eqn.primitive, [constant.value for constant in inputs], eqn.params)
-            self.computed[key] = found = [_Constant(a, v.aval.dtype) for a, v in zip(values, eqn.outvars, strict=True)]
-            decided = [a for a in found if name in _STAIRS or a.dtype == bool or jnp.issubdtype(a.dtype, jnp.integer)]
-            earlier = [constant.decided_at for constant in inputs if constant.decided_at]
-            for constant in decided:
-                constant.decided_at = earlier[0] if earlier else _source(self.within)
-            for constant in inputs if len(decided) < len(found) else ():
-                self.note(constant)
-        return self.computed[key]
+    def regrouped(self, result: Slot, a: Slot, b: Slot, is_quotient: bool) -> Slot:
+        """A product, beside each part that XLA may compute first and that might overflow: constants, or divisors."""
 
-    def branches(self, index: _Atom, branches: Any, inputs: Sequence[_Atom], avals: Any) -> Sequence[_Atom]:
-        if isinstance(index, _Constant):
-            self.note(index)
-            return self.call(branches[np.clip(int(index.value), 0, len(branches) - 1)], inputs)
-        cases = zip(avals, *(self.call(branch, inputs) for branch in branches), strict=True)
-        return [self.emit("select_n", {}, (index, *each), [aval], jax.lax.select_n_p)[0] for aval, *each in cases]
+        def combined(first: _Factor, second: _Factor) -> _Factor:
+            name = "mul" if first.divides == second.divides else "div"
+            return _Factor(self.emit(name, {}, (first.slot, second.slot), [result])[0], first.divides)
+
+        a, b = (b, a) if not is_quotient and a in self.constants and b not in self.constants else (a, b)
+        own = [_Factor(b, is_quotient)] * (is_quotient or b in self.constants)
+        pairs = [(f, g) for f in self.factors.get(a, ()) for g in own]
+        parts = [combined(f, g) for f, g in pairs if (f.divides and g.divides) or {f.slot, g.slot} <= self.constants]
+        above = [combined(_Factor(a, False), f._replace(divides=False)) for f in self.factors.get(b, ()) if f.divides]
+        for part in parts + above * is_quotient:
+            result = self.emit("regrouped", {"divides": part.divides}, (result, part.slot), [result])[0]
+        self.factors[result] = parts or own or self.factors.get(a, [])
+        return result
 
     def loop(self, eqn: Any) -> dict[str, Any]:
         fixed, carried, _ = map(len, jaxprs.loop_inputs(eqn, eqn.invars))
-        body = _Reader(self.reading, self.within).program(eqn.params["jaxpr"])
-        return {"body": body, "fixed": fixed, "carried": carried} | {k: eqn.params[k] for k in ("length", "reverse")}
+        length, body = eqn.params["length"], _Reader(self.reading, self.within).program(eqn.params["jaxpr"])
+        own = {
+            "body": body,
+            "fixed": fixed,
+            "carried": carried,
+            "is_unrolled": length <= 1 or eqn.params["unroll"] != 1,
+        }
+        return own | {"length": length, "reverse": eqn.params["reverse"]}
 
-    def roots(self, name: str, params: Any, inputs: tuple[_Atom, ...]) -> _Atom | None:
-        """The floats whose squares an operation sums, if it does."""
-        if name not in ("dot_general", "reduce_sum") or not isinstance(a := inputs[0], Slot) or not is_float(a.dtype):
+    def pattern(self, name: str, params: Any, inputs: tuple[Slot, ...], avals: Any) -> Sequence[Slot] | None:
+        """One operation in place of those in which an array appears twice, since intervals would not know that."""
+        if name == "square" or (name == "mul" and inputs[0] == inputs[1]):
+            return self.emit("integer_pow", {"y": 2}, inputs[:1], avals, jax.lax.integer_pow_p)
+        if not inputs or not is_float(inputs[0].dtype):
             return None
-        if name == "dot_general":
-            return a if a == inputs[1] and len(a.shape) == 1 else None
-        maker = self.makers.get(a)
-        return maker.inputs[0] if maker and (maker.name, maker.params) == ("integer_pow", (("y", 2),)) else None
+        power = self.reading.literals.get(inputs[1]) if name == "pow" else None
+        if power is not None and not power.shape and float(power).is_integer() and abs(power) <= _LARGEST_EXPONENT:
+            return self.emit("integer_pow", {"y": int(power), "is_real": True}, inputs[:1], avals)
+        for a, b in (inputs, inputs[::-1]) if name == "mul" else ():
+            if self.made_by(b, "log") == (a,):
+                return self.emit("x_log_x", {}, [a], avals)
+        is_dot = name == "dot_general" and inputs[0] == inputs[1] and len(inputs[0].shape) == 1
+        roots = inputs[:1] if is_dot else name == "reduce_sum" and self.made_by(inputs[0], "integer_pow", y=2)
+        if roots and math.prod(avals[0].shape) == 1:
+            return self.emit("sum_of_squares", {"type": (avals[0].shape, avals[0].dtype)}, roots, avals)
+        return None
 
-
-def _exponent(name: str, inputs: tuple[_Atom, ...]) -> int | None:
-    """The whole power that an operation takes, if it does. As a power, x x is known not to be negative."""
-    if name == "square" or (name == "mul" and inputs[0] == inputs[1]):
-        return 2
-    if name == "pow" and isinstance(power := inputs[1], _Constant) and power.is_literal and not power.value.shape:
-        value = float(power.value)
-        return int(value) if value.is_integer() and abs(value) <= _LARGEST_EXPONENT else None
-    return None
+    def made_by(self, slot: Slot, name: str, **params: Any) -> tuple[Slot, ...] | None:
+        """The inputs of the operation that made an array, if it is such a one."""
+        maker = self.makers.get(slot)
+        return maker.inputs if maker and maker.name == name and params.items() <= dict(maker.params).items() else None

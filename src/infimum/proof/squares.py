@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.proof import intervals as iv
-from infimum.proof.enclosures import NEVER, Enclosure, on_box
+from infimum.proof.enclosures import EXACT, Enclosure
 from infimum.proof.intervals import ZERO, Interval
 
 # With more variables, solving for each box would cost more than enclosing it.
@@ -29,9 +29,8 @@ def pays(residuals: int, variables: int) -> bool:
 def lower_bound(r: Enclosure, offsets: Interval) -> Array:
     """For each box, a number that the sum of the squares of the vector ``r`` is nowhere below."""
     assert r.slopes is not None
-    is_smooth = (on_box(r.nan) == NEVER) & ~iv.is_unbounded(r.box)
-    is_smooth &= ~jnp.any(iv.is_unbounded(r.slopes), axis=1, keepdims=True)
-    centre, slopes = iv.choose(is_smooth, r.centre, ZERO), iv.choose(is_smooth, r.slopes, ZERO)
+    is_smooth = r.is_smooth & ~jnp.any(iv.is_unbounded(r.slopes), axis=1, keepdims=True)
+    centre, slopes = iv.choose(is_smooth, r.view(EXACT), ZERO), iv.choose(is_smooth, r.slopes, ZERO)
     w = _weights(centre.lo, slopes, iv.magnitude(offsets).hi)
     w = lax.optimization_barrier(iv.point(jnp.where(jnp.isfinite(w), w, 0)))
     change = iv.summed(iv.times(iv.summed(iv.times(w, slopes), 0), offsets), 0)

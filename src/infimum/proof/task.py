@@ -1,33 +1,36 @@
 """What is to be proved: the objective and constraints as one program, and the box, in the user's own coordinates."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from infimum.base.pytree import Node, static
 from infimum.base.settings import EDITION
 from infimum.domains.box import Box
-from infimum.domains.region import Region, without_regions
+from infimum.domains.region import without_regions
+from infimum.engine.target import has_float64
 from infimum.problem.problem import Problem
-from infimum.proof import tracing
-from infimum.proof.enclosures import of_data
-from infimum.proof.interpreter import stored
+from infimum.proof import constants, interpreter, tracing
+from infimum.proof.enclosures import BOX, of_data
 from infimum.proof.intervals import TINY, Interval
 from infimum.proof.program import Program, refuse
 
+# Each variable has a slope along every other, so their cost grows as the square.
+_MOST_VARIABLES = 1000
+
 
 class Task(Node):
-    """``program`` maps the flat x to the objective, then to each array of constraints. It was traced in ``bits`` bits.
+    """``program`` maps the flat x to the objective, then to each array of constraints.
 
-    The other arrays have a row for each variable. ``points`` is the part of ``root`` between its outermost numbers
-    of the caller's precision. A variable that has no such number ``is_fixed``, as a pinned one is: it is never cut,
-    and every bound holds both for its whole range and for the nearest number, which is what is returned.
+    The arrays after ``tol`` have a row for each variable. ``points`` is the part of ``root`` between its outermost
+    numbers of the caller's precision. A variable that has no such number ``is_fixed``, as a pinned one is: it is never
+    cut, and every bound holds both for its whole range and for the nearest number, which is what is returned.
     """
 
     program: Program = static()
-    bits: int = static()
     is_float32: bool = static()
     data: list[Any]
+    tol: Any
     root: Interval
     points: Interval
     is_fixed: Any
@@ -35,7 +38,14 @@ class Task(Node):
     is_log: Any
 
 
-def task_of(problem: Problem, dtype: Any) -> Task:
+class Source(NamedTuple):
+    """The ``bits`` in which a task's program was traced, and the user's lines that its operations number."""
+
+    bits: int
+    lines: list[str]
+
+
+def task_of(problem: Problem, dtype: Any, tol: float = 0.0) -> tuple[Task, Source]:
     """The task of a caller whose precision is ``dtype``. What cannot be proved is refused here or in tracing a step."""
     if problem.noisy:
         raise TypeError(
@@ -43,22 +53,33 @@ def task_of(problem: Problem, dtype: Any) -> Task:
         )
     if not problem.is_traceable:
         raise refuse("an objective that JAX does not compute, as with on_host", "Write it with jax.numpy")
-    box, regions = _parts(problem.domain)
-    functions = [(problem.fun, problem.args), *((region.constraints, region.args) for region in regions)]
+    if not has_float64():
+        raise ValueError("prove_minimum needs true float64, which a TPU lacks. Call it under jax.default_device(cpu).")
+    functions, box = functions_of(problem)
+    if box.layout.size > _MOST_VARIABLES:
+        raise ValueError(
+            f"prove_minimum takes at most {_MOST_VARIABLES:,} variables, not {box.layout.size:,}, and seldom ends with "
+            "more than ten. Prove independent groups apart, or use minimum_interval."
+        )
     problem.profile()  # It names the fault of an objective that cannot be traced.
+    return read_task(functions, box, dtype, tol)
+
+
+def read_task(
+    functions: tracing.Functions, box: Box, dtype: Any, tol: float, call: interpreter.Call = interpreter.compiled_alone
+) -> tuple[Task, Source]:
+    """The same of bare functions. ``call`` applies the rules to their constants."""
+    is_float32 = bool(dtype == np.float32)
     with EDITION(0):  # It traces afresh anyway, so JAX need not compile its constants' operations again after an edit.
         reading, bits = tracing.read(functions, box.layout, dtype)
-    return Task(
-        program=reading.program,
-        bits=bits,
-        is_float32=bool(dtype == np.float32),
-        data=stored(reading.data),
-        **_variables(box, dtype),
-    )
+        program, data = constants.folded(reading, bits == 64, is_float32, call)
+    task = Task(program=program, is_float32=is_float32, data=data, tol=np.float64(tol), **_variables(box, dtype))
+    return task, Source(bits, list(reading.lines))
 
 
-def _parts(domain: Any) -> tuple[Box, list[Region]]:
-    domain, regions = without_regions(domain)
+def functions_of(problem: Problem) -> tuple[tracing.Functions, Box]:
+    """The objective and the constraints, and the box under them."""
+    domain, regions = without_regions(problem.domain)
     if any(region.equalities is not None for region in regions):
         raise ValueError(
             "prove_minimum takes no equalities, since no point surely meets one. "
@@ -69,7 +90,7 @@ def _parts(domain: Any) -> tuple[Box, list[Region]]:
             f"prove_minimum takes a Box, or a Region over a Box, not a {type(domain).__name__}. "
             "Write it as Region(Box(lower, upper), constraints)."
         )
-    return domain, regions
+    return [(problem.fun, problem.args, problem._headers), *((r.constraints, r.args, ()) for r in regions)], domain
 
 
 def _variables(box: Box, dtype: Any) -> dict[str, Any]:
@@ -87,7 +108,7 @@ def _variables(box: Box, dtype: Any) -> dict[str, Any]:
         np.where(has_none, pick(end, nearest), end) for pick, end in ((np.minimum, lower), (np.maximum, upper))
     )
     return {
-        "root": Interval(of_data(lower).value.lo[:, 0], of_data(upper).value.hi[:, 0]),
+        "root": Interval(of_data(lower).value.lo[:, BOX], of_data(upper).value.hi[:, BOX]),
         "points": Interval(least, most).map(lambda end: np.where(has_none, nearest, end)[:, None]),
         "is_fixed": (has_none | (lower == upper))[:, None],
         "is_integer": is_integer[:, None],

@@ -1,5 +1,9 @@
-"""Which function is proved: the user's in 64 bits if it can be had whole, and otherwise the one in 32 bits."""
+"""Which trace is read. A caller without x64 computes in 32 bits, and that is what is enclosed.
 
+If the function under x64 is the same but for its digits, it is read instead, and gives the exact values.
+"""
+
+import functools
 from typing import Any
 
 import jax
@@ -15,13 +19,13 @@ from infimum.engine import jaxprs, xla
 from infimum.engine.closures import originals, reachable_arrays
 from infimum.engine.jaxprs import CALLS
 from infimum.engine.tracing import trace
-from infimum.problem.arguments import as_given
+from infimum.problem import tables
 from infimum.problem.problem import as_scalar
-from infimum.proof.interpreter import is_float
+from infimum.proof.program import is_float
 from infimum.proof.reading import Reading
 
-# The objective and then the constraints, each with its args.
-Functions = list[tuple[AnyFunction, Any]]
+# The objective and then the constraints, each with its args and the names of their columns.
+Functions = list[tuple[AnyFunction, Any, Any]]
 _WIDE, _NARROW = np.dtype(np.float64), np.dtype(np.float32)
 # These only pick or arrange the entries of one array.
 _READS = {"broadcast_in_dim", "dynamic_slice", "gather", "is_finite", "reshape", "rev", "slice", "squeeze", "transpose"}
@@ -31,18 +35,24 @@ def read(functions: Functions, layout: Layout, dtype: Any) -> tuple[Reading, int
     """What is proved for a caller whose precision is ``dtype``, and its bits."""
     # The caller's own precision goes first, so that it is that of the copies which JAX keeps of a closure's arrays.
     # A float64 copy would break the caller's later calls.
-    narrow = _traced(functions, layout, _NARROW) if dtype == _NARROW else None
-    wide = _wide(functions, layout, dtype)
-    if wide is None:
-        assert narrow is not None
-        reading = Reading(*narrow)
-        reading.require_known()
-        _warn_of_cut_data(functions, jaxprs.constants(narrow[0]))
-        return reading, 32
-    wide.require_known()
-    if narrow and wide.decisions:
-        _warn_of_other_decisions(wide, Reading(*narrow))
-    return wide, 64
+    if dtype == _WIDE:
+        wide = _wide(functions, layout, dtype)
+        assert wide is not None
+        return wide, 64
+    traced, args = _traced(functions, layout, _NARROW)
+    with jax.enable_x64(False):
+        narrow = Reading(traced, args)
+    if (own := narrow.fingerprint()) and (wide := _wide(functions, layout, dtype)) and wide.fingerprint() == own:
+        return wide, 64
+    _warn_of_cut_data(functions, jaxprs.constants(traced))
+    return narrow, 32
+
+
+def values(functions: Functions, layout: Layout, flat: Any) -> list[Any]:
+    """The objective at the flat x, and each array of constraints."""
+    x = layout.unflatten(flat)
+    objective, *constraints = (tables.called(functools.partial(f, x), args, names) for f, args, names in functions)
+    return [as_scalar(objective), *(jnp.ravel(jnp.asarray(g, flat.dtype)) for g in jax.tree.leaves(constraints))]
 
 
 def _wide(functions: Functions, layout: Layout, dtype: Any) -> Reading | None:
@@ -53,14 +63,14 @@ def _wide(functions: Functions, layout: Layout, dtype: Any) -> Reading | None:
         if dtype == _WIDE:
             raise
         return None
-    arrays = [array for function, _ in functions for array in reachable_arrays(function)]
+    arrays = [array for function, *_ in functions for array in reachable_arrays(function)]
     copies = [array for array in jaxprs.constants(traced) if isinstance(array, np.ndarray) and array.itemsize < 8]
     cut = [a for a in copies if a.dtype == _NARROW and not any(np.may_share_memory(a, own) for own in arrays)]
     with jax.enable_x64(True):
         restored = {id(array): _original(arrays, array) for array in cut}
         # If anything is computed in float32, the numbers beside a cut array were cut too.
         is_lost = any(a is None for a in restored.values()) or (cut and any(map(_rounds, jaxprs.equations(traced))))
-        if is_lost or rounding.has_large_integer([originals(function, copies) for function, _ in functions]):
+        if is_lost or rounding.has_large_integer([originals(function, copies) for function, *_ in functions]):
             if dtype == _NARROW:
                 return None
             _warn_of_old_copies([array for array in restored.values() if array is not None])
@@ -85,17 +95,16 @@ def _rounds(eqn: Any) -> bool:
 
 def _traced(functions: Functions, layout: Layout, dtype: Any) -> tuple[Any, list[Any]]:
     """The jaxpr and the arrays of the args. Each call traces afresh, so it never proves a stale closure."""
-    leaves, structure = jax.tree.flatten([args for _, args in functions])
+    leaves, structure = jax.tree.flatten([args for _, args, _ in functions])
     # Fresh copies, since JAX knows an array that it has cut by its identity. A float32 array stays one.
     leaves = [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
 
-    def values(flat: Any, *leaves: Any) -> list[Any]:
-        x, all_args = layout.unflatten(flat), as_given(jax.tree.unflatten(structure, leaves))
-        objective, *constraints = (f(x, *args) for (f, _), args in zip(functions, all_args, strict=True))
-        return [as_scalar(objective), *(jnp.ravel(jnp.asarray(g, dtype)) for g in jax.tree.leaves(constraints))]
+    def of_leaves(flat: Any, *leaves: Any) -> list[Any]:
+        given = zip(functions, jax.tree.unflatten(structure, leaves), strict=True)
+        return values([(f, args, names) for (f, _, names), args in given], layout, flat)
 
     with jax.enable_x64(bool(dtype == _WIDE)), xla.tracing_afresh():
-        return trace(values, jax.ShapeDtypeStruct((layout.size,), dtype), *leaves).jaxpr, leaves
+        return trace(of_leaves, jax.ShapeDtypeStruct((layout.size,), dtype), *leaves).jaxpr, leaves
 
 
 def _original(arrays: list[Any], array: Any) -> Any:
@@ -108,7 +117,7 @@ def _original(arrays: list[Any], array: Any) -> Any:
 
 
 def _warn_of_cut_data(functions: Functions, copies: list[Any]) -> None:
-    cut = [(args, originals(function, copies)) for function, args in functions]
+    cut = [(args, originals(function, copies)) for function, args, _ in functions]
     if rounding.has_large_integer(cut) or rounding.is_coarse(cut):
         warn(
             "The proof is of the function in 32 bits, which wrap an integer in its data or blur the differences "
@@ -122,15 +131,3 @@ def _warn_of_old_copies(arrays: list[Any]) -> None:
             f"The function closes over an array of shape {arrays[0].shape} that JAX cut to float32 before x64 was "
             "enabled, and the proof is of that copy. Pass the array in args, or start Python with JAX_ENABLE_X64=1."
         )
-
-
-def _warn_of_other_decisions(wide: Reading, narrow: Reading) -> None:
-    lines = {line for line, _ in wide.decisions}
-    for line, _ in (decision for decision in narrow.decisions if decision not in wide.decisions):
-        if line in lines:
-            warn(
-                f"The proof is of the function in 64 bits. In your 32, a mask or a whole number from {line} is "
-                "different, as where constants tie. Compute it first and pass it in args, or enable x64 "
-                "(JAX_ENABLE_X64=1)."
-            )
-            return
