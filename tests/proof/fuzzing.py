@@ -14,7 +14,7 @@ from random_programs import SIZE, data, function_of, random_boxes, random_source
 import infimum as im
 from infimum.base.arrays import indexed
 from infimum.engine import xla
-from infimum.proof import bounds, elementary, enclosures, floats, interpreter, order, rules, step
+from infimum.proof import bounds, elementary, enclosures, floats, freedom, interpreter, order, rules, step
 from infimum.proof import intervals as iv
 from infimum.proof.enclosures import BOX, COMPUTED, EXACT, MAYBE_NAN, MINUS_ZERO, SURELY_NAN, of_data
 from infimum.proof.task import read_task
@@ -41,13 +41,16 @@ def _finished(x, offsets, outputs):
     return found, bounds.sharpened(found, offsets)
 
 
+def _deciding(program, deciding=freedom.deciding):
+    return deciding(program._replace(outputs=()))
+
+
 def task_for(function, args, size, dtype):
-    """With the function's values as its constraints."""
-    with warnings.catch_warnings():
+    """With the function's values in the place of its constraints, but each bounded as an objective is."""
+    functions = [(lambda x: x[0], (), ()), (function, args, ())]
+    with warnings.catch_warnings(), mock.patch.object(freedom, "deciding", _deciding):
         warnings.simplefilter("ignore")
-        return read_task([(lambda x: x[0], (), ()), (function, args, ())], im.Box(np.zeros(size), 1), dtype, 0, _rule)[
-            0
-        ]
+        return read_task(functions, im.Box(np.zeros(size), 1), dtype, 0, _rule)[0]
 
 
 def enclosed(task, lo, hi, centre, is_whole=False):
@@ -103,10 +106,11 @@ def trial(seed, source=None, is_x64=None, is_whole=False):
         at_points = [enclosure for enclosure, _ in rest]
         rows = points.transpose(2, 0, 1).reshape(-1, SIZE)
         has_loop = any(word in source for word in ("loop", "scan", "map", "cond", "switch", "piecewise"))
+        is_sharp = any(op.name == "sum_of_squares" and not op.freedom.decides for op in task.program.all_operations())
         faults = []
         for how, values in users_values(function, rows, has_loop, passes_args=seed % 4 < 2).items():
             values = np.array(values, np.float64).reshape(-1, SIZE)
-            for claim, is_false in false_claims(found, sharp, at_points, values).items():
+            for claim, is_false in false_claims(found, sharp, at_points, values, is_sharp).items():
                 for row, entry in np.argwhere(is_false)[:1]:
                     box = row // len(points)
                     faults.append(
@@ -118,8 +122,11 @@ def trial(seed, source=None, is_x64=None, is_whole=False):
     return Trial(faults, float(np.mean(sharp.lo[:, 0] > -np.inf, where=is_number)) if is_number.any() else 1.0)
 
 
-def false_claims(found, sharp, at_points, values):
-    """For each claim, where it is false of the values, which have a row for each point of each box in turn."""
+def false_claims(found, sharp, at_points, values, is_sharp):
+    """For each claim, where it is false of the values, which have a row for each point of each box in turn.
+
+    If the box's own range ``is_sharp``, as after a sum of squares that decides nothing, it too is of exact values.
+    """
 
     def of_boxes(array):
         return np.repeat(array.T, len(at_points), axis=0)[: len(values)]
@@ -137,8 +144,9 @@ def false_claims(found, sharp, at_points, values):
     # The sharpened range is of exact values. The call's own rounding is the most by which it can differ from them.
     below, above = (np.nan_to_num(rounding, posinf=0) for rounding in (exact[1] - own[0], own[1] - exact[0]))
     lo, hi = (of_boxes(end[:, 0]) for end in sharp)
+    least, most, flags = (of_boxes(part(found)[:, BOX]) for part in parts)
     return {
-        "the box": is_outside(*(of_boxes(part(found)[:, BOX]) for part in parts)),
+        "the box": is_outside(*((least - below, most + above) if is_sharp else (least, most)), flags),
         "the point": is_outside(*own),
         "the sharpened range": (values < lo - below) | (values > hi + above),
     }

@@ -1,7 +1,12 @@
 """A quick run of the fuzzer. bench/false_proofs.py makes a long one."""
 
 import fuzzing
+import jax.numpy as jnp
+import numpy as np
 import pytest
+
+import infimum as im
+from infimum.proof.task import task_of
 
 pytestmark = pytest.mark.thorough
 
@@ -16,3 +21,11 @@ def test_random_programs_stay_inside_their_enclosures():
 def test_a_planted_fault_is_caught(fault):
     seed = fuzzing.first_to_catch(fault, range(1000))
     assert seed is not None and fuzzing.trial(seed).faults == []
+
+
+def test_a_sum_of_squares_that_decides_keeps_its_rounding():
+    source = "def f(x, data): return jnp.floor(1e5 * jnp.sum((TALL @ (x + 1000) - 1000 * TALL.sum(1)) ** 2)) + WHOLE"
+    assert fuzzing.trial(1, source).faults == []
+    region = im.Region(im.Box([0], [1]), lambda x: jnp.sum((x - np.ones(3)) ** 2) - 1, feasible=[1.0])
+    task, _ = task_of(im.Problem(lambda x: jnp.sum((x - np.ones(3)) ** 2), region), np.dtype("f4"))
+    assert [op.freedom.decides for op in task.program.operations if op.name == "sum_of_squares"] == [False, True]

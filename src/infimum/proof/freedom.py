@@ -20,6 +20,8 @@ _ARITHMETIC = {*_SUMS, *_LONG_SUMS, *_PRODUCTS, "cumprod", "integer_pow", "reduc
 _LOGARITHMS = {"log", "log2", "x_log_x"}
 # XLA may remove these, and so bring together what is on either side.
 _TRANSPARENT = {*MOVES, "neg", "regrouped", "select_n"}
+# A rounding of their input only moves their result a little. That holds for a numerator too.
+_SMOOTH = {*_TRANSPARENT, *_ARITHMETIC, "abs", "exp", "log", "log1p", "max", "min", "scan", "sqrt"} - {"div"}
 _Edges = list[tuple[Slot, Slot]]
 
 
@@ -37,6 +39,7 @@ def annotated(program: Program, data: Sequence[Any], is_narrow: bool) -> Program
     exponentials = reached(_outputs(op for op in ops if op.name in ("exp", "exp2")), moves)
     sources = dict.fromkeys(_PRODUCTS, masks) | dict.fromkeys(_LOGARITHMS, powers) | {"pow": exponentials}
     folded, inexactly, count = _folded_sums(ops, data, moves)
+    decisive = reached(deciding(program), _reversed(every))
 
     def freedom(op: Operation) -> Freedom:
         output, found = op.outputs[0], Freedom(is_narrow)
@@ -44,6 +47,8 @@ def annotated(program: Program, data: Sequence[Any], is_narrow: bool) -> Program
             return found
         if op.name in _ARITHMETIC or op.name == "sqrt" or _is_float_cast(op):
             found = found._replace(is_fused=output in fused_before or not fused_after.isdisjoint(op.inputs))
+        if op.name == "sum_of_squares":
+            return found._replace(decides=output in decisive)
         if op.name in _SUMS and output in folded:
             return found._replace(folds=count, folds_round=output not in inexactly)
         merges = tuple(slot in sources.get(op.name, ()) for slot in op.inputs)
@@ -54,6 +59,17 @@ def annotated(program: Program, data: Sequence[Any], is_narrow: bool) -> Program
         return program._replace(operations=tuple(op._replace(freedom=freedom(op)) for op in loops))
 
     return rebuilt(program)
+
+
+def deciding(program: Program) -> list[Slot]:
+    """The slots where one rounding may change an outcome: the constraints, and what a test, jump or pole reads."""
+
+    def is_smooth(op: Operation) -> bool:
+        is_wide_cast = _is_float_cast(op) and op.outputs[0].dtype.itemsize >= op.inputs[0].dtype.itemsize
+        return is_wide_cast or (op.name in _SMOOTH and dict(op.params).get("y", 0) >= 0)
+
+    rough = (op for op in program.all_operations() if not is_smooth(op))
+    return [*program.outputs[1:], *(slot for op in rough for slot in op.inputs[op.name == "div" :])]
 
 
 def reached(starts: Iterable[Slot], edges: _Edges) -> set[Slot]:

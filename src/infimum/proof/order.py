@@ -102,10 +102,10 @@ def sort(keys: Enclosure, others: Sequence[Enclosure], axis: int) -> list[Enclos
         def taken(array: Array, source: Array) -> Array:
             return jnp.take_along_axis(array, source, 0, mode="clip")
 
-        own = Enclosure(*jax.tree.map(lambda array: taken(array, source), a[:2]), None)
-        anyone = _any_of(a, np.ones((len(lo), *[1] * (lo.ndim - 3), 3, 1), bool), along, arrays.merged(keys.flags))
-        slopes = (a.slopes or iv.ZERO).map(lambda ends: taken(ends, on_box(source)) if a.slopes else ends)
-        slopes = anyone.slopes and iv.choose(on_box(is_known), slopes, anyone.slopes)
+        own = jax.tree.map(lambda array: taken(array, source), a._replace(slopes=None))
+        anyone = _any_of(a, jnp.ones((len(lo), *[1] * (lo.ndim - 3), 3, 1), bool), along, arrays.merged(keys.flags))
+        kept = a.slopes.map(lambda ends: taken(ends, on_box(source))) if a.slopes else iv.ZERO
+        slopes = anyone.slopes and iv.choose(on_box(is_known), kept, anyone.slopes)
         return Enclosure(
             iv.choose(is_known, own.value, anyone.value), jnp.where(is_known, own.flags, anyone.flags), slopes
         )

@@ -70,7 +70,7 @@ class Proof(Table, Node):
     boxes: int
     nfev: int
     bits: int = 64
-    _remark: str = static("")
+    _remark: str = static(default="")
 
     def _rows(self) -> dict[str, str]:
         rows = {name: text for name, text in super()._rows().items() if name != "_remark"}

@@ -171,8 +171,8 @@ class _Reader:
         if name == "cond":
             cases = zip(avals, *(self.call(branch, inputs[1:]) for branch in params["branches"]), strict=True)
             return [self.emit("select_n", {}, (inputs[0], *each), [a], jax.lax.select_n_p)[0] for a, *each in cases]
-        if (outputs := self.pattern(name, params, inputs, avals)) is not None:
-            return outputs
+        if (merged := self.pattern(name, params, inputs, avals)) is not None:
+            return merged
         if name == "scan":
             params = self.loop(eqn)
         elif name in KNOWN and (update := params.get("update_jaxpr")) is not None and name != "scatter":
@@ -183,7 +183,7 @@ class _Reader:
         if name == "neg" and inputs[0] in self.factors:
             self.factors[outputs[0]] = self.factors[inputs[0]]
         is_product = name in ("mul", "div") and is_float(avals[0].dtype)
-        return [self.regrouped(outputs[0], *inputs, name == "div")] if is_product else outputs
+        return [self.regrouped(outputs[0], inputs[0], inputs[1], name == "div")] if is_product else outputs
 
     def regrouped(self, result: Slot, a: Slot, b: Slot, is_quotient: bool) -> Slot:
         """A product, beside each part that XLA may compute first and that might overflow: constants, or divisors."""

@@ -62,7 +62,10 @@ def _library_calls(name: Any, avals: list[Any]) -> Iterator[tuple[AnyFunction, A
     if is_table and 1 < avals[1].size <= MOST_TERMS / max(avals[0].size, 1):
         yield jnp.interp, _interp
         if len(avals) == 4:
-            yield (lambda *a: jnp.interp(*a[:3], right=a[3])), lambda *a: _interp(*a[:3], right=a[3])
+            yield (
+                (lambda x, xp, fp, end: jnp.interp(x, xp, fp, right=end)),
+                lambda x, xp, fp, end: _interp(x, xp, fp, right=end),
+            )
 
 
 def _rank(table: Array, x: Array, side: str) -> Array:
@@ -108,7 +111,7 @@ def _convolution(a: Array, kernel: Array, dimension_numbers: Any, **params: Any)
     return found.transpose(np.argsort(dimension_numbers.out_spec))
 
 
-_PRIMITIVES: dict[str, AnyFunction] = {
+_PRIMITIVES: dict[str, Any] = {
     "conv_general_dilated": _convolution,
     "triangular_solve": _triangular_solve,
 }

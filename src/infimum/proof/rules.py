@@ -145,7 +145,7 @@ def _result(op: Operation, own: Any, offsets: Interval | None, *operands: Enclos
     if name == "convert_element_type":
         return _cast(op, own, a)
     if name == "rank":
-        return order.rank(*operands, params["side"])
+        return order.rank(a, operands[1], params["side"])
     if name in ("argmax", "argmin"):
         return order.first_greatest(a if name == "argmax" else en.negative(a), params["axes"])
     return _reduced(op, own, offsets, *operands)
@@ -170,8 +170,9 @@ def _reduced(op: Operation, own: Any, offsets: Interval | None, a: Enclosure, *o
         return arrays.total(a, params["axes"], own)
     roots = arrays.reshape(a, [math.prod(a.shape)])
     found = arrays.total(_stored(_whole_power(roots, 2, own)), [0], own)
-    if roots.slopes is None or offsets is None or not squares.pays(*roots.slopes.lo.shape[:2]):
+    if roots.slopes is None or offsets is None or op.freedom.decides or not squares.pays(*roots.slopes.lo.shape[:2]):
         return found
+    # This bounds the exact sum. The computed one may be a rounding below it, which is why it must decide nothing.
     floor = jnp.where(en.is_view(en.BOX), squares.lower_bound(roots, offsets), 0)
     return found._replace(value=found.value._replace(lo=jnp.maximum(found.value.lo, floor)))
 

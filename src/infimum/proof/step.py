@@ -80,7 +80,10 @@ def batch_size(task: Task, target: Target, max_memory: float = 2**30) -> int:
                 f"prove_minimum takes at most {most:,} {what}operations on x, and this function has {count:,}. "
                 "Vectorise its Python loops, or write them with lax.scan."
             )
-    slopes, most = variables * max((op.size for op in ops), default=variables), max(max_memory, 2**30) // 16 // _FEWEST
+    slopes, most = (
+        variables * max((op.size for op in ops), default=variables),
+        max(int(max_memory), 2**30) // 16 // _FEWEST,
+    )
     if slopes > most:
         raise ValueError(
             f"prove_minimum takes at most {most:,.0f} for the variables times the entries of the largest array, "
