@@ -55,7 +55,8 @@ def test_a_dip_in_a_likelihoods_noise_is_not_taken_for_its_curvature(size):
     for key in range(12):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            errors = im.standard_errors(problem, im.minimize(problem, key=key, max_evals=600).x)
+            # From afar, a search in such noise may end short of the minimum, where the curvature is another.
+            errors = im.standard_errors(problem, im.minimize(problem, key=key, max_evals=600, x0=[5, 2]).x)
         ratios = errors / (y.std() / np.sqrt([200, 400]))
         assert np.all((np.abs(np.log(ratios)) < 0.5) | (np.isnan(errors) & bool(said) & (size > 1e-5))), ratios
 

@@ -165,3 +165,57 @@ def test_bounds_and_starts_are_matched_by_label():
     assert box.upper.tolist() == [2, 100] and box.checked(pd.Series({"b": 50, "a": 1})).tolist() == [1, 50]
     with pytest.raises(ValueError, match="labels"):
         im.Box(pd.Series({"a": 0, "b": 1}), pd.Series({"a": 2, "c": 2}))
+
+
+def test_other_labels_and_columns_in_another_order_are_named():
+    with pytest.warns(UserWarning, match="one has 3 the other has 2"):
+        problem_of(decay, pd.Series(T).drop(2), pd.Series(Y).drop(15))
+    with pytest.warns(UserWarning, match="one has a the other has b"):
+        problem_of(decay, pd.DataFrame({"a": Y, "b": Y}), pd.DataFrame({"b": T, "a": T}))
+
+
+FRAME = pd.DataFrame({"t": T, "y": Y})
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [
+        (lambda p, df: decay(p, df[0], df[1]), pd.DataFrame(np.c_[T, Y])),
+        (lambda p, c: decay(p, T, Y) * c[1], pd.Series({1: 2.0, 2: 3.0})),
+        (lambda p, df: (df - df.mean()) @ p - Y, FRAME),
+        (lambda p, t: decay(p, t / t.std(), Y), FRAME.t),
+        (lambda p, df: decay(p, T, df.mean(axis=1)), FRAME.replace({"t": {3: np.nan}})),
+    ],
+)
+def test_a_step_that_means_another_thing_to_pandas_is_named(model, data):
+    with pytest.warns(UserWarning, match="on your pandas objects.*to_numpy"):
+        LOCAL.bind(problem_of(model, data))
+    LOCAL.bind(problem_of(model, data.to_numpy()))
+
+
+@pytest.mark.thorough
+def test_lists_of_numbers():
+    assert_fits(decay, list(T), Y.tolist())
+
+
+@pytest.mark.thorough
+def test_a_polytope_matches_its_inputs_by_label():
+    lower, upper = pd.Series({"a": 0, "b": 1, "c": 2}), pd.Series({"c": 3, "b": 2, "a": 1})
+    rows = pd.DataFrame({"c": [1, 0], "a": [1, 0], "b": [0, 1]}, ["sum", "b"])
+    domain = im.Polytope(A_eq=rows, b_eq=pd.Series({"b": 1.5, "sum": 2.25}), lower=lower, upper=upper)
+    a, b, c = np.transpose(im.sample(domain, 0, 50))
+    np.testing.assert_allclose([a + c, b], [[2.25] * 50, [1.5] * 50], rtol=1e-5)
+    assert 0.2 < a.max() <= 0.2501 and domain.layout.paths() == ["a", "b", "c"]
+
+
+@pytest.mark.thorough
+def test_the_labels_of_a_per_run_are_checked_and_those_of_x_matched():
+    lower, rows = pd.Series({"a": 0, "k": 0}), pd.DataFrame([Y, Y], ["w1", "w2"])
+    many = im.Problem(im.sum_of_squares(decay), im.Box(lower, 10), (T, im.PerRun(rows)))
+    assert many.args[0] is T
+    errors = im.standard_errors(many, pd.DataFrame({"k": [BEST[1]] * 2, "a": BEST[0]}))
+    np.testing.assert_allclose(errors[0], [0.03335, 0.003526], rtol=1e-3)
+    upper = im.PerRun(pd.DataFrame({"k": [2, 2], "a": 10}))
+    for other in many.replace(domain=im.Box(lower, upper)), many.replace(args=(im.PerRun(rows[::-1]), im.PerRun(rows))):
+        with pytest.raises(UserWarning, match="share labels"):
+            study(other, LOCAL, max_evals=9)

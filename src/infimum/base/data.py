@@ -1,6 +1,7 @@
 """The one way in for a user's data: what NumPy, pandas and FITS readers give."""
 
 import numbers
+import operator
 from typing import Any
 
 import jax
@@ -59,12 +60,17 @@ def column_names(table: Any) -> tuple[Any, ...]:
     return ()
 
 
-def row_labels(value: Any) -> tuple[Any, ...] | None:
-    """The index of a pandas series, unless it only counts from 0."""
-    if not (is_pandas(value) and np.ndim(value) == 1):
+def labels_of(value: Any) -> tuple[Any, ...] | None:
+    """The index of a pandas series or the columns of a frame, unless they only count from 0."""
+    if not is_pandas(value):
         return None
-    labels = tuple(value.index)
+    labels = tuple(value.axes[-1])
     return None if labels == tuple(range(len(labels))) else labels
+
+
+def pandas_axes(tree: Any) -> list[Any]:
+    """The index of each series, and the index and the columns of each frame."""
+    return [axis for leaf in jax.tree.leaves(tree) if is_pandas(leaf) for axis in leaf.axes]
 
 
 def is_exact_as_array(value: Any, array: Any) -> bool:
@@ -92,8 +98,9 @@ def widened(tree: Any, kinds: str) -> Any:
         to = wider(getattr(leaf, "dtype", None)) if hasattr(leaf, "astype") and hasattr(leaf, "shape") else None
         return leaf if to is None else leaf.astype(to)
 
-    changed = jax.tree.map(convert, tree)
-    return tree if all(a is b for a, b in zip(*map(jax.tree.leaves, (tree, changed)), strict=True)) else changed
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_pandas)
+    changed = list(map(convert, leaves))
+    return tree if all(map(operator.is_, leaves, changed)) else structure.unflatten(changed)
 
 
 def _with_columns(table: Any, changes: dict[Any, Any]) -> Any:

@@ -11,14 +11,14 @@ import numpy as np
 
 from infimum.base.arrays import stored
 from infimum.base.checks import is_traced
-from infimum.base.data import require_unmasked, row_labels
+from infimum.base.data import labels_of, require_unmasked
 
 
-def _is_array_literal(node: Any) -> bool:
+def is_array_literal(node: Any) -> bool:
     """Whether this is a list of numbers, which is an array and not a pytree."""
     if type(node) not in (list, tuple):
         return False
-    return all(_is_array_literal(item) or is_number(item) for item in node)
+    return all(is_array_literal(item) or is_number(item) for item in node)
 
 
 def _lacks_a_number(node: Any) -> bool:
@@ -46,22 +46,20 @@ def as_arrays(name: str, tree: Any) -> Any:
 
     # Elsewhere None is an empty subtree, as in the parameters that equinox.partition gives.
     return jax.tree.map(
-        convert, tree, is_leaf=lambda node: tree is None or _is_array_literal(node) or _lacks_a_number(node)
+        convert, tree, is_leaf=lambda node: tree is None or is_array_literal(node) or _lacks_a_number(node)
     )
 
 
 def in_order(name: str, tree: Any, labels: tuple[Any, ...]) -> Any:
-    """``tree``, with each series in the order of the ``labels`` that its leaf has."""
+    """``tree``, with each series, and the columns of each frame, in the order of the ``labels`` that its leaf has."""
     leaves, structure = jax.tree.flatten(tree)
     if len(leaves) != len(labels) or not any(labels):
         return tree
-    for place, (own, wanted) in enumerate(zip(map(row_labels, leaves), labels, strict=True)):
+    for place, (own, wanted) in enumerate(zip(map(labels_of, leaves), labels, strict=True)):
         if own and wanted and own != wanted:
             if set(own) != set(wanted) or len(set(own)) < len(own):
-                raise ValueError(
-                    f"{name} has the labels {own}, but the bounds have {wanted}. Give it those, once each."
-                )
-            leaves[place] = leaves[place].iloc[[own.index(label) for label in wanted]]
+                raise ValueError(f"{name} has the labels {own}, but needs {wanted}. Give it those, once each.")
+            leaves[place] = leaves[place].take([own.index(label) for label in wanted], axis=leaves[place].ndim - 1)
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from infimum.base.data import as_numeric, is_numeric, require_unmasked
+from infimum.base.data import as_numeric, is_numeric, pandas_axes, require_unmasked
 
 
 class PerRun:
@@ -41,6 +41,11 @@ class PerRun:
         if any(len(column) != vars(self).get("runs", len(column)) for column in jax.tree.leaves(columns)):
             raise ValueError(f"The data of a PerRun no longer has {self.runs:,} rows. Make the PerRun again.")
         return columns
+
+    @property
+    def _axes(self) -> list[Any]:
+        """The labels of the rows and columns of any pandas objects."""
+        return pandas_axes(self._given)
 
     def __repr__(self) -> str:
         return f"PerRun({self.runs:,} rows)"
@@ -88,13 +93,19 @@ class Deferred:
     """A problem, domain, method or recorder that was given a ``PerRun``. ``study`` builds it for each run."""
 
     cls: type
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    positional: tuple[Any, ...]
+    keywords: dict[str, Any]
 
     def named(self) -> dict[str, Any]:
         """The arguments by their names."""
         signature = inspect.signature(self.cls.__init__)  # type: ignore[misc]
-        return dict(list(signature.bind(None, *self.args, **self.kwargs).arguments.items())[1:])
+        return dict(list(signature.bind(None, *self.positional, **self.keywords).arguments.items())[1:])
+
+    def __getattr__(self, name: str) -> Any:
+        """An argument, such as a problem's ``args``, as it was given."""
+        if name.startswith("_") or name not in self.named():
+            raise AttributeError(f"A {self.cls.__name__} with a PerRun input has no {name!r} until study builds it.")
+        return self.named()[name]
 
     def replace(self, **changes: Any) -> Any:
         """The same call with some arguments changed, as on the object that it stands for."""
@@ -114,7 +125,7 @@ def filled(tree: Any, row: Callable[[PerRun], Any]) -> Any:
 
     def fill(leaf: Any) -> Any:
         if isinstance(leaf, Deferred):
-            return leaf.cls(*filled(leaf.args, row), **filled(leaf.kwargs, row))
+            return leaf.cls(*filled(leaf.positional, row), **filled(leaf.keywords, row))
         return row(leaf) if isinstance(leaf, PerRun) else leaf
 
     return jax.tree.map(fill, tree)

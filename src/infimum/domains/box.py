@@ -10,7 +10,7 @@ from jax import Array
 
 from infimum.base.arrays import Span, finite_or_zero, larger, least, real, real_dtype, smaller
 from infimum.base.checks import is_traced, warn
-from infimum.base.data import row_labels
+from infimum.base.data import labels_of
 from infimum.base.draws import Draws
 from infimum.base.layout import Layout, as_arrays, in_order, spread
 from infimum.base.pytree import static
@@ -60,7 +60,7 @@ class Box(Domain):
     def __init__(
         self, lower: Any, upper: Any, *, log: Any = False, integer: Any = False, periodic: Any = False
     ) -> None:
-        sides = (tuple(map(row_labels, jax.tree.leaves(side))) for side in (lower, upper))
+        sides = (tuple(map(labels_of, jax.tree.leaves(side))) for side in (lower, upper))
         labels = next(filter(any, sides), ())
         lower, upper = as_arrays("lower", lower), as_arrays("upper", in_order("upper", upper, labels))
         layout = _common_layout(lower, upper)

@@ -1,5 +1,6 @@
 """Linear inequalities, equalities and bounds."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +9,9 @@ from jax import Array, lax
 
 from infimum.base import checks
 from infimum.base.arrays import Span, dot, epsilon, larger, least, norm, put, real, repeat, smaller, unit
+from infimum.base.data import is_pandas, labels_of
 from infimum.base.draws import Draws
-from infimum.base.layout import Layout
+from infimum.base.layout import Layout, in_order
 from infimum.domains.affine import AffineDomain
 from infimum.domains.box import Box
 from infimum.domains.linear import Constraints
@@ -44,9 +46,11 @@ class Polytope(AffineDomain):
             raise TypeError("A Polytope is prepared on the host: build it outside jit and vmap, and pass it in.")
         from infimum.domains.preparation import prepare  # SciPy's optimisers are slow to import.
 
-        given = _parse(A, b, A_eq, b_eq, lower, upper)
-        ready = prepare(given)
-        self._set(layout=Layout.of(given.lower), _given=given, _frame=np.linalg.qr(ready.basis)[0])
+        labels = (next(filter(None, map(labels_of, (lower, upper, A, A_eq))), None),)
+        named = {"A": A, "A_eq": A_eq, "lower": lower, "upper": upper}
+        given = _parse(b=b, b_eq=b_eq, **{name: in_order(name, value, labels) for name, value in named.items()})
+        ready, layout = prepare(given), dataclasses.replace(Layout.of(given.lower), labels=labels * any(labels))
+        self._set(layout=layout, _given=given, _frame=np.linalg.qr(ready.basis)[0])
         self._set(**{f"_{name}": value for name, value in ready._asdict().items()})
 
     def __repr__(self) -> str:
@@ -197,6 +201,8 @@ def _system(name: str, rows: Any, side: str, limits: Any) -> tuple[Any, Any] | N
         raise ValueError(f"{name} and {side} come together: pass both or neither.")
     if rows is None:
         return None
+    if is_pandas(rows) and rows.ndim == 2:
+        limits = in_order(side, limits, (labels_of(rows.T),))
     rows, limits = np.atleast_2d(_numbers(name, rows)), _numbers(side, limits)
     if rows.ndim != 2 or (limits.ndim and limits.size != len(rows)):
         raise ValueError(

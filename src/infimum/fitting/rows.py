@@ -11,7 +11,7 @@ from jax import Array, lax
 from infimum.base import checks
 from infimum.base.arrays import real, real_dtype, select
 from infimum.base.data import require_unmasked
-from infimum.base.layout import Layout, as_arrays
+from infimum.base.layout import Layout, as_arrays, in_order
 from infimum.base.per_run import PerRun, varies
 from infimum.base.settings import without_mesh
 from infimum.engine import programs
@@ -140,6 +140,7 @@ def _for_each_row(task: Task, problem: Any, x: Any, options: Any) -> tuple[Any, 
 
 def _flat_rows(layout: Layout, x: Any, runs: int) -> Any:
     require_unmasked("x", x)
+    x = in_order("x", x, layout.labels)
     x = x if jax.tree.structure(x) == layout.structure else as_arrays("x", x)
     shapes = [(runs, *shape) for shape in layout.shapes]
     if jax.tree.structure(x) != layout.structure or list(map(np.shape, jax.tree.leaves(x))) != shapes:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from infimum.base.checks import warn
-from infimum.base.data import as_array, is_exact_as_array, is_numeric, is_pandas
+from infimum.base.data import as_array, is_exact_as_array, is_numeric, pandas_axes
 
 
 @jax.tree_util.register_static
@@ -70,12 +71,18 @@ def keep_args(node: Any, args: Any, is_for_host: bool = False) -> None:
             f"args holds quantities in {', '.join(sorted(units))}, but the function gets their bare numbers, so no "
             "unit is converted, not even degrees. Pass each as q.to_value(unit), in the unit that the function expects."
         )
-    indices = [leaf.index for leaf in jax.tree.leaves(given) if is_pandas(leaf) and not is_for_host]
-    if any(len(a) == len(b) and not a.equals(b) and a.isin(b).all() for a, b in itertools.combinations(indices, 2)):
-        warn(
-            "Two series in args have the same labels in different orders, and JAX pairs their entries by position. "
-            "Align them first, as with y.reindex(t.index), or pass y.to_numpy()."
-        )
+    warn_of_misaligned(itertools.combinations(pandas_axes(given) * (not is_for_host), 2))
+
+
+def warn_of_misaligned(pairs: Iterable[tuple[Any, Any]]) -> None:
+    """For pairs of a pandas axis and other labels, which JAX will pair by position."""
+    for a, b in pairs:
+        if len(a) == len(b) and not a.equals(b) and a.isin(b).any():
+            first, second = next(((i, j) for i, j in zip(a, b, strict=True) if i != j), (a[0], b[0]))
+            return warn(
+                f"Two inputs share labels, but where one has {first} the other has {second}, and JAX "
+                "pairs entries by position. Align them first, as with y.reindex(t.index), or pass y.to_numpy()."
+            )
 
 
 def _has_unit(array: Any) -> bool:

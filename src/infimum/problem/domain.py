@@ -299,6 +299,19 @@ class Domain(Checks, Boundary, Scales, UniformLaw, Chords):
         return repeat(self.dim, lambda step, point: self.hit_and_run(point, stream(step), directions), point)
 
 
+def point_beside(domain: Domain, point: Array) -> Array:
+    """Another feasible point, about a hundredth of the domain's width away."""
+    if not domain.is_continuous or not domain.dim:
+        return domain.anchor
+    size = jnp.maximum(0.01 * domain.extent(point), domain.grain(point))
+    return domain.retract(point + domain.inward(point, size), domain.anchor)
+
+
+def x_beside(domain: Domain, point: Array) -> Any:
+    """The same as the user's x."""
+    return domain.decode(point_beside(domain, point))
+
+
 def violations(domain: Checks, coordinates: Array) -> Array:
     """The method of that name, as a function to compile."""
     return domain.violations(real(coordinates))

@@ -18,6 +18,7 @@ from infimum.engine.precision import NARROW, WIDE, switched
 from infimum.engine.target import has_float64
 from infimum.problem.inspection import UnderTraceError, inspect
 from infimum.problem.objectives import host_of, is_fit
+from infimum.problem.pandas_check import warn_if_pandas_differs
 from infimum.problem.problem import Problem, checked_dtype
 from infimum.problem.watching import ROUNDS, NarrowModelError, Watch, watched
 
@@ -78,6 +79,7 @@ def problem_entry(function: F, saved_precision: AnyFunction = lambda options: No
     @functools.wraps(function)
     def wrapped(problem: Any, *args: Any, **options: Any) -> Any:
         problem = problem.with_current_data() if isinstance(problem, Problem) else problem
+        warn_if_pandas_differs(problem)
         is_chosen = _field(problem, "dtype") is not None
         if not (is_chosen or is_fit(_field(problem, "fun"))):
             return function(problem, *args, **options)

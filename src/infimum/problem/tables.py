@@ -12,6 +12,7 @@ import numpy as np
 
 from infimum.base.arrays import AnyFunction
 from infimum.base.data import as_numeric, column_names, is_numeric, require_unmasked
+from infimum.base.layout import is_array_literal
 from infimum.problem.arguments import as_given, is_static
 
 
@@ -70,10 +71,21 @@ def called(function: AnyFunction, args: Any, headers: tuple[Any, ...] = ()) -> A
             with contextlib.suppress(Exception):
                 if any(map(operator.is_not, others := list(converted), leaves)):
                     return function(*jax.tree.unflatten(structure, others))
+        with contextlib.suppress(Exception):  # Lists of numbers are pytrees, which have no arithmetic.
+            if any(map(_is_list, jax.tree.leaves(args, is_leaf=_is_list))):
+                return function(*as_given(jax.tree.map(_stacked, args, is_leaf=_is_list)))
         advice = _advice(leaves, any(headers), str(error))
         if advice is None or not isinstance(error, TypeError | ValueError | LookupError | AttributeError):
             raise
         raise UnusableDataError(f"{advice} The function raised {error!r:.200}.") from error
+
+
+def _is_list(node: Any) -> bool:
+    return type(node) is list and is_array_literal(node)
+
+
+def _stacked(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, list) else leaf
 
 
 def _by_columns(leaf: Any, header: tuple[tuple[str, str], ...]) -> Any:

@@ -18,7 +18,7 @@ from infimum.base.draws import Draws, key_words
 from infimum.base.settings import lenient
 from infimum.engine import programs
 from infimum.engine.library import versions
-from infimum.problem.domain import START_ROOM
+from infimum.problem.domain import START_ROOM, point_beside, x_beside
 from infimum.problem.host import host_errors
 from infimum.problem.objectives import is_fit
 from infimum.problem.precision import in_precision, precision_of
@@ -32,8 +32,6 @@ from infimum.storage.columns import flatten_results, outline, restore
 
 FORMAT, VERSION = "infimum-search", 1
 _COUNTS = ("nfev", "njev", "nit")
-# A value has changed if it moved by more than a step of this share of the domain's width would move it.
-_NEARBY = 1e-2
 _FOREIGN = "state must be result.state from a call with the same method, batch, stop, domain and precision."
 
 
@@ -207,7 +205,7 @@ def _is_stale(problem: Any, run: Run, x: Any, saved_digest: Array) -> Array:
 
     def read(turn: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, first, _ = turn
-        value = problem.value(jnp.where(number == 0, run.best, _nearby(domain, run.best)))
+        value = problem.value(jnp.where(number == 0, run.best, point_beside(domain, run.best)))
         first = jnp.where(number == 0, value, first)
         is_same, is_other = _compared(jnp, first, run.fun, run.highest)
         is_other |= (number == 1) & (jnp.abs(first - run.fun) > jnp.abs(value - first))
@@ -223,13 +221,6 @@ def _compared(xp: Any, value: Any, fun: Any, highest: Any) -> tuple[Any, Any]:
     change, room = xp.abs(value - fun), epsilon() ** 0.5 * xp.abs(fun)
     is_same = (value == fun) | ((change <= room) & xp.isfinite(fun))
     return is_same, ~((change <= room + epsilon() * xp.abs(highest)) & xp.isfinite(fun))
-
-
-def _nearby(domain: Any, point: Array) -> Array:
-    if not domain.is_continuous or not domain.dim:
-        return domain.anchor
-    size = jnp.maximum(_NEARBY * domain.extent(point), domain.grain(point))
-    return domain.retract(point + domain.inward(point, size), domain.anchor)
 
 
 def _has_changed_on_host(problem: Any, run: Run, x: Any) -> bool:
@@ -250,12 +241,8 @@ def _has_changed_on_host(problem: Any, run: Run, x: Any) -> bool:
         is_same or is_other
     ):  # A function that does not even agree with itself is noisy, and cannot be told from another.
         return bool(not is_same and np.array_equal(read(x), value, equal_nan=True))
-    beside = read(programs.run(_decoded_nearby, problem.domain, run.best))
+    beside = read(programs.run(x_beside, problem.domain, run.best))
     return abs(float(value) - float(fun)) > abs(float(beside) - float(value))
-
-
-def _decoded_nearby(domain: Any, point: Array) -> Any:
-    return domain.decode(_nearby(domain, point))
 
 
 def _is_near(domain: Any, point: Array) -> Array:

@@ -1,6 +1,7 @@
 """Builds a study's search from inputs that hold ``PerRun``, and each run's own part of it on demand."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from infimum.base import checks
 from infimum.base.arrays import AnyFunction
-from infimum.base.per_run import Deferred, PerRun, as_numbers, filled, is_key, typed_like
+from infimum.base.data import pandas_axes
+from infimum.base.per_run import Deferred, PerRun, as_numbers, filled, first_row, is_key, typed_like
+from infimum.problem.arguments import warn_of_misaligned
 from infimum.storage.columns import INPUTS
 
 # Runs are built this many at a time, each always in the same place, so that their number changes no bit.
@@ -46,6 +49,17 @@ def run_count(inputs: dict[str, Any], runs: Any) -> int:
     return count
 
 
+def _check_labels(inputs: dict[str, Any]) -> None:
+    """A ``PerRun`` loses its labels, so they must match each other's, the other data's and the variables'."""
+    if own := [axis for name, tree in inputs.items() for _, found in _each(name, tree) for axis in found._axes]:
+        from pandas import Index
+
+        problem = inputs["problem"]
+        variables = [Index(labels) for labels in first_row(problem.domain).layout.labels if labels]
+        others = variables + pandas_axes(getattr(problem, "args", ()))
+        warn_of_misaligned([*itertools.combinations(own, 2), *itertools.product(own, others)])
+
+
 class Rows:
     """``first`` is what ``build(**inputs)`` gives for run 0, and ``places`` are its leaves that vary by run."""
 
@@ -67,6 +81,7 @@ class Rows:
         for place, column in zip(self.places, own, strict=True):
             leaves[place] = typed_like(self._keys.get(place), column[0])
         self.first = structure.unflatten(leaves)
+        _check_labels(inputs)
 
     def _chunk(self, number: int, is_first: bool = False) -> list[Any]:
         def one(rows: list[Any]) -> list[Any]:
