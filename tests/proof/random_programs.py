@@ -48,7 +48,8 @@ ARRAYS = {
         jnp.tile(lax.dynamic_slice(A, [I[0]], [2]), 2)""",
     "models": """jnp.linalg.solve(MATRIX, A); linalg.cho_solve((MATRIX, True), A); jnp.convolve(A, B[:3], "same")
         jnp.correlate(A, C[:2], "same"); stats.gamma.logpdf(C, A, scale=B); stats.norm.logpdf(C, A, B)
-        stats.poisson.logpmf(3, A); stats.t.logpdf(A, B); stats.laplace.logpdf(A, B); stats.beta.logpdf(0.3, A, B)""",
+        stats.poisson.logpmf(3, A); stats.t.logpdf(A, B); stats.laplace.logpdf(A, B); stats.beta.logpdf(0.3, A, B)
+        linalg.solve_triangular(MATRIX, A); jnp.linalg.solve(np.outer(WHOLE, WHOLE), A)""",
     "branches": """lax.cond(M[0], jnp.sqrt, jnp.negative, A); lax.switch(I[0], [jnp.sin, jnp.log, jnp.abs], A)
         jnp.piecewise(A, [M, N], [jnp.exp, 2.0, jnp.sqrt])""",
     "loops": """lax.fori_loop(0, 11, lambda i, v: v - jnp.where(i / 10 > 0.7, A, 0), 0 * B)

@@ -105,7 +105,6 @@ UNARY = {
     **{name: (getattr(lax, name), real(getattr(mp, name), largest=1e4)) for name in ("sinh", "cosh")},
     **{name: (getattr(lax, name), real(getattr(mp, name), largest=28)) for name in ("tanh", "erf", "erfc")},
     **{name: (getattr(lax, name), real(getattr(mp, name))) for name in ("floor", "ceil", "sign")},
-    "erf_inv": (lax.erf_inv, real(mp.erfinv, -1, 1)),
     "gammaln": (lambda x: lax.lgamma(abs(x)), real(lambda x: mp.loggamma(abs(x)) if x else mp.inf)),
     "digamma": (lambda x: lax.digamma(abs(x) + 0.125), real(lambda x: mp.digamma(abs(x) + 0.125))),
     "x log x": (lambda x: x * jnp.log(x), real(lambda x: x * mp.log(x) if x else mp.nan, 0)),

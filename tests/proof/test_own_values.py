@@ -94,6 +94,22 @@ def test_a_long_sum_is_exact_only_if_it_fits(x64):
     assert exact != rounded and proof.lower <= exact - Fraction(rounded) <= proof.upper
 
 
+@pytest.mark.thorough
+def test_a_singular_matrix_gives_infinities(x64):
+    def fun(x):
+        return jnp.where(
+            (abs(x[0] - 1.3) < 1e-3) & (jnp.linalg.solve(np.array([[1.0, 2], [2, 4]]), x)[0] > 0), -10, 1.0
+        )
+
+    assert prove(fun, [1, 1], [2, 3], max_boxes=2000).lower <= fun(jnp.array([1.3, 3])) == -10
+
+
+@pytest.mark.thorough
+def test_large_rounding_is_named_though_it_is_not_at_x():
+    proof = prove(lambda x, t: jnp.sum((x[0] - jnp.diff(t)) ** 2 + jnp.diff(t)), 0, 9, 1.7e9 + np.arange(9.0), tol=1e-3)
+    assert proof.lower > 7.9 and "own rounding is large" in proof.message
+
+
 def test_a_value_below_the_bound_refutes_it(x64, monkeypatch):
     monkeypatch.setitem(rules.EXACT, "min", rules.EXACT["max"])
     proof = prove(lambda x: jnp.minimum(x[0], 0.75), 0, 1)

@@ -100,7 +100,7 @@ def widened(tree: Any, kinds: str) -> Any:
 
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_pandas)
     changed = list(map(convert, leaves))
-    return tree if all(map(operator.is_, leaves, changed)) else structure.unflatten(changed)
+    return tree if all(map(operator.is_, leaves, changed)) else jax.tree.unflatten(structure, changed)
 
 
 def _with_columns(table: Any, changes: dict[Any, Any]) -> Any:

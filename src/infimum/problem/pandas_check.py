@@ -34,7 +34,7 @@ def warn_if_pandas_differs(problem: Any) -> None:
     values = []
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
         values = _values(first_row(problem))
-    if values and not np.isclose(*values, rtol=_TOLERANCE, atol=0, equal_nan=True):
+    if values and not np.isclose(values[0], values[1], rtol=_TOLERANCE, atol=0, equal_nan=True):
         warn(
             f"The objective gives {values[0]:.6g} on the arrays that JAX makes of args, but {values[1]:.6g} on your "
             "pandas objects. On an array, df[0] is a row, df.mean() and std() are NumPy's, NaN is not skipped, and "

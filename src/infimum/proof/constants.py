@@ -62,7 +62,7 @@ def _require_rules(program: Program, lines: Sequence[str]) -> None:
             what = f"the operation `{op.name}`, from {lines[op.line]}"
             raise refuse(what, "If it does not depend on x, compute it first and pass it in args")
         if not _is_real(op):
-            raise refuse(f"complex numbers or keys, as `{op.name}` has", "Write out the real and imaginary parts")
+            raise refuse(f"complex numbers or keys, from {lines[op.line]}", "Write out the real and imaginary parts")
 
 
 def _is_real(op: Operation) -> bool:

@@ -176,7 +176,6 @@ FUNCTIONS = {
     "logistic": Function(_logistic, lambda x, y: _scaled(0.25, iv.power(_cosh(_scaled(0.5, x)), -2))),
     "erf": Function(_rising(lax.erf, -1.0, 1.0), lambda x, y: _bell(x)),
     "erfc": Function(_erfc, lambda x, y: iv.negative(_bell(x))),
-    "erf_inv": Function(_rising(lax.erf_inv), lambda x, y: _inverse(_bell(y)), _UNIT),
     "lgamma": Function(_lgamma, lambda x, y: _digamma(x)),
     "digamma": Function(_digamma, lambda x, y: _trigamma(x)),
     "x_log_x": Function(_x_log_x, lambda x, y: iv.plus(ONE, log(x)), _POSITIVE),

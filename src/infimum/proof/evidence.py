@@ -75,6 +75,10 @@ class Guard:
             value = np.maximum(value, _if_feasible(_values(self.problem, jnp.asarray(self.points[-1]))))
         return state._replace(upper=float(value), x=state.hoped_at) if value < state.upper else state
 
+    def is_far(self, value: float, bound: float) -> bool:
+        """Whether they differ by more than a user would put down to rounding."""
+        return abs(float(value) - float(bound)) > max(10 * self.task.tol, 1e-4 * abs(bound))
+
     def refutation(self, lower: float) -> tuple[Any, float] | None:
         """A point and its value, if that is below ``lower`` by more than its own rounding."""
         points, values = np.array(self.points, np.float64), np.array(self.values)

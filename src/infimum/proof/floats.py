@@ -101,6 +101,11 @@ def unknown(a: Enclosure, where: Any) -> Enclosure:
     return Enclosure(iv.choose(where, ENTIRE, a.value), flags, a.slopes)
 
 
+def if_finite(a: Enclosure) -> Enclosure:
+    """The array, or anything at all if some entry may be infinite or NaN."""
+    return unknown(a, jnp.any(a.has(MAYBE_NAN) | iv.is_unbounded(a.value), axis=tuple(range(len(a.shape)))))
+
+
 def signed(a: Enclosure, may_be_negative: Any) -> Enclosure:
     """With a zero that may be negative just where the condition says."""
     return a._replace(flags=a.flags & ~MINUS_ZERO | en.flag(may_be_negative & iv.holds(a.value, 0), MINUS_ZERO))

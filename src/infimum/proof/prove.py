@@ -190,6 +190,7 @@ def _show(driver: Driver, state: Frontier) -> None:
 def _proof(guard: evidence.Guard, source: Source, state: Frontier, status: Status, nfev: int) -> Proof:
     lower, upper, x, remark = state.lower, state.upper, state.x, ""
     own = guard.value(x) if upper < np.inf else np.nan
+    least = np.fmin.reduce([*guard.values, lower])
     if (refutation := guard.refutation(lower)) is not None:
         x, upper = refutation
         lower, status = -np.inf, Status.REFUTED
@@ -201,11 +202,14 @@ def _proof(guard: evidence.Guard, source: Source, state: Frontier, status: Statu
         lines = [line for number, line in enumerate(source.lines) if interpreter.doubt_of(number) & state.doubts]
         remark = (
             f"Intervals could not decide an outcome of {' or '.join(lines[:3])}: a tie, a NaN, an overflow or a zero "
-            "that XLA may take either way. Compute constants first and pass them in args, move a threshold off the "
-            "tie, or use jnp.where in place of a product with a mask."
+            "that XLA may take either way, or an ill-conditioned matrix. Compute constants first and pass them in "
+            "args, move a threshold off the tie, or use jnp.where in place of a product with a mask."
         )
-    elif abs(own - upper) > max(10 * guard.task.tol, 1e-4 * abs(upper)):
-        remark = f"Its own rounding is large: under jit your function gives {own} at x. Rescale it, or enable x64."
+    if status != Status.REFUTED and (guard.is_far(own, upper) or guard.is_far(least, lower)):
+        remark += (
+            f" Its own rounding is large: these bounds are of exact arithmetic, but under jit your function gives "
+            f"{f'{own} at x' if guard.is_far(own, upper) else least}. Centre or rescale it, or enable x64."
+        )
     return Proof(
         lower=np.float64(lower),
         upper=np.float64(upper),
@@ -216,7 +220,7 @@ def _proof(guard: evidence.Guard, source: Source, state: Frontier, status: Statu
         boxes=state.bounded,
         nfev=nfev,
         bits=source.bits,
-        _remark=remark,
+        _remark=remark.strip(),
     )
 
 

@@ -34,6 +34,7 @@ def _primitive(name: str, function: AnyFunction) -> Primitive:
 _RANK = _primitive("rank", jnp.searchsorted)
 _PICK = _primitive("pick", lambda index, cases: jnp.take_along_axis(cases, index[None], 0)[0])
 _SIGNBIT = _primitive("signbit", jnp.signbit)
+_IF_FINITE = _primitive("if_finite", lambda array: array)
 
 
 def rewritten(eqn: Any) -> Any:
@@ -87,10 +88,13 @@ def _interp(x: Array, xp: Array, fp: Array, left: Any = None, right: Any = None)
 
 
 def _triangular_solve(a: Array, b: Array, left_side: bool, **options: Any) -> Array:
-    """A product with the inverse, since substitution on intervals would widen them at every row."""
+    """A product with the inverse, since substitution on intervals would widen them at every row.
+
+    The two agree only among finite numbers: a zero pivot makes the inverse NaN, where substitution gives an infinity.
+    """
     eye = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
     inverse = lax.linalg.triangular_solve(a, eye, left_side=left_side, **options)
-    return inverse @ b if left_side else b @ inverse
+    return _IF_FINITE.bind(inverse @ b if left_side else b @ inverse)
 
 
 def _is_plain(convolution: Any) -> bool:

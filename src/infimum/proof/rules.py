@@ -34,6 +34,7 @@ EXACT: dict[str, Callable[..., Enclosure]] = {
     "signbit": en.sign_bit,
     "select_n": en.select,
     "pick": order.pick,
+    "if_finite": floats.if_finite,
     "and": en.minimum,
     "or": en.maximum,
     "xor": lambda a, b: en.opposite(en.equal(a, b)),
@@ -49,7 +50,7 @@ _PAIRS = {"add": en.add, "sub": en.add, "mul": en.multiply, "div": en.divide, "p
 # The worst that was measured of the others in float32 is 7.
 _ROUNDINGS = {"add": 2, "sub": 2, "mul": 3, "div": 4, "sqrt": 4}
 _ROUNDINGS |= dict.fromkeys(["cosh", "erfc", "exp", "exp2", "expm1", "pow", "sinh"], 256)
-_ROUNDINGS |= dict.fromkeys(["digamma", "erf_inv", "lgamma"], 256)
+_ROUNDINGS |= dict.fromkeys(["digamma", "lgamma"], 256)
 _OTHER_ROUNDINGS = 24
 _NEVER_NEGATIVE = {"acos", "acosh", "cosh", "erfc", "exp", "exp2", "logistic"}
 _OTHERS = """argmax argmin convert_element_type cumprod cumsum data dot_general integer_pow neg rank reduce_prod
