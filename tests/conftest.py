@@ -5,6 +5,7 @@ import gc
 import importlib.metadata
 import os
 import signal
+import sys
 import tempfile
 
 import pytest
@@ -38,6 +39,13 @@ settings.load_profile("seeded")
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def terminal(capsys, monkeypatch):
+    """``capsys``, with an error stream that claims to be a terminal."""
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: True, raising=False)
+    return capsys
 
 
 @pytest.fixture

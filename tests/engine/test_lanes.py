@@ -123,9 +123,9 @@ def test_a_study_that_cannot_fit_is_refused_at_once():
         study(im.problems.sphere(1000), im.PureRandomSearch(), runs=2 * 10**9, max_evals=1)
 
 
-def test_a_study_shows_progress_and_a_short_table(capsys):
+def test_a_study_shows_progress_and_a_short_table(terminal):
     done = im.study(im.problems.sphere(2), im.PureRandomSearch(), key=0, runs=10, max_evals=5)
-    assert "run" in capsys.readouterr().err
+    assert "run" in terminal.readouterr().err
     assert "10 BUDGET_EXHAUSTED" in repr(done) and len(repr(done)) < 300 and "<table" in done._repr_html_()
     assert done.to_pandas()["nfev"].tolist() == [5] * 10
 

@@ -44,7 +44,7 @@ def test_without_the_challenge_the_coverage_is_the_level(level):
 
 
 @pytest.mark.thorough
-def test_a_second_well_with_a_wide_basin_is_found_and_what_may_be_missed_is_stated(x64, capsys):
+def test_a_second_well_with_a_wide_basin_is_found_and_what_may_be_missed_is_stated(x64, terminal):
     def bowls(x):
         return jnp.minimum(jnp.sum((x - 2) ** 2), 4 * jnp.sum((x + 2) ** 2) - 1)
 
@@ -54,7 +54,7 @@ def test_a_second_well_with_a_wide_basin_is_found_and_what_may_be_missed_is_stat
         assert found.success and found.lower <= -1 <= found.upper
     # 459 descents are the fewest that bound the share by 0.01 at this level.
     assert found.unseen_share == pytest.approx(1 - 0.01 ** (1 / 459))
-    assert "at most 1% of starts" in found.message and "spread" in capsys.readouterr().err
+    assert "at most 1% of starts" in found.message and "spread" in terminal.readouterr().err
 
 
 @pytest.mark.thorough

@@ -118,12 +118,12 @@ def compiled_bowl(x):
 
 
 @pytest.mark.parametrize("fun", [compiled_bowl, im.on_host(bowl)])
-def test_a_callback_a_deadline_and_ctrl_c_end_a_long_search(fun, monkeypatch, capsys):
+def test_a_callback_a_deadline_and_ctrl_c_end_a_long_search(fun, monkeypatch, terminal):
     def run(**options):
         return im.minimize(im.Problem(fun, BOX), im.PureRandomSearch(), key=0, max_evals=10**9, **options)
 
     stopped = run(callback=lambda result: result.nfev >= 40, progress=True)
-    assert stopped.status == im.Status.STOPPED and 40 <= stopped.nfev < 45 and "eval" in capsys.readouterr().err
+    assert stopped.status == im.Status.STOPPED and 40 <= stopped.nfev < 45 and "eval" in terminal.readouterr().err
     with pytest.raises(KeyboardInterrupt) as caught:
         handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         run(callback=lambda result: result.nfev >= 40 and signal.raise_signal(signal.SIGINT))

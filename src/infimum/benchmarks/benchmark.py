@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,11 @@ from infimum.engine.edits import entry_point
 from infimum.engine.target import Target
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
+from infimum.search.status import status_of
 from infimum.solver.minimize import chosen_method
 from infimum.studies.recording import BestAt, HittingTimes
 from infimum.studies.results import Study
-from infimum.studies.study import saved_precision, study
+from infimum.studies.study import dropping_partial_studies, saved_precision, study
 
 # The best value is kept at this many counts, whatever the budget, so that budgets share a compilation.
 _COUNTS = 32
@@ -52,6 +53,9 @@ def benchmark(
     progress: bool = True,
     x0: Any = None,
     judge: AnyFunction | Mapping[Any, AnyFunction] | None = None,
+    time_limit: float | None = None,
+    threads: int | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Benchmark:
     """Run a study of every method on every problem, and keep when each run reached each target.
 
@@ -69,6 +73,9 @@ def benchmark(
         checkpoint: One folder for all the studies. A later call computes only what is not there.
         x0: The start of every run: one for all problems, a mapping by their names, or a function of the dimension.
         judge: As in ``study``: one for all problems, or a mapping by their names. A noisy problem needs one.
+        time_limit: Seconds after which the problems that every method has finished are returned, with a warning.
+            Ctrl-C arrives with them as ``error.result``.
+        threads, devices: As in ``study``. Several small studies share the threads.
 
     >>> suite = {dim: im.problems.sphere(dim) for dim in (2, 3)}
     >>> done = im.benchmark(suite, {"local": im.SolisWets(), "blind": im.PureRandomSearch()}, key=0, max_evals=999)
@@ -77,6 +84,8 @@ def benchmark(
     """
     if checks.is_tracing(key):
         raise TypeError("benchmark runs on the host and cannot be traced. Call it outside jit and vmap.")
+    driver, target = Driver(time_limit, defers_interrupt=True), Target.on(devices)
+    threads = None if threads is None else checks.size("threads", threads)
     require_names("problems", problems, '{"f1": im.problems.bbob(1, 5)}')
     require_names("methods", methods, '{"default": None, "local": im.SolisWets()}')
     for method in methods.values():
@@ -90,13 +99,17 @@ def benchmark(
         for name, given in problems.items()
     ]
     made = {name: _made_once(given) for name, given in methods.items()}
-    studies = _Studies(made, targets, np.asarray(key_data(key)).tolist(), root, progress)
+    studies = _Studies(made, targets, np.asarray(key_data(key)).tolist(), root, driver, progress, threads, target)
     first_pass = studies.run([entry for entry in entries if entry.minimum is None])
-    entries = [_with_least(entry, first_pass) if entry.minimum is None else entry for entry in entries]
+    entries = [_with_least(e, first_pass) if e.minimum is None and studies.cover(e, first_pass) else e for e in entries]
+    entries = [entry for entry in entries if entry.minimum is not None]
     warn_of_hidden(entries, targets)
     done = studies.run(entries)
     _warn_of_lower_values(entries, done, targets)
-    return Benchmark(entries, list(methods), targets, done)
+    entries = [entry for entry in entries if studies.cover(entry, done)]
+    found = Benchmark(entries, list(methods), targets, done, status_of(driver, len(entries) == len(problems)))
+    shortfall = f"with {len(entries):,} of {len(problems):,} problems finished" * (len(entries) < len(problems))
+    return driver.delivered(found, shortfall)
 
 
 def _by_problem(argument: str, given: Any, problems: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -168,21 +181,29 @@ class _Studies:
     targets: Any
     key: list[int]
     root: Path | None
+    driver: Driver
     progress: bool
+    threads: int | None
+    target: Target
+
+    def cover(self, entry: Entry, done: Mapping[Any, Study]) -> bool:
+        """Whether every method has finished this problem."""
+        return all((entry.name, method) in done for method in self.methods)
 
     def run(self, entries: list[Entry]) -> dict[Any, Study]:
-        """Each study by its two names."""
+        """Each finished study by its two names."""
         if not entries:
             return {}
-        cores = Target.of().threads if jax.process_count() == 1 else 1
+        cores = (self.threads or self.target.threads) if jax.process_count() == 1 else 1
         threads = math.ceil(max(entry.runs for entry in entries) / _RUNS_A_THREAD)
         # An objective that calls Python need not be safe to call from two threads.
         # Nor can JAX trace with one array in two precisions at once.
         is_alone = any(entry.calls_python or entry.dtype != entries[0].dtype for entry in entries)
         at_once = 1 if is_alone else max(cores // threads, 1)
 
-        def one(pair: tuple[Entry, Any]) -> tuple[Any, Study]:
-            return (pair[0].name, pair[1]), self._study(*pair, threads if at_once > 1 else None)
+        def one(pair: tuple[Entry, Any]) -> None:
+            if not (found := self._study(*pair, threads if at_once > 1 else self.threads)).is_partial:
+                done[pair[0].name, pair[1]] = found
 
         def order(pair: tuple[Entry, Any]) -> Any:
             seen[program := _program(pair[0], self._method(*pair))] += 1
@@ -190,10 +211,12 @@ class _Studies:
 
         # Saved studies go first, so that a changed setting is noticed at once. Then the first of each program, so that
         # no thread waits for another's compilation; then the longest.
-        seen, driver = collections.Counter[Any](), Driver()
+        seen, done = collections.Counter[Any](), dict[Any, Study]()
         pairs = sorted(itertools.product(entries, self.methods), key=order)
-        with driver.showing(self.progress and jax.process_index() == 0, "study", len(pairs)):
-            return dict(driver.map(one, pairs, at_once))
+        is_shown = self.progress and jax.process_index() == 0
+        with self.driver.showing(is_shown, "study", len(pairs)), dropping_partial_studies():
+            self.driver.map(one, pairs, at_once)
+        return done
 
     def _method(self, entry: Entry, name: Any) -> Any:
         return self.methods[name](entry.dim) if _is_maker(self.methods[name]) else self.methods[name]
@@ -219,6 +242,8 @@ class _Studies:
                 checkpoint=self._folder(entry, method),
                 progress=False,
                 threads=threads,
+                devices=self.target.devices,
+                time_limit=self.driver.time_left,
                 x0=entry.x0,
                 judge=entry.judge,
                 **_timing(entry, self.targets),

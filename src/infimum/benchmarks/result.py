@@ -14,6 +14,7 @@ from infimum.benchmarks.folders import label
 from infimum.inference.measurement import Measurement
 from infimum.inference.run_lengths import RunLengths
 from infimum.search.display import Table
+from infimum.search.status import Status
 from infimum.studies.results import Study
 
 # A target may be named by its first few digits.
@@ -26,13 +27,22 @@ class Benchmark(Table):
     ``problems`` and ``methods`` list the names, and ``targets`` the gaps from the widest down. By problem, ``dims``
     has the dimension, ``minima`` each run's minimum, and ``hidden`` a row for each run that marks the targets
     that rounding hides. Those count as missed. Errors are those of repeating the runs on these same problems.
+    ``status`` and ``message`` say whether all the problems were finished.
 
     >>> done = im.benchmark({"bowl": im.problems.sphere(2)}, {"local": im.SolisWets()}, key=0, max_evals=999)
     >>> len(done["bowl", "local"]), len(done.to_pandas())
     (15, 765)
     """
 
-    def __init__(self, entries: list[Entry], methods: list[Any], targets: Any, studies: Mapping[Any, Study]) -> None:
+    def __init__(
+        self,
+        entries: list[Entry],
+        methods: list[Any],
+        targets: Any,
+        studies: Mapping[Any, Study],
+        status: Status = Status.FINISHED,
+    ) -> None:
+        self.status, self.message = status, status.message
         self.methods, self.targets, self._studies = methods, targets.copy(), studies
         self.problems = [entry.name for entry in entries]
         self.dims = {entry.name: entry.dim for entry in entries}
@@ -185,6 +195,9 @@ class Benchmark(Table):
         return list(map(str, folders))
 
     def _rows(self) -> dict[str, str]:
+        ending = {} if self.status == Status.FINISHED else {"status": f"{self.status.name}, so problems are missing"}
+        if not self.problems:
+            return ending
         runs = sorted({len(minima) for minima in self.minima.values()})
         rows = {
             "problems": f"{len(self.problems):,}, with {' or '.join(f'{count:,}' for count in runs)} runs each",
@@ -197,7 +210,7 @@ class Benchmark(Table):
         for method in self.methods:
             found = self.ecdf(method, np.inf)
             rows[repr(label(method))] = f"reached {found.value:.3f} ± {found.stderr:.3f} of them"
-        return rows
+        return rows | ending
 
 
 def _require_known(kind: str, name: Any, known: Any) -> None:

@@ -3,6 +3,8 @@
 import concurrent.futures
 import contextlib
 import contextvars
+import itertools
+import sys
 import threading
 import time
 import warnings
@@ -31,12 +33,16 @@ def first_length(work: float) -> float:
 
 
 class Driver:
-    """Sizes the chunks, shows progress, and ends the work at ``time_limit``, at an exception or at Ctrl-C."""
+    """Sizes the chunks, shows progress, and ends the work at ``time_limit``, at an exception or at Ctrl-C.
 
-    def __init__(self, time_limit: Any = None) -> None:
+    If it ``defers_interrupt``, Ctrl-C ends ``map`` as the time limit does, and ``delivered`` raises it afterwards.
+    """
+
+    def __init__(self, time_limit: Any = None, defers_interrupt: bool = False) -> None:
         checks.require("time_limit", time_limit, lambda v: (v.ndim == 0) & (v > 0), "a positive number of seconds")
         self.deadline = time.monotonic() + (np.inf if time_limit is None else float(time_limit))
-        self._halt = threading.Event()
+        self._halt, self._defers_interrupt = threading.Event(), defers_interrupt
+        self.interrupt: KeyboardInterrupt | None = None
         self._bar: Any = None
         self._next_report = 0.0
 
@@ -44,6 +50,20 @@ class Driver:
     def is_over(self) -> bool:
         """Whether an exception has halted it, or time is up."""
         return self._halt.is_set() or time.monotonic() >= self.deadline
+
+    @property
+    def time_left(self) -> float | None:
+        """As the ``time_limit`` of a call within this one."""
+        return max(self.deadline - time.monotonic(), 1e-9) if self.deadline < np.inf else None
+
+    def delivered(self, result: T, shortfall: str = "") -> T:
+        """``result``, unless Ctrl-C was deferred and now carries it. If time ran out, ``shortfall`` is a warning."""
+        if self.interrupt is not None:
+            with keeping(lambda: result):
+                raise self.interrupt
+        if shortfall:
+            checks.warn(f"time_limit passed {shortfall}.")
+        return result
 
     def run(self, chunk: Callable[[int], int | None], length: float) -> float:
         """Call ``chunk(length)``, which returns how far it went, or None at the end. Return the last length."""
@@ -82,15 +102,17 @@ class Driver:
                     if outer and outer._halt.is_set():  # Python gives Ctrl-C to the main thread alone.
                         raise KeyboardInterrupt
                     self.show(done or results.__len__)
-            except BaseException:
+            except BaseException as error:
                 self._halt.set()
-                raise
-        return [results[number] for number in range(len(results))]
+                if not (self._defers_interrupt and isinstance(error, KeyboardInterrupt)):
+                    raise
+                self.interrupt = error
+        return [results[number] for number in itertools.takewhile(results.__contains__, itertools.count())]
 
     @contextlib.contextmanager
     def showing(self, is_shown: bool, unit: str, total: int | None = None) -> Iterator[None]:
-        """Keep a progress bar for a terminal or a notebook."""
-        if not is_shown:
+        """Keep a progress bar, but only for a terminal or a notebook: in a log it would be clutter."""
+        if not (is_shown and ((sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules)):
             yield
             return
         with warnings.catch_warnings():  # Without ipywidgets a notebook gets the text bar, and a warning.

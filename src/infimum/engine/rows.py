@@ -2,14 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from infimum.base import checks
 from infimum.base.arrays import AnyFunction, indexed, with_axis_moved, zeros_for
 from infimum.base.checks import is_tracing
 from infimum.base.settings import is_branch_free
@@ -20,6 +21,21 @@ from infimum.engine.loops import in_variant
 from infimum.engine.target import Target
 from infimum.engine.tracing import trace
 from infimum.engine.xla import Tuning
+
+
+class Workload(NamedTuple):
+    """What a user may ask of a call on many rows."""
+
+    driver: Driver
+    progress: bool
+    threads: int | None
+    devices: Sequence[Any] | None
+
+    @classmethod
+    def of(cls, time_limit: Any, progress: bool, threads: Any, devices: Any) -> "Workload":
+        """From the user's arguments, checked."""
+        threads = None if threads is None else checks.size("threads", threads)
+        return cls(Driver(time_limit, defers_interrupt=True), progress, threads, devices and Target.on(devices).devices)
 
 
 def over_tile(function: AnyFunction, *args: Any, has_lanes: bool = True) -> Any:
@@ -54,22 +70,29 @@ def map_rows(
     count: int,
     width: int,
     tiles: int,
+    workload: Workload | None = None,
     **static: Any,
 ) -> Any:
     """``function(shared, row, **static)`` for each of ``count`` rows, which ``rows(indices)`` gives on demand.
 
     A call takes up to ``tiles`` tiles of ``width`` rows. Neither may depend on ``count``, which then changes no bit.
-    With a width of 1 the rows go in turn, on one thread.
+    With a width of 1 the rows go in turn, on one thread. If the workload is cut short, only the first are returned.
     """
-    threads, tuning = (Target.of(shared).threads, Tuning.TILE) if width > 1 else (1, Tuning.NONE)
-    shared = jax.device_put(shared) if count > width * tiles else shared
+    driver, progress, threads, devices = workload or (Driver(), False, None, None)
+    target = Target.on(devices) if devices else Target.of(shared)
+    threads = threads or (target.threads * len(devices or [None]) if width > 1 else 1)
+    tuning, size = Tuning.TILE if width > 1 else Tuning.NONE, width * min(tiles, math.ceil(count / width / threads))
+    is_reused = devices or count > width * tiles
+    copies = [jax.device_put(shared, device) if is_reused else shared for device in devices or [None]]
 
     def call(indices: Any) -> Any:
         own = jax.tree.map(lambda a: a.reshape(tiles, width, *a.shape[1:]), rows(np.resize(indices, tiles * width)))
         used = np.int32((indices[-1] - indices[0]) // width + 1)
+        shared = copies[indices[0] // size % len(copies)]
         return programs.run(_in_tiles, shared, own, used, tuning=tuning, row=function, keywords=tuple(static.items()))
 
-    return in_parts(call, count, width * min(tiles, math.ceil(count / width / threads)), threads)
+    with driver.showing(progress, "part", math.ceil(count / size)):
+        return in_parts(call, count, size, threads, driver)
 
 
 def map_indices(function: AnyFunction, shared: Any, count: int, width: int, tiles: int, **static: Any) -> Any:

@@ -11,7 +11,7 @@ from infimum.base import checks
 from infimum.base.arrays import epsilon, integer, real, real_dtype, select
 from infimum.base.draws import key_data, scrambled
 from infimum.engine import programs
-from infimum.engine.driver import Driver, first_length
+from infimum.engine.driver import Driver, first_length, keeping
 from infimum.engine.loops import in_variant, when
 from infimum.engine.xla import Tuning
 from infimum.error_bar.challenge import unseen_share as bound_on_unseen_share
@@ -23,7 +23,7 @@ from infimum.problem.host import host_errors
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem, require_problem
 from infimum.search.footprint import require_room_for_points
-from infimum.search.status import Status, describe
+from infimum.search.status import Status, describe, named
 from infimum.solver.rounding import warn_of_lost_precision
 
 # The operations of bookkeeping in an evaluation.
@@ -79,6 +79,7 @@ def minimum_interval(
     challenge: bool = True,
     gradient: bool = False,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Interval:
     """Find the global minimum, with a confidence interval no wider than ``tol``. It fits jit and vmap.
 
@@ -87,7 +88,8 @@ def minimum_interval(
     tail index is measured from the shrinking. Then many local searches, with and without slopes, challenge the
     result, and the work goes on in any lower well that they find. No method can see a well that is too narrow to be
     hit, but the result's ``unseen_share`` bounds the share of starts from which our descents would reach it. Without
-    ``success``, ``lower`` is -inf and ``status`` says why. See docs/error-bar.md.
+    ``success``, ``lower`` is -inf and ``status`` says why. Ctrl-C arrives with the best point so far as
+    ``error.result``. See docs/error-bar.md.
 
     Args:
         tol: The greatest width, in the units of f.
@@ -99,14 +101,15 @@ def minimum_interval(
             ln(1 - level) / ln(1 - unseen_share) descents.
         challenge: If false, nothing refutes the interval, and it holds as often as ``level`` says.
         gradient: Let the descents take slopes from JAX, and not from probes. They use any residuals unasked.
-        progress: Whether to show a progress bar, outside jit.
+        progress: Whether to show a progress bar. Like the next, it is for use outside ``jit``.
+        time_limit: Seconds after which no further block of evaluations is begun.
 
     >>> found = im.minimum_interval(im.problems.branin(), key=0, tol=1e-3)
     >>> bool(found.lower <= 0.397887 <= found.upper), bool(found.upper - found.lower <= 1e-3)
     (True, True)
     """
     require_problem(problem)
-    domain = problem.domain
+    domain, driver = problem.domain, Driver(time_limit)
     if not domain.is_continuous:
         raise ValueError("minimum_interval needs a continuous domain. On a FiniteSet, evaluate every point.")
     if domain.has_integers or not domain.has_volume:
@@ -144,13 +147,13 @@ def minimum_interval(
     )
     with host_errors():
         if problem.noisy or domain.is_single_point:
-            return jax.block_until_ready(programs.run(_without_search, task))
+            return _named(programs.run(_without_search, task))
         if checks.is_tracing(task) or problem.closes_over_tracers:
-            if progress:
-                raise ValueError("progress needs Python between steps. Leave it out inside jit and vmap.")
+            if progress or time_limit is not None:
+                raise ValueError("progress needs Python between steps, as time_limit does. Leave them out inside jit.")
             warn_of_lost_precision(problem)
             return programs.run(_at_once, lax.stop_gradient(task))
-        found = jax.block_until_ready(_in_chunks(task, progress))
+        found = _in_chunks(task, driver, progress)
     warn_of_lost_precision(problem, found)
     return found
 
@@ -175,11 +178,18 @@ def _chunk(task: Task, course: Course, until: Array) -> tuple[Course, Array]:
     return course, status_of(task, course)
 
 
-def _in_chunks(task: Task, progress: bool) -> Interval:
+def _named(found: Interval) -> Interval:
+    return found.replace(status=named(found.status))
+
+
+def _in_chunks(task: Task, driver: Driver, progress: bool) -> Interval:
     """They are all one program, so where they end changes no bit of the answer."""
     # With a small objective, compiling takes a hundred times as long as the search.
     tuning = Tuning.NONE if not task.has_lanes else Tuning.LANES if task.has_threads else Tuning.TILE | Tuning.QUICK
-    course, driver = programs.run(first_course, task, tuning=tuning), Driver()
+    course = programs.run(first_course, task, tuning=tuning)
+
+    def result(if_running: Status) -> Interval:
+        return _named(programs.run(_result, task, course, np.int32(if_running), tuning=tuning))
 
     def note() -> str:
         return f"best {float(course.tally.fun):.8g}, spread {np.asarray(course.levels.spreads)[0]:.2g}"
@@ -193,15 +203,16 @@ def _in_chunks(task: Task, progress: bool) -> Interval:
         driver.show(lambda: course.tally.nfev, note)
         return int(course.tally.nfev) - done if int(status) == Status.RUNNING else None
 
-    with driver.showing(progress, "eval"):
+    with driver.showing(progress, "eval"), keeping(lambda: result(Status.INTERRUPTED)):
         driver.run(chunk, first_length(task.problem.profile().work + _BOOKKEEPING) if task.problem.may_mask else 1)
-    return programs.run(_result, task, course, tuning=tuning)
+    return result(Status.TIME_LIMIT)
 
 
-def _result(task: Task, course: Course) -> Interval:
+def _result(task: Task, course: Course, if_running: Any = Status.RUNNING) -> Interval:
     problem, tally, status = task.problem, course.tally, status_of(task, course)
-    # Noise that was not declared shows when the best point is read again.
-    rereads = task.is_valid & (tally.nfev < task.max_evals)
+    # Noise that was not declared shows when the best point is evaluated again.
+    rereads = task.is_valid & (tally.nfev < task.max_evals) & (status != Status.RUNNING)
+    status = jnp.where(status == Status.RUNNING, if_running, status)
     again = when(rereads, lambda _: problem.value(tally.best), tally.fun)
     is_noisy = jnp.abs(again - tally.fun) > task.tol / 2 + _ROUNDINGS * epsilon() * jnp.abs(tally.fun)
     status = integer(jnp.where(is_noisy, Status.NOISY, status))

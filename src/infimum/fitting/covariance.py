@@ -8,6 +8,7 @@ from jax import Array
 
 from infimum.base.arrays import dot, select, zeros_for
 from infimum.base.checks import is_traced
+from infimum.engine.rows import Workload
 from infimum.fitting.curvature import Curvature, Notes, curvature_at, located
 from infimum.fitting.readings import length
 from infimum.fitting.remarks import warn_of
@@ -17,7 +18,16 @@ from infimum.problem.problem import Problem
 
 
 @problem_entry
-def covariance(problem: Problem, x: Any, *, absolute_sigma: bool = False) -> Any:
+def covariance(
+    problem: Problem,
+    x: Any,
+    *,
+    absolute_sigma: bool = False,
+    time_limit: float | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+    devices: Any = None,
+) -> Any:
     r"""The covariance of the parameters ``x`` that minimise a fit, as a matrix over the flattened x.
 
     For a ``sum_of_squares`` it is $s^2 (J^T J)^{-1}$, with $s^2 = \sum r^2 / (m - n)$ for m residuals that count and
@@ -31,17 +41,29 @@ def covariance(problem: Problem, x: Any, *, absolute_sigma: bool = False) -> Any
 
     Args:
         absolute_sigma: The residuals are already divided by their true deviations, so that s is 1, as in SciPy.
+        time_limit, progress, threads, devices: For ``PerRun`` inputs, as in ``study``. A run not reached gets NaN.
 
     >>> t, y = jnp.array([0.0, 1.0]), jnp.array([1.0, 3.0])
     >>> line = im.Problem(im.sum_of_squares(lambda p: (p[0] + p[1] * t - y) / 0.5), im.Box([-9, -9], [9, 9]))
     >>> np.round(im.covariance(line, [1.0, 2.0], absolute_sigma=True).tolist(), 3).tolist()
     [[0.25, -0.25], [-0.25, 0.5]]
     """
-    return _found(Task("covariance", _covariance, 1), problem, x, absolute_sigma)[0]
+    workload = Workload.of(time_limit, progress, threads, devices)
+    matrix, _ = _found(Task("covariance", _covariance, 1), problem, x, absolute_sigma, workload)
+    return workload.driver.delivered(matrix)
 
 
 @problem_entry
-def standard_errors(problem: Problem, x: Any, *, absolute_sigma: bool = False) -> Any:
+def standard_errors(
+    problem: Problem,
+    x: Any,
+    *,
+    absolute_sigma: bool = False,
+    time_limit: float | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+    devices: Any = None,
+) -> Any:
     """The standard errors of the parameters ``x`` that minimise a fit, in the shape of x.
 
     They are the roots of the diagonal of ``covariance``, which says what is assumed, and what inf and NaN mean.
@@ -52,12 +74,13 @@ def standard_errors(problem: Problem, x: Any, *, absolute_sigma: bool = False) -
     >>> round(float(im.standard_errors(problem, [3.0])[0]), 2)  # That of a mean.
     1.08
     """
-    errors, problem = _found(Task("standard_errors", _errors, 1), problem, x, absolute_sigma)
-    return problem.domain.layout.unflatten(errors)
+    workload = Workload.of(time_limit, progress, threads, devices)
+    errors, problem = _found(Task("standard_errors", _errors, 1), problem, x, absolute_sigma, workload)
+    return workload.driver.delivered(problem.domain.layout.unflatten(errors))
 
 
-def _found(task: Task, problem: Problem, x: Any, absolute_sigma: Any) -> tuple[Any, Problem]:
-    (result, notes), problem = for_each_fit(task, problem, x, as_flag(absolute_sigma))
+def _found(task: Task, problem: Problem, x: Any, absolute_sigma: Any, workload: Workload) -> tuple[Any, Problem]:
+    (result, notes), problem = for_each_fit(task, problem, x, as_flag(absolute_sigma), workload)
     require_freedom(problem, notes.freedom, absolute_sigma)
     warn_of(notes, absolute_sigma, problem.domain.layout)
     return result, problem

@@ -3,6 +3,15 @@
 from typing import Any
 
 import jax
+import numpy as np
+
+from infimum.search.status import Status, named
+
+_MESSAGES = {
+    Status.FINISHED: "The profiles were followed. NaN marks an end that could not be found.",
+    Status.REFUTED: "A better fit than x was found. Search again from the result's x.",
+    Status.NO_FINITE_VALUE: "No end was found: the objective has no value or slope at x, or is too rough there.",
+}
 
 
 class Intervals(tuple[Any, Any]):
@@ -13,6 +22,7 @@ class Intervals(tuple[Any, Any]):
         is_open: A pair like those, true for an end that the domain sets and not the data.
         found_better: Whether a better fit than x was found.
         x: That fit, or else the given x.
+        status, message: ``FINISHED``; ``REFUTED`` if a better fit was found; or ``NO_FINITE_VALUE`` if no end was.
     """
 
     is_open: tuple[Any, Any]
@@ -31,6 +41,16 @@ class Intervals(tuple[Any, Any]):
     @property
     def upper(self) -> Any:
         return self[1]
+
+    @property
+    def status(self) -> Any:
+        ends = [np.reshape(end, (*np.shape(self.found_better), -1)) for end in jax.tree.leaves(tuple(self))]
+        codes = np.where(np.isnan(np.concatenate(ends, -1)).all(-1), Status.NO_FINITE_VALUE, Status.FINISHED)
+        return named(np.where(self.found_better, Status.REFUTED, codes))
+
+    @property
+    def message(self) -> Any:
+        return np.vectorize(_MESSAGES.get, otypes=[object])(np.asarray(self.status))[()]
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return *self, self.is_open, self.found_better, self.x

@@ -12,6 +12,7 @@ from jax import Array, lax
 from infimum.base import checks
 from infimum.base.arrays import epsilon, integer, is_first_least, larger, pick, real, select, smaller
 from infimum.base.draws import Draws, key_data, key_words
+from infimum.engine.rows import Workload
 from infimum.fitting import readings
 from infimum.fitting.continuation import Profile
 from infimum.fitting.covariance import as_flag, require_freedom
@@ -44,7 +45,17 @@ _SPOILED = 0.2
 
 @problem_entry
 def profile_intervals(
-    problem: Problem, x: Any, *, key: Any, level: float = 0.95, absolute_sigma: bool = False, starts: int = 24
+    problem: Problem,
+    x: Any,
+    *,
+    key: Any,
+    level: float = 0.95,
+    absolute_sigma: bool = False,
+    starts: int = 24,
+    time_limit: float | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+    devices: Any = None,
 ) -> Intervals:
     r"""Each parameter's confidence interval by profile likelihood, as a pair ``(lower, upper)`` shaped like x.
 
@@ -62,6 +73,7 @@ def profile_intervals(
         absolute_sigma: The residuals are already divided by their true deviations.
         starts: The descents from random points that look for other minima. An interval spans all that are
             found below the threshold. With 0 it is that of the minimum at x alone.
+        time_limit, progress, threads, devices: For ``PerRun`` inputs, as in ``study``. A run not reached gets NaN.
 
     >>> counts = jnp.array([1.0, 0.0, 2.0, 1.0])
     >>> poisson = im.negative_log_likelihood(lambda rate: jnp.sum(rate - counts * jnp.log(rate)))
@@ -74,7 +86,8 @@ def profile_intervals(
     checks.fraction("level", level)
     starts = checks.size("starts", starts, 0)
     options = _Options(key_data(key), _squared_quantiles(float(level)).copy(), as_flag(absolute_sigma))
-    found, problem = for_each_fit(Task("profile_intervals", _Search(starts), starts + 8), problem, x, options)
+    workload = Workload.of(time_limit, progress, threads, devices)
+    found, problem = for_each_fit(Task("profile_intervals", _Search(starts), starts + 8), problem, x, options, workload)
     (lower, upper), are_open, is_better, best, notes = found
     require_freedom(problem, notes.freedom, absolute_sigma)
     warn_of(notes, absolute_sigma)
@@ -85,7 +98,8 @@ def profile_intervals(
             "Search again from it, or with more evaluations."
         )
     shaped = problem.domain.layout.unflatten
-    return Intervals(shaped(lower), shaped(upper), (shaped(are_open[0]), shaped(are_open[1])), is_better, shaped(best))
+    ends = Intervals(shaped(lower), shaped(upper), (shaped(are_open[0]), shaped(are_open[1])), is_better, shaped(best))
+    return workload.driver.delivered(ends)
 
 
 @functools.lru_cache(maxsize=16)

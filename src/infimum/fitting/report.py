@@ -14,6 +14,7 @@ from infimum.fitting import remarks
 from infimum.fitting.curvature import FAR, Notes
 from infimum.fitting.propagation import Spread, propagated
 from infimum.inference.measurement import Measurement
+from infimum.search.status import Status, named
 
 # The report lists at most this many pairs of parameters, if they are at least this correlated.
 _PAIRS, _CORRELATED = 10, 0.1
@@ -65,6 +66,8 @@ class FitSummary:
         dof: The residuals that count, less the free parameters k; None for a likelihood.
         aic: Akaike's criterion. For m residuals it is $m \ln(\chi^2 / m) + 2k$, as in lmfit, or $\chi^2 + 2k$ with
             ``absolute_sigma``. For a likelihood it is $2 f + 2k$. For a robust loss it is None.
+        status: ``CONVERGED`` if x is at a minimum, ``NO_PROGRESS`` if it is not, or else ``NO_FINITE_VALUE``.
+        message: The report's verdict in words.
     """
 
     def __init__(self, found: Found, layout: Layout, loss: Any, is_absolute: bool, level: float) -> None:
@@ -87,6 +90,15 @@ class FitSummary:
                 else found.count * np.log(objective / found.count)
             )
         self.aic = misfit + 2 * found.free if loss in (None, "linear") else None
+
+    @property
+    def status(self) -> Any:
+        codes = np.where(self._found.distance > FAR, Status.NO_PROGRESS, Status.CONVERGED)
+        return named(np.where(np.isnan(self._found.distance), Status.NO_FINITE_VALUE, codes))
+
+    @property
+    def message(self) -> str:
+        return " ".join(self._verdicts())
 
     def _measured(self, value: Any, stderr: Any) -> Measurement:
         half = (np.transpose(stderr) * self._reach).T
@@ -144,7 +156,9 @@ class FitSummary:
             f"{name} = {_median(v) if is_many else v:.6g}" for name, v in figures.items() if v is not None
         )
         title = f"{len(found.distance):,} fits by {kind}; figures are medians" if is_many else f"Fit by {kind}"
-        return [title, shown], self._table_of_many() if is_many else self._table(), self._verdicts()
+        if is_many:
+            return [title, shown], self._table_of_many(), self._verdicts()
+        return [title, shown], self._table(), self._strong_correlations() + self._verdicts()
 
     def _table(self) -> list[list[str]]:
         rows = [["", "value", "stderr", f"{100 * self.level:g}% interval", ""]]
@@ -166,15 +180,15 @@ class FitSummary:
             rows.append([label, _digits(_median(values), stderr), f"{stderr:.2g}", words])
         return rows
 
+    def _strong_correlations(self) -> list[str]:
+        matrix, pairs = self._correlations(), zip(*np.triu_indices(len(self._labels), 1), strict=True)
+        strong = sorted((pair for pair in pairs if abs(matrix[pair]) >= _CORRELATED), key=lambda p: -abs(matrix[p]))
+        return [
+            f"Correlation of {self._labels[i]} and {self._labels[j]}: {matrix[i, j]:+.4f}" for i, j in strong[:_PAIRS]
+        ]
+
     def _verdicts(self) -> list[str]:
-        found, lines = self._found, []
-        if found.distance.ndim == 0:
-            matrix, pairs = self._correlations(), zip(*np.triu_indices(len(self._labels), 1), strict=True)
-            strong = sorted((pair for pair in pairs if abs(matrix[pair]) >= _CORRELATED), key=lambda p: -abs(matrix[p]))
-            lines += [
-                f"Correlation of {self._labels[i]} and {self._labels[j]}: {matrix[i, j]:+.4f}"
-                for i, j in strong[:_PAIRS]
-            ]
+        found = self._found
         is_far, but = found.distance > FAR, ", if its whole numbers are right" * bool(np.any(found.cases == Case.WHOLE))
         is_explained = found.notes.is_spoiled | found.notes.is_rough
         verdicts = {
@@ -186,7 +200,7 @@ class FitSummary:
             "x is on the edge of the domain, and the errors assume that it stays there": found.notes.is_constrained,
             remarks.IDLE: remarks.has_idle(found.notes, self._is_absolute),
         }
-        return lines + [f"{words}{remarks.in_runs(flags)}." for words, flags in verdicts.items() if np.any(flags)]
+        return [f"{words}{remarks.in_runs(flags)}." for words, flags in verdicts.items() if np.any(flags)]
 
     def __repr__(self) -> str:
         above, table, below = self._report()

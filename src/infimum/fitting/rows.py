@@ -17,7 +17,7 @@ from infimum.base.settings import without_mesh
 from infimum.engine import programs
 from infimum.engine.loops import in_variant, when
 from infimum.engine.plan import power_of_two
-from infimum.engine.rows import map_rows
+from infimum.engine.rows import Workload, map_rows
 from infimum.engine.target import Target
 from infimum.engine.tracing import trace
 from infimum.engine.xla import Tuning
@@ -49,10 +49,10 @@ class Task(NamedTuple):
     points: int
 
 
-def for_each_fit(task: Task, problem: Any, x: Any, options: Any) -> tuple[Any, Problem]:
+def for_each_fit(task: Task, problem: Any, x: Any, options: Any, workload: Workload) -> tuple[Any, Problem]:
     """The result, with the run as first axis if there is a ``PerRun``; and the problem, or that of run 0."""
     if varies((problem, x)):
-        return _for_each_row(task, problem, x.values if isinstance(x, PerRun) else x, options)
+        return _for_each_row(task, problem, x.values if isinstance(x, PerRun) else x, options, workload)
     problem = _checked(task, problem)
     flat, whole = problem.domain.layout.flatten(x), with_whole_args(problem)
     if problem.host is None:
@@ -115,7 +115,7 @@ def _either_way(problem: Problem, x: Array, options: Any, task: Task) -> Any:
 
 
 @without_mesh
-def _for_each_row(task: Task, problem: Any, x: Any, options: Any) -> tuple[Any, Problem]:
+def _for_each_row(task: Task, problem: Any, x: Any, options: Any, workload: Workload) -> tuple[Any, Problem]:
     if checks.is_tracing(problem, x, options):
         raise TypeError(f"A PerRun cannot be traced. Inside jit or vmap, use jax.vmap of {task.name}.")
     inputs = {"problem": problem}
@@ -123,19 +123,32 @@ def _for_each_row(task: Task, problem: Any, x: Any, options: Any) -> tuple[Any, 
     rows = Rows(functools.partial(_checked, task), inputs, runs)
     first, flat = rows.first, _flat_rows(rows.first.domain.layout, x, runs)
 
-    def computed(chosen: Any, is_exact: bool) -> Any:
+    def computed(chosen: Any, is_exact: bool, workload: Workload | None) -> Any:
         def own(indices: Any) -> Any:
             leaves, is_valid = rows.of(chosen[indices]) or ([], np.ones(len(indices), bool))
             return np.where(is_valid[:, None], flat[chosen[indices]], np.nan), leaves
 
         static: Any = {"task": task, "places": tuple(map(int, rows.places)), "is_exact": is_exact}
-        return map_rows(_one_row, (first, options), own, len(chosen), *_sizes(task, first), **static)
+        return map_rows(_one_row, (first, options), own, len(chosen), *_sizes(task, first), workload, **static)
 
     with host_errors():
-        result, has_failed = computed(np.arange(runs), True)
-        if len(failed := np.flatnonzero(has_failed)):
-            jax.tree.map(lambda column, part: column.__setitem__(failed, part), result, computed(failed, False)[0])
+        found, has_failed = computed(np.arange(runs), True, workload)
+        failed, missed = np.flatnonzero(has_failed), np.arange(len(has_failed), runs)
+        result = jax.tree.map(lambda rows: np.resize(rows, (runs, *rows.shape[1:])), found) if len(missed) else found
+        if len(failed):
+            again, marks = computed(failed, False, workload)
+            _fill(result, failed[: len(marks)], again)
+            missed = np.append(missed, failed[len(marks) :])
+        if len(missed):  # They get the result of a run that has no x.
+            flat[missed[0]] = np.nan
+            _fill(result, missed, computed(missed[:1], True, None)[0])
+            if not workload.driver.interrupt:
+                checks.warn(f"time_limit passed before {len(missed):,} of {runs:,} runs, whose results are NaN.")
     return result, first
+
+
+def _fill(columns: Any, rows: Any, values: Any) -> None:
+    jax.tree.map(lambda column, part: column.__setitem__(rows, part), columns, values)
 
 
 def _flat_rows(layout: Layout, x: Any, runs: int) -> Any:

@@ -9,6 +9,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import real
+from infimum.engine.rows import Workload
 from infimum.fitting.covariance import as_flag, curvature_of, require_freedom
 from infimum.fitting.curvature import is_integer, located
 from infimum.fitting.directions import open_directions
@@ -23,7 +24,17 @@ from infimum.search.status import first_status
 
 
 @problem_entry
-def fit_summary(problem: Problem, x: Any, *, absolute_sigma: bool = False, level: float = 0.95) -> FitSummary:
+def fit_summary(
+    problem: Problem,
+    x: Any,
+    *,
+    absolute_sigma: bool = False,
+    level: float = 0.95,
+    time_limit: float | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+    devices: Any = None,
+) -> FitSummary:
     r"""The report of a fit at its minimum ``x``: values, errors, intervals, correlations, $\chi^2$ and AIC.
 
     The errors are those of ``covariance``. An interval is $x \pm t s$, with Student's quantile t, or the normal one
@@ -33,6 +44,7 @@ def fit_summary(problem: Problem, x: Any, *, absolute_sigma: bool = False, level
     Args:
         absolute_sigma: The residuals are already divided by their true deviations.
         level: That of the intervals, and of those from ``propagate``.
+        time_limit, progress, threads, devices: For ``PerRun`` inputs, as in ``study``. A run not reached gets NaN.
 
     >>> t, y = np.arange(4.0), np.array([1.0, 3.0, 4.0, 8.0])
     >>> line = im.sum_of_squares(lambda p: p["start"] + p["rate"] * t - y)
@@ -48,10 +60,12 @@ def fit_summary(problem: Problem, x: Any, *, absolute_sigma: bool = False, level
     if level is None or np.ndim(level):
         raise TypeError("level must be one plain number, such as 0.95.")
     checks.fraction("level", level)
-    found, first = for_each_fit(Task("fit_summary", _summarised, 2), problem, x, as_flag(absolute_sigma))
+    workload = Workload.of(time_limit, progress, threads, devices)
+    found, first = for_each_fit(Task("fit_summary", _summarised, 2), problem, x, as_flag(absolute_sigma), workload)
     require_freedom(first, found.notes.freedom, absolute_sigma)
     loss = None if is_likelihood(first) else loss_of(first)
-    return FitSummary(jax.device_get(found), first.domain.layout, loss, bool(absolute_sigma), float(level))
+    report = FitSummary(jax.device_get(found), first.domain.layout, loss, bool(absolute_sigma), float(level))
+    return workload.driver.delivered(report)
 
 
 def _summarised(problem: Problem, x: Array, is_absolute: Any, is_exact: bool) -> tuple[Found, Array]:

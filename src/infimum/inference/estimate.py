@@ -14,7 +14,7 @@ from infimum.inference._numerics import bisect, kernel, numbers, smallest
 from infimum.inference.intervals import factor
 from infimum.inference.tail_index import betas
 from infimum.search.display import Table
-from infimum.search.status import Status, describe, first_status
+from infimum.search.status import Status, describe, first_status, named
 
 # The range of ln((y_1 - m) / spread) that is searched; beyond it m is the record, or unbounded.
 _NEAREST, _FARTHEST = -30.0, 7.0
@@ -84,7 +84,8 @@ def estimate_minimum(
     used = k if tail_index is not None else max(k, 3, min(given, round(n ** (2 / 3))))
     if not isinstance(values, Array) and not checks.is_traced(tail_index, level):  # The data set the precision.
         tail_index, level = None if tail_index is None else np.asarray(tail_index), np.asarray(level)
-    return _estimate(smallest(values, used), tail_index, level, k, bool(two_sided), estimator, n == k < _FEW)
+    found = _estimate(smallest(values, used), tail_index, level, k, bool(two_sided), estimator, n == k < _FEW)
+    return found.replace(status=named(found.status))
 
 
 def _point_estimate(y: Array, alpha: Array, estimator: str) -> Array:

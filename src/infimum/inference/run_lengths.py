@@ -42,6 +42,10 @@ class RunLengths(Table):
         self.budget = budget
         self.hit = np.broadcast_to(np.asarray(hit, bool), self.evals.shape)
 
+    def to_pandas(self) -> Any:
+        """A row for each run, with ``evals`` and ``hit``."""
+        return checks.plotting_library("pandas").DataFrame({"evals": self.evals, "hit": self.hit}).rename_axis("run")
+
     def _rows(self) -> dict[str, str]:
         hits = f"{self.hit.sum():,} of {len(self.hit):,}"
         return {"hits": hits, "mean": repr(self.mean()), "median": repr(self.quantile(0.5))}

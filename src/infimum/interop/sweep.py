@@ -11,11 +11,11 @@ import numpy as np
 from infimum.base import checks
 from infimum.base.arrays import AnyFunction
 from infimum.benchmarks.folders import checked_root, folder_name, label
-from infimum.engine.driver import Driver
+from infimum.engine.driver import Driver, keeping
 from infimum.inference.measurement import mean
 from infimum.search.status import Status
 from infimum.studies.results import Study
-from infimum.studies.study import study
+from infimum.studies.study import dropping_partial_studies, study
 
 
 def sweep(
@@ -24,6 +24,7 @@ def sweep(
     *,
     summary: Callable[[Study], Mapping[str, Any]] | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     **options: Any,
 ) -> Any:
     """Run a study at every point of a grid, and return a pandas table with a row for each.
@@ -40,6 +41,8 @@ def sweep(
             a dict of further arguments for ``study``.
         grid: The values of each name. Values given as a dict appear in the table by their keys.
         summary: Gives further columns from each ``Study``: numbers or ``Measurement``s.
+        time_limit: Seconds after which the rows of the finished studies are returned, with a warning. Ctrl-C arrives
+            with them as ``error.result``. The table's ``attrs`` have the ``status`` and its ``message``.
         options: Arguments of ``study``, such as ``key``, ``runs`` and ``max_evals``. A ``checkpoint`` is one folder
             for all the studies, and a later call computes only the points that are not there.
 
@@ -53,22 +56,33 @@ def sweep(
         isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values()
     ):
         raise TypeError('grid must map each name to a list of values, as in {"dim": [2, 5, 10]}.')
-    if options.get("time_limit") is not None:
-        raise ValueError("A study that time_limit cuts short is no fair sample, so sweep takes none. Lower runs.")
     root, seen = checked_root(options.pop("checkpoint", None)), collections.Counter[str]()
     axes = [list(v.items()) if isinstance(v, Mapping) else [(_plain(a), _plain(a)) for a in v] for v in grid.values()]
-    rows, driver = list[Any](), Driver()
-    with driver.showing(progress, "study", math.prod(map(len, axes))):
+    rows, driver, count = list[Any](), Driver(time_limit), math.prod(map(len, axes))
+
+    def table(if_unfinished: Status) -> Any:
+        found, status = pandas.DataFrame(rows), Status.FINISHED if len(rows) == count else if_unfinished
+        found.attrs.update(status=status, message=status.message)
+        return found
+
+    with (
+        driver.showing(progress, "study", count),
+        keeping(lambda: table(Status.INTERRUPTED)),
+        dropping_partial_studies(),
+    ):
         for point in itertools.product(*axes):
             built = build(**{name: value for name, (_, value) in zip(grid, point, strict=True)})
             if not isinstance(built, tuple) or len(built) not in (2, 3):
                 raise TypeError(f"build must return (problem, method) or (problem, method, options), not {built!r}.")
             labels = {name: shown for name, (shown, _) in zip(grid, point, strict=True)}
-            own: dict[str, Any] = {"checkpoint": root and root / _folder(labels, seen)}
+            own: dict[str, Any] = {"checkpoint": root and root / _folder(labels, seen), "time_limit": driver.time_left}
             done = study(built[0], built[1], progress=False, **options | own | (built[2] if len(built) > 2 else {}))
+            if done.is_partial and driver.is_over:
+                break
             rows.append(labels | _columns({**_usual(done), **(summary(done) if summary else {})}, labels))
             driver.show(rows.__len__)
-    return pandas.DataFrame(rows)
+    shortfall = f"with {len(rows):,} of {count:,} studies finished" * (len(rows) < count)
+    return driver.delivered(table(Status.TIME_LIMIT), shortfall)
 
 
 def _folder(labels: Mapping[str, Any], seen: collections.Counter[str]) -> str:

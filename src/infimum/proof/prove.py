@@ -1,7 +1,6 @@
 """The global minimum, proved."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -148,7 +147,8 @@ def prove_minimum(
     ):
         guard.sample()
         if budget and not driver.is_over:
-            found = minimize(problem, method, key=key, max_evals=budget, x0=x0, time_limit=_search_time(driver))
+            time_left = driver.time_left and _SEARCH_SHARE * driver.time_left
+            found = minimize(problem, method, key=key, max_evals=budget, x0=x0, time_limit=time_left)
             x0, nfev = found.x, int(found.nfev)
         guard.bound = bound = functools.partial(_bounded, compiled(), batch, driver)
         if x0 is not None:
@@ -166,11 +166,6 @@ def prove_minimum(
 
 def _is_one_size(value: Any) -> Any:
     return (value.ndim == 0) & (value > 0) & np.isfinite(value)
-
-
-def _search_time(driver: Driver) -> float | None:
-    left = driver.deadline - time.monotonic()
-    return max(_SEARCH_SHARE * left, 1e-9) if left < np.inf else None
 
 
 def _probes(problem: Problem, task: Task, x: Any) -> Any:

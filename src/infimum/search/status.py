@@ -1,5 +1,6 @@
 """How a search or an estimate ended, as a code that survives compilation."""
 
+import contextlib
 import enum
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from infimum.base.checks import is_traced, warn
+from infimum.engine.driver import Driver
 
 
 class Status(enum.IntEnum):
@@ -40,6 +42,7 @@ class Status(enum.IntEnum):
     PROVED = 20
     MEMORY_LIMIT = 21
     NAN_PROPOSED = 22
+    FINISHED = 23
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -89,19 +92,49 @@ _MESSAGES = {
     ),
     Status.REFUTED: "Descents kept finding values below the interval. Raise order, or try another key.",
     Status.NOISY: "The objective is noisy, and its least values say nothing of its minimum. Use minimize.",
-    Status.TIME_LIMIT: "time_limit has passed. Pass the result's state to go on.",
+    Status.TIME_LIMIT: "time_limit has passed. Raise it, or go on from a state or a checkpoint.",
     Status.NO_PROGRESS: (
         "The search can go no further, but has no evidence of a minimum: the objective may have a kink, a narrow "
         f"valley or too few digits here. Use the default method, which goes on. {_X64}"
     ),
-    Status.INTERRUPTED: "An exception or Ctrl-C ended the search. Pass the result's state to go on.",
+    Status.INTERRUPTED: "An exception or Ctrl-C ended the work. A search can go on from the result's state.",
     Status.PROVED: "The global minimum is proved to within tol.",
     Status.MEMORY_LIMIT: "The boxes outgrew max_memory. Raise it or tol, or narrow the domain.",
     Status.NAN_PROPOSED: (
         "The method kept proposing points that hold NaN, each of which counted as an evaluation with the value inf, "
         "or its iterate is NaN. Look in propose and update for 0 / 0, inf - inf or an overflow."
     ),
+    Status.FINISHED: "All the work was done.",
 }
+
+
+class _Codes(np.ndarray):
+    """NumPy's array of statuses. What is computed from it is a plain array."""
+
+    @property
+    def name(self) -> Any:
+        return np.array([code.name for code in Status], object)[np.asarray(self)]
+
+    def __array_wrap__(self, array: Any, *_: Any) -> Any:
+        return np.asarray(array)[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def named(status: Any) -> Any:
+    """An array of codes that also has their ``name``, as a ``Status`` has. A traced one has no value to name."""
+    if not isinstance(status, Array):
+        return np.asarray(status).view(_Codes)
+    if not is_traced(status):
+        with contextlib.suppress(AttributeError):  # JAX does not promise that its arrays take attributes.
+            status.name = named(np.asarray(status)).name  # type: ignore[attr-defined]
+    return status
+
+
+def status_of(driver: Driver, is_finished: bool) -> Status:
+    """That of work in parts, which ``driver`` may have ended early."""
+    return Status.INTERRUPTED if driver.interrupt else Status.FINISHED if is_finished else Status.TIME_LIMIT
 
 
 def first_status(*cases: tuple[Any, Any], otherwise: Any) -> Array:

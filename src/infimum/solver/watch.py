@@ -9,7 +9,7 @@ import numpy as np
 from infimum.engine.driver import Driver, keeping
 from infimum.search.search import Search
 from infimum.search.state import State
-from infimum.search.status import Status, warn_of_nan_proposals
+from infimum.search.status import Status, named, warn_of_nan_proposals
 from infimum.solver.result import Result, result_of
 
 
@@ -51,13 +51,13 @@ class Watch:
 
 
 def _on_host(search: Search, state: State) -> Result:
-    return result_of(search, state, np.asarray(state.status))
+    return result_of(search, state, named(np.asarray(state.status)))
 
 
 def _result(search: Search, state: State, status: Any) -> Result:
     result = result_of(search, state, np.asarray(state.status) if status is None else status)
     return result.replace(
-        status=jax.device_put(result.status), success=jax.device_put(result.success), **_placed(state)
+        status=named(jax.device_put(result.status)), success=jax.device_put(result.success), **_placed(state)
     )
 
 

@@ -74,6 +74,7 @@ def failure_probability(
         rtol: The work goes on until each standard error is at most this share of its value.
         max_total_evals: The cap on all evaluations; by default 10**9, or 10**6 for an ``on_host`` objective.
         time_limit: Seconds after which the last finished round is returned. The answer then depends on timing.
+            Ctrl-C arrives with the same as ``error.result``.
 
     Returns:
         A ``Measurement`` shaped like ``max_evals``, with ``status``, ``success``, ``message``, ``is_reliable``,
@@ -95,7 +96,7 @@ def failure_probability(
         with task.crew(grid, 0.0, progress, threads, devices, tile) as crew:
             outcomes.append(measure(crew, lambda _: indices[-1], rtol, effort // (len(groups) - number)))
         effort -= outcomes[-1].evals
-    return risk.chances(outcomes, indices, budgets, rtol)
+    return task.driver.delivered(risk.chances(outcomes, indices, budgets, rtol))
 
 
 @problem_entry
@@ -149,7 +150,7 @@ def sufficient_budget(
     least = float(alphas.min())
     with task.crew(grid, _BEYOND * least, progress, threads, devices, tile) as crew:
         outcome = measure(crew, lambda tail: risk.crossings(tail, alphas), rtol, task.effort, least)
-    return risk.budgets(outcome, grid, alphas, rtol)
+    return task.driver.delivered(risk.budgets(outcome, grid, alphas, rtol))
 
 
 class _Task:
@@ -170,7 +171,7 @@ class _Task:
         batch: int | None,
         judge: AnyFunction | None,
     ) -> None:
-        self._driver, inputs = Driver(time_limit), (problem, method, target, x0, stop, judge)
+        self.driver, inputs = Driver(time_limit, defers_interrupt=True), (problem, method, target, x0, stop, judge)
         if varies(inputs):
             raise TypeError("A PerRun is for study: here all runs are of one search. Make a call for each row.")
         if checks.is_tracing(inputs, key):
@@ -192,9 +193,9 @@ class _Task:
         plan = make_plan(
             Job(search, key, search.checked_start(self._x0), {}, keeps_time=True), Target.on(devices), tile
         )
-        crew = Crew(plan, Course(grid, search.method.block or 1, enough), self._driver, plan.threads(threads))
+        crew = Crew(plan, Course(grid, search.method.block or 1, enough), self.driver, plan.threads(threads))
         warn_of_lost_precision(self._problem)
-        with host_errors(), self._driver.showing(progress, "eval"):
+        with host_errors(), self.driver.showing(progress, "eval"):
             yield crew
 
 

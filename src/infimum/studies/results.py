@@ -14,7 +14,7 @@ from infimum.base.per_run import PerRun
 from infimum.inference.run_lengths import RunLengths
 from infimum.search.display import Table
 from infimum.search.job import HITTING_TIME
-from infimum.search.status import Status, describe
+from infimum.search.status import Status, describe, named
 from infimum.storage import archive
 from infimum.storage.columns import INPUTS, RunSet, from_ranges, restore, to_ranges
 
@@ -53,7 +53,7 @@ class Study(Table):
             raise AttributeError(
                 f"A Study has no {name!r}; its fields are x, {', '.join(_FIELDS)}, smallest, recorded."
             )
-        vars(self)[name] = self._columns[name]
+        vars(self)[name] = named(self._columns[name]) if name == "status" else self._columns[name]
         return vars(self)[name]
 
     def __dir__(self) -> list[str]:
@@ -83,14 +83,14 @@ class Study(Table):
 
     @property
     def is_partial(self) -> bool:
-        """Whether ``time_limit`` cut the study short. Its runs are then the quick ones, and no fair sample."""
+        """Whether ``time_limit`` or Ctrl-C cut the study short. Its runs are then the quick ones, and no fair sample."""
         return bool(self._manifest.get("partial"))
 
     def _require_fair(self) -> None:
         if self.is_partial:
             raise ValueError(
-                "time_limit cut this study short, so it holds only the runs that finished first, and statistics "
-                "of them are biased. Finish it from its checkpoint, or ask for fewer runs."
+                "time_limit or Ctrl-C cut this study short, so it holds only the runs that finished first, and "
+                "statistics of them are biased. Finish it from its checkpoint, or ask for fewer runs."
             )
 
     @property
@@ -202,7 +202,7 @@ class Study(Table):
         method = self.settings["method"]
         rows = {"method": (method["method"] if "rules" in method else method)["type"], "runs": f"{len(self):,}"}
         if self.is_partial:
-            return rows | {"runs": f"{len(self):,} that finished within time_limit: no fair sample"}
+            return rows | {"runs": f"{len(self):,} that finished first: no fair sample"}
         if not len(self) or isinstance(self._columns, archive.StoredColumns):
             return rows
         error = self.nfev.std(ddof=int(len(self) > 1)) / math.sqrt(len(self))

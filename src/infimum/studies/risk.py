@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from infimum.base.checks import plotting_library
 from infimum.inference.measurement import Measurement
 from infimum.search.status import Status
 from infimum.studies.rounds import Outcome, is_precise
@@ -43,6 +44,12 @@ class Risk(Measurement):
     def success(self) -> bool:
         """Whether every value is reliable, and as precise as was asked."""
         return self.status == Status.ESTIMATED
+
+    def to_pandas(self) -> Any:
+        """A row for each ``max_evals`` or ``alpha``, with the measurement's fields and ``is_reliable``."""
+        pandas, asked = plotting_library("pandas"), "max_evals" if self.alpha is None else "alpha"
+        columns = {name: np.atleast_1d(getattr(self, name)) for name in (asked, *self._fields, "is_reliable")}
+        return pandas.DataFrame(columns).set_index(asked)
 
     def __repr__(self) -> str:
         digits = ".3g" if self.alpha is None else ".7g"
@@ -155,6 +162,8 @@ def _fault(outcome: Outcome, asked: Any, grid: Any, rtol: float) -> tuple[Status
     if is_precise(tail, asked, rtol):
         caveat = f" A trap that the best value gives no sign of may be missed if it is rarer than {tail.unseen:.0e}."
         return Status.ESTIMATED, f"Each chance is known to {100 * rtol:g}%." + caveat
+    if outcome.status == Status.INTERRUPTED:
+        return outcome.status, f"Ctrl-C came before every chance was known to {100 * rtol:g}%."
     if outcome.status == Status.TIME_LIMIT or np.isnan(value).any():
         return (
             outcome.status,

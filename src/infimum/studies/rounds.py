@@ -13,7 +13,7 @@ import numpy as np
 
 from infimum.engine.driver import Driver
 from infimum.engine.plan import Plan
-from infimum.search.status import Status
+from infimum.search.status import Status, status_of
 from infimum.studies.cloning import Course, Design, Ensembles, Tally
 from infimum.studies.pool import Pool, capacity
 from infimum.studies.tails import Tail, summarised
@@ -96,7 +96,7 @@ def measure(crew: Crew, wanted: Callable[[Tail], Any], rtol: float, effort: int,
     for number in range(_MOST_ROUNDS):
         tallies = crew.run(design, number, effort - (crew.evals - began), cost)
         if tallies is None:
-            status = Status.TIME_LIMIT
+            status = status_of(crew.driver, False)
             break
         found = summarised(tallies, design, budgets, earlier)
         if found.known < budgets:

@@ -5,7 +5,8 @@ import functools
 import math
 import os
 import types
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +95,8 @@ def study(
         tile: The number of runs stepped together. Lower it for a few long runs; doing so
             may change the rounding.
         time_limit: Seconds after which the runs that have finished are returned. Short runs finish first,
-            so they are no fair sample: such a study ``is_partial``, and its statistics refuse.
+            so they are no fair sample: such a study ``is_partial``, and its statistics refuse. Ctrl-C
+            arrives with such a study as ``error.result``.
         judge: A noise-free function, ``judge(x, *args)`` or ``judge(x)``, that scores the method's ``iterate``
             after each step. It is not counted, and the method does not see it. ``x``, ``fun``, targets and recorders
             then follow that score, which may rise, and under noise no evaluation is set aside to confirm it.
@@ -104,7 +106,8 @@ def study(
     >>> float(done.success.mean())
     1.0
     """
-    driver = Driver(time_limit)
+    # To gather the runs of several processes takes them all, and Ctrl-C may have reached only one.
+    driver = Driver(time_limit, defers_interrupt=jax.process_count() == 1)
     recorders = _recorders(keep, record)
     inputs = {"problem": problem, "method": method, "stop": stop, "x0": x0, "target": target, "record": recorders}
     if checks.is_tracing(inputs, key, max_evals, judge):
@@ -146,9 +149,17 @@ def study(
         _check_precision(rows, columns)
         if search.method._runs_users:
             warn_of_nan_proposals(columns["status"])
-        return Study(sink.manifest, found, columns, identity.nesting(plan))
-    checks.warn(f"time_limit passed with {len(found):,} of {runs:,} runs finished: no fair sample.")
-    return Study(sink.manifest | {"partial": True}, found, columns, identity.nesting(plan))
+        return driver.delivered(Study(sink.manifest, found, columns, identity.nesting(plan)))
+    partial = Study(sink.manifest | {"partial": True}, found, columns, identity.nesting(plan))
+    return driver.delivered(partial, f"with {len(found):,} of {runs:,} runs finished: no fair sample")
+
+
+@contextlib.contextmanager
+def dropping_partial_studies() -> Iterator[None]:
+    """For a caller that leaves out any study which ``time_limit`` cuts short, and so needs no warning of it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "time_limit passed .* no fair sample")
+        yield
 
 
 def _check_precision(rows: Rows, results: Mapping[str, Any]) -> None:
