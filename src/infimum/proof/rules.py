@@ -133,7 +133,10 @@ def _result(op: Operation, own: Any, offsets: Interval | None, *operands: Enclos
         return _function(name, op.freedom, own, a)
     if name == "regrouped":
         is_huge, is_tiny = floats.leaves_range(operands[1].value, own)
-        return floats.beyond_range(a, *((is_tiny, is_huge) if params["divides"] else (is_huge, is_tiny)))
+        if not params["divides"]:
+            return floats.beyond_range(a, is_huge, is_tiny)
+        # A mask among the divisors gives their product a positive zero, whatever the signs of the rest.
+        return floats.unknown(floats.beyond_range(a, is_tiny, is_huge), operands[1].has(MINUS_ZERO))
     if name == "neg":
         return floats.signed(en.negative(a), True)
     if name == "rem":
