@@ -67,15 +67,16 @@ def enclosed(task, lo, hi, centre, is_whole=False):
         return jax.tree.map(np.asarray, _finished(x, offsets, outputs))
 
 
-def users_values(function, points, has_loop, passes_args):
+def users_values(function, points, source, passes_args):
     """By name, the values at the first few of the points, or at all."""
-    own = data()
+    own, has_loop = data(), re.search("loop|scan|map|cond|switch|piecewise", source)
+    # An eager loop is compiled again at each call. Under vmap, XLA's convolution lets one row's NaN into the others.
+    few = points[: 100 if "convolve" in source else 0 if has_loop else 10]
     compiled = jax.jit(function if passes_args else lambda x, _: function(x, own), compiler_options=_USERS)
     return {
         "jit": [np.asarray(compiled(x, own)) for x in points],
-        "eager vmap": jax.vmap(lambda x: function(x, own))(points),
-        # An eager loop is compiled again at each call.
-        "eager": [function(jnp.asarray(x), own) for x in points[: 0 if has_loop else 10]],
+        "eager vmap": [] if "convolve" in source else jax.vmap(lambda x: function(x, own))(points),
+        "eager": [function(jnp.asarray(x), own) for x in few],
     }
 
 
@@ -105,10 +106,9 @@ def trial(seed, source=None, is_x64=None, is_whole=False):
         (found, sharp), *rest = (indexed(both, (..., slice(i, i + BOXES))) for i in BOXES * np.arange(len(points) + 1))
         at_points = [enclosure for enclosure, _ in rest]
         rows = points.transpose(2, 0, 1).reshape(-1, SIZE)
-        has_loop = any(word in source for word in ("loop", "scan", "map", "cond", "switch", "piecewise"))
         is_sharp = any(op.name == "sum_of_squares" and not op.freedom.decides for op in task.program.all_operations())
         faults = []
-        for how, values in users_values(function, rows, has_loop, passes_args=seed % 4 < 2).items():
+        for how, values in users_values(function, rows, source, passes_args=seed % 4 < 2).items():
             values = np.array(values, np.float64).reshape(-1, SIZE)
             for claim, is_false in false_claims(found, sharp, at_points, values, is_sharp).items():
                 for row, entry in np.argwhere(is_false)[:1]:
@@ -142,7 +142,8 @@ def false_claims(found, sharp, at_points, values, is_sharp):
     parts = (lambda a: a.value.lo, lambda a: a.value.hi, lambda a: a.flags)
     own, exact = ([of_points(lambda a, f=f, v=view: f(a)[:, v]) for f in parts] for view in (COMPUTED, EXACT))
     # The sharpened range is of exact values. The call's own rounding is the most by which it can differ from them.
-    below, above = (np.nan_to_num(rounding, posinf=0) for rounding in (exact[1] - own[0], own[1] - exact[0]))
+    roundings = np.where(exact[2] & SURELY_NAN, 0, [exact[1] - own[0], own[1] - exact[0]])
+    below, above = np.maximum(np.nan_to_num(roundings, posinf=0), 0)
     lo, hi = (of_boxes(end[:, 0]) for end in sharp)
     least, most, flags = (of_boxes(part(found)[:, BOX]) for part in parts)
     return {

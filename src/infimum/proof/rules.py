@@ -190,6 +190,8 @@ def _pair(name: str, freedom: Freedom, own: Any, a: Enclosure, b: Enclosure) -> 
     found = floats.rounded(exact, own, _ROUNDINGS.get(name, _OTHER_ROUNDINGS), is_exact)
     if name in ("add", "sub"):
         return floats.signed(found, floats.sum_has_sign(found, a, b))
+    if name == "pow":  # 1 ** inf is 1, but its logarithm may be computed as inf times 0.
+        found = found._replace(flags=found.flags | en.flag(iv.is_unbounded(b.value), ROUGH))
     if name == "pow" and freedom.merges:  # Then 0 times inf is NaN, where the power is 1.
         is_edge = iv.is_unbounded(a.value) | iv.holds(a.value, 0) | iv.is_unbounded(b.value)
         found = found._replace(flags=en.flags_of(found, maybe=is_edge & iv.holds(found.value, 1)))
@@ -212,7 +214,8 @@ def _function(name: str, freedom: Freedom, own: Any, a: Enclosure) -> Enclosure:
     found = floats.rounded(found, own, roundings, is_exact)
     if freedom.merges:
         found = floats.unknown(found, a.has(MAYBE_NAN | ROUGH) | floats.has_sign(a))
-    return floats.signed(found, name not in _NEVER_NEGATIVE and (a.has(MINUS_ZERO) | (name == "x_log_x")))
+    is_product = name == "x_log_x" or bool(freedom.merges)
+    return floats.signed(found, name not in _NEVER_NEGATIVE and (a.has(MINUS_ZERO) | is_product))
 
 
 def _whole_power(a: Enclosure, exponent: int, own: Any, is_real: bool = False) -> Enclosure:

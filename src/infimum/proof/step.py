@@ -174,7 +174,8 @@ def finish(task: Task, boxes: Interval, begun: Begun, outputs: list[Any]) -> Out
 
 def _at_centre(a: Enclosure) -> Interval:
     """The exact value, and the computed one too if that is not merely a rounding of it."""
-    found = iv.choose(a.has(ROUGH)[..., COMPUTED, None, :], iv.hull(a.view(COMPUTED), a.view(EXACT)), a.view(EXACT))
+    exact = iv.choose(a.has(SURELY_NAN)[..., EXACT, None, :], a.view(COMPUTED), a.view(EXACT))
+    found = iv.choose(a.has(ROUGH)[..., COMPUTED, None, :], iv.hull(a.view(COMPUTED), exact), exact)
     return indexed(found, (..., 0, slice(None)))
 
 
