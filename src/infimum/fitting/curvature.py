@@ -19,6 +19,7 @@ from infimum.fitting.directions import (
 )
 from infimum.fitting.kinks import least_change, rises_both_ways
 from infimum.fitting.readings import Scatter, is_likelihood, length
+from infimum.fitting.staircases import has_staircase
 from infimum.problem.domain import START_ROUNDINGS, Domain
 from infimum.problem.problem import Problem
 from infimum.search.measuring import jacobian
@@ -132,7 +133,7 @@ def is_differentiable(problem: Problem) -> bool:
             jax.eval_shape(lambda: jacobian(problem.residuals, point))
     except NOT_DIFFERENTIABLE:
         return False
-    return True
+    return not has_staircase(problem)
 
 
 def _of_residuals(problem: Problem, point: Array, basis: Array, is_exact: bool) -> Derivatives:

@@ -14,11 +14,14 @@ from infimum.engine.edits import entry_point
 from infimum.engine.precision import switched
 from infimum.engine.rows import map_rows
 from infimum.fitting.readings import length
+from infimum.fitting.staircases import is_staircase
 from infimum.problem.host import HostFunction
 from infimum.problem.problem import comes_from_tracing
 
 # Many fits go through in this many tiles of this many rows.
 _TILES, _WIDTH = 16, 64
+# A function with steps is differenced over this share of a standard error.
+_OVER_STEPS = 0.2
 
 
 class Spread(NamedTuple):
@@ -43,14 +46,18 @@ def propagated(f: AnyFunction, spread: Spread, layout: Layout) -> tuple[Any, Any
     rows = spread if is_many else indexed(spread, None)
     with switched(spread.x.dtype, f):
         try:
+            has_steps = is_staircase(lambda x: f(layout.unflatten(x)), real(rows.x[0]))
+        except (TypeError, IndexError, ValueError) as error:
+            if not comes_from_tracing(error):
+                raise
+            has_steps = None
+        if has_steps is False:
             sizes = (_WIDTH, _TILES) if is_many else (1, 1)
             found = map_rows(
                 _by_jax, (), functools.partial(indexed, rows), len(rows.x), *sizes, f=lambda x: f(layout.unflatten(x))
             )
-        except (TypeError, IndexError, ValueError) as error:
-            if not comes_from_tracing(error):
-                raise
-            each = [_by_differences(f, layout, indexed(rows, run)) for run in range(len(rows.x))]
+        else:
+            each = [_by_differences(f, layout, indexed(rows, run), bool(has_steps)) for run in range(len(rows.x))]
             found = tuple(map(np.array, zip(*each, strict=True)))
     return found if is_many else indexed(found, (0, ...))
 
@@ -63,13 +70,15 @@ def _by_jax(_: Any, spread: Spread, f: AnyFunction) -> tuple[Array, Array]:
     return value, _error(jnp, slopes, spread)
 
 
-def _by_differences(f: AnyFunction, layout: Layout, spread: Spread) -> tuple[Any, Any]:
+def _by_differences(f: AnyFunction, layout: Layout, spread: Spread, has_steps: bool) -> tuple[Any, Any]:
     def at(x: Any) -> Any:
-        return _one_array(np, f(jax.tree.map(lambda leaf: leaf[()], layout.unflatten(x.copy()))))
+        x = layout.unflatten(real(x) if has_steps else x.copy())
+        return _one_array(np, f(jax.tree.map(lambda leaf: leaf[()], x)))
 
     x, eps, errors = spread.x, np.finfo(spread.x.dtype).eps, length(spread.factor, np)
     sizes = np.where(errors > 0, np.minimum(errors / eps**0.25, np.maximum(np.abs(x), errors)), np.abs(x) + (x == 0))
-    steps = np.diag(np.maximum(eps ** (1 / 3) * sizes, 16 * eps * np.abs(x)))
+    least = np.maximum(16 * eps * np.abs(x), has_steps * _OVER_STEPS * np.nan_to_num(errors, posinf=0))
+    steps = np.diag(np.maximum(eps ** (1 / 3) * sizes, least))
     with np.errstate(all="ignore"):  # A step from a bound may leave the domain of f.
         slopes = [(at(x + step) - at(x - step)) / np.sum((x + step) - (x - step)) for step in steps]
         return at(x), _error(np, np.stack(slopes, axis=-1), spread)

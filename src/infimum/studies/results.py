@@ -83,7 +83,7 @@ class Study(Table):
 
     @property
     def is_partial(self) -> bool:
-        """Whether ``time_limit`` or Ctrl-C cut the study short. Its runs are then the quick ones, and no fair sample."""
+        """Whether ``time_limit`` or Ctrl-C cut the study short. Its runs are then the quick ones: no fair sample."""
         return bool(self._manifest.get("partial"))
 
     def _require_fair(self) -> None:
