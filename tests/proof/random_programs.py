@@ -39,7 +39,8 @@ ARRAYS = {
         jnp.cumprod(A); lax.cummax(A); lax.cummin(A, reverse=True); MATRIX @ A; jnp.linalg.norm(A) + C
         special.logsumexp(A) + C; jnp.sum((TALL @ A - K) ** 2) + C; jnp.nanmin(A) + C; A.var() + C""",
     "moves": """A[::-1]; jnp.roll(A, 1); A.at[1].set(K); A.at[np.array([0, 0, 2])].add(B[:3]); A[0] + B
-        jnp.concatenate([A[:2], B[2:]]); jnp.pad(A[1:], (0, 1)); jnp.stack([M, N])[0] * A; jnp.diff(A, append=B[0])""",
+        jnp.concatenate([A[:2], B[2:]]); jnp.pad(A[1:], (0, 1)); jnp.stack([M, N])[0] * A; jnp.diff(A, append=B[0])
+        jax.grad(lambda u: u[np.array([1, 4, -9])] @ u[:3])(A)""",
     "order": """jnp.sort(A); jnp.median(A) + C; jnp.quantile(A, 0.3) - B; B[jnp.argsort(A)]; jnp.nanmedian(A) + C
         A[I]; jnp.asarray(TABLE)[I]; jnp.take(TABLE, I); A[I[0]] + C;
         jnp.asarray(TALL)[I[0]] * A

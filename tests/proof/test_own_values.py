@@ -95,11 +95,16 @@ def test_a_long_sum_is_exact_only_if_it_fits(x64):
 
 
 @pytest.mark.thorough
-def test_a_singular_matrix_gives_infinities(x64):
+def test_an_update_out_of_range_is_dropped():
+    proof = prove(lambda x: jnp.zeros(4).at[np.array([7])].add(5 + x, mode="promise_in_bounds").sum(), 0, 1)
+    assert proof.success and proof.lower <= 0 <= proof.upper
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("matrix", [np.array([[1.0, 2], [2, 4]]), np.diag([1e-310, 1])])
+def test_a_singular_matrix_gives_infinities(matrix, x64):
     def fun(x):
-        return jnp.where(
-            (abs(x[0] - 1.3) < 1e-3) & (jnp.linalg.solve(np.array([[1.0, 2], [2, 4]]), x)[0] > 0), -10, 1.0
-        )
+        return jnp.where((abs(x[0] - 1.3) < 1e-3) & (jnp.linalg.solve(matrix, x)[0] > 1e200), -10, 1.0)
 
     assert prove(fun, [1, 1], [2, 3], max_boxes=2000).lower <= fun(jnp.array([1.3, 3])) == -10
 

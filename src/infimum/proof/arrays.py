@@ -102,7 +102,9 @@ def fill_of(gather: Operation, dtype: Any) -> Enclosure:
 def _added_at(op: Operation, rows: Enclosure, operands: list[Any], dtype: Any) -> Enclosure:
     first, indices, updates = operands
     params = dict(op.params)
-    options = {name: params[name] for name in ("dimension_numbers", "mode")}
+    # XLA drops an update that is out of range, whatever was promised. The transpose would clip it unless told so.
+    mode = "clip" if params["mode"] == lax.GatherScatterMode.CLIP else "drop"
+    options: Any = {"dimension_numbers": params["dimension_numbers"], "mode": mode}
     # The transpose reads, for each update, the number of the entry that it is added to: -1 if it is dropped.
     targets = jax.vjp(lambda updates: lax.scatter_add(first, indices, updates, **options), updates)[1](first + 1)[0] - 1
     targets = jnp.concatenate([first.ravel(), targets.ravel()]).astype(np.int32)

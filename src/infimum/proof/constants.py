@@ -78,6 +78,14 @@ def _is_same(a: Any, b: Any) -> bool:
     return np.array_equal(a, b, equal_nan=is_float(np.asarray(a).dtype))
 
 
+def _agree(a: Any, b: Any) -> bool:
+    """Whether two results differ by less than half their digits."""
+    if not jnp.issubdtype(a.dtype, jnp.inexact):
+        return bool(np.all(a == b))
+    room = float(jnp.finfo(a.dtype).eps) ** 0.5 * np.max(abs(a), initial=0, where=np.isfinite(a))
+    return np.allclose(a, b, 0, room, equal_nan=True)
+
+
 class _Folder:
     """Holds the value of each constant, and makes it ``data`` where it first meets x."""
 
@@ -208,22 +216,29 @@ class _Folder:
             found = jaxprs.bind(eqn, inputs) if eqn is not None else [op.primitive.bind(*inputs, **dict(op.params))]
         return [a if jnp.issubdtype(a.dtype, jax.dtypes.prng_key) else np.array(a) for a in found]
 
+    @np.errstate(all="ignore")
     def by_jax(self, op: Operation) -> list[Any]:
-        """For an operation with no rule. Its results are unknown if an input is undecided."""
-        inputs, doubts = [], 0
-        for slot in op.inputs:
-            if isinstance(a := self.values[slot], Enclosure):
-                (lo, hi), flags = a.value.map(lambda end: end[..., EXACT, 0]), a.flags[..., EXACT, 0]
-                doubts |= np.bitwise_or.reduce(np.where(flags & SURELY_NAN, 0, a.flags[..., 0, 0]), None) & DOUBTS
-                with np.errstate(all="ignore"):
-                    a = np.where(flags & SURELY_NAN, np.nan, lo / 2 + hi / 2).astype(slot.dtype)
-            inputs.append(a)
-        found = self.bound(op, inputs)
+        """For an operation with no rule. Its results are unknown if an input is undecided, or if they are unstable."""
+        enclosures = [a for slot in op.inputs if isinstance(a := self.values[slot], Enclosure)]
+        flags = (np.where(a.flags[..., EXACT, 0] & SURELY_NAN, 0, a.flags[..., 0, 0]) for a in enclosures)
+        doubts = DOUBTS & int(np.bitwise_or.reduce([0, *(np.bitwise_or.reduce(each, None) for each in flags)]))
+        found = self.bound(op, inputs := [self.within(slot, 0.5) for slot in op.inputs])
         roundings = _ROUNDINGS
         if op.name == "triangular_solve":  # Substitution's error is that of its inverse, times the condition number.
             triangle = np.tril(inputs[0]) if dict(op.params)["lower"] else np.triu(inputs[0])
             roundings += 8 * found[0].shape[-1] ** 2 * np.max(abs(triangle), initial=1) * np.max(abs(found[0]))
+        for share in (0, 1) if enclosures and not doubts else ():
+            others = self.bound(op, [self.within(slot, share) for slot in op.inputs])
+            if not all(map(_agree, found, others)):
+                doubts = interpreter.doubt_of(op.line)
         return [self.allowed(a, roundings, doubts) if is_float(a.dtype) or is_whole(a.dtype) else a for a in found]
+
+    def within(self, slot: Slot, share: float) -> Any:
+        """A constant as a plain array, this share of the way from the lower ends of its enclosure to the upper."""
+        if not isinstance(a := self.values[slot], Enclosure):
+            return a
+        lo, hi = a.value.map(lambda end: end[..., EXACT, 0])
+        return np.where(a.flags[..., EXACT, 0] & SURELY_NAN, np.nan, lo * (1 - share) + hi * share).astype(slot.dtype)
 
     def allowed(self, array: Any, roundings: float, doubts: int) -> Any:
         if is_whole(array.dtype) and not doubts:

@@ -197,7 +197,10 @@ def _pair(name: str, freedom: Freedom, own: Any, a: Enclosure, b: Enclosure) -> 
         found = found._replace(flags=en.flags_of(found, maybe=is_edge & iv.holds(found.value, 1)))
     for mask, is_mask in zip((a, b), freedom.merges * (name != "pow"), strict=False):
         found = floats.masked(found, mask) if is_mask else found
-    return floats.signed(found, floats.has_sign(a) if name in ("pow", "atan2") else floats.has_sign(a, b))
+    if name in ("pow", "atan2"):
+        return floats.signed(found, floats.has_sign(a))
+    # A mask may select its zero before or after any other factor, whose sign it then takes.
+    return floats.signed(found, floats.has_sign(a, b) | bool(freedom.merges))
 
 
 def _function(name: str, freedom: Freedom, own: Any, a: Enclosure) -> Enclosure:
