@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import infimum as im
-from infimum.base.draws import Draws, key_words
-from infimum.search.protocol import opening_point
+from infimum.base.draws import Draws, as_key_pair
+from infimum.search.protocol import initial_point
 from infimum.search.run import Trial
 
 
@@ -47,11 +47,11 @@ def _turn(constants, lower, upper, keys, runs, points, values):
     """Tell the values, if there are any, and ask. ``constants`` replace the library's, with no new compilation."""
 
     def one(lower, upper, key, run, points, values):
-        search, words = _search(lower, upper), key_words(key)
+        search, key_pair = _search(lower, upper), as_key_pair(key)
         if run is None:
-            run = search.first_run(words, None)
-            return run, opening_point(search.method, search.problem, run, Draws(words, 0))
-        return search.asked(search.told(run, Trial(points, values, counted=jnp.ones(len(values), bool))), words)
+            run = search.first_run(key_pair, None)
+            return run, initial_point(search.method, search.problem, run, Draws(key_pair, 0))
+        return search.asked(search.told(run, Trial(points, values, counted=jnp.ones(len(values), bool))), key_pair)
 
     patches = [mock.patch(f"infimum.methods.{name}", value) for name, value in constants.items()]
     for patch in patches:

@@ -12,7 +12,7 @@ from scipy import stats
 from support import study, thorough
 
 import infimum as im
-from infimum.base.draws import Draws, infimum_box_muller, infimum_threefry, key_words
+from infimum.base.draws import Draws, as_key_pair, infimum_box_muller, infimum_threefry
 from infimum.engine.lanes.interpreter import Lanes
 
 
@@ -38,7 +38,7 @@ def test_normals_are_the_exact_transform():
 @pytest.mark.parametrize("is_x64", [False, True])
 def test_draws_have_their_laws_and_are_independent(is_x64):
     def draws(counter):
-        random = Draws(key_words(0), counter)
+        random = Draws(as_key_pair(0), counter)
         return jnp.concatenate([random.normal(3), random.precise_normal(1), random.uniform(3), random.exponential(1)])
 
     with jax.enable_x64(is_x64):

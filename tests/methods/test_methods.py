@@ -9,7 +9,7 @@ from support import assert_mean, assert_share, study, thorough
 
 import infimum as im
 from infimum import problems
-from infimum.base.draws import Draws, key_words
+from infimum.base.draws import Draws, as_key_pair
 from infimum.methods.papers.around_records import _Boxes
 
 
@@ -217,5 +217,5 @@ def test_the_books_branching_keeps_every_global_minimum_and_reuses_its_points():
 
 def test_overlapping_boxes_are_sampled_uniformly():
     boxes = _Boxes(jnp.array([[0.0], [1], [5]]), jnp.array([[2.0], [4], [9]]), 2)
-    points = jax.vmap(lambda i: boxes.draw(Draws(key_words(0), i)))(jnp.arange(8000))
+    points = jax.vmap(lambda i: boxes.draw(Draws(as_key_pair(0), i)))(jnp.arange(8000))
     assert_share(np.floor(points) == np.arange(4), 0.25)

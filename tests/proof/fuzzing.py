@@ -41,8 +41,8 @@ def _finished(x, offsets, outputs):
     return found, bounds.sharpened(found, offsets)
 
 
-def _deciding(program, deciding=freedom.deciding):
-    return deciding(program._replace(outputs=()))
+def _deciding(tape, deciding=freedom.deciding):
+    return deciding(tape._replace(outputs=()))
 
 
 def task_for(function, args, size, dtype):
@@ -57,11 +57,11 @@ def enclosed(task, lo, hi, centre, is_whole=False):
     """The enclosure of the constraints over some boxes, and their sharpened range."""
 
     def run(data, x, offsets, call):
-        return interpreter.run(task.program, [x], data, offsets, call)
+        return interpreter.run(task.tape, [x], data, offsets, call)
 
     lo, hi, centre = (of_data(x).value.map(lambda end: end[..., BOX, 0]) for x in (lo, hi, centre))
     with jax.enable_x64(True):
-        x, offsets = _variables(task.replace(program=None, data=[]), iv.hull(lo, hi), centre)
+        x, offsets = _variables(task.replace(tape=None, data=[]), iv.hull(lo, hi), centre)
         whole = jax.jit(functools.partial(run, call=interpreter.apply), compiler_options=_OPTIONS | _USERS)
         outputs = whole(task.data, x, offsets) if is_whole else run(task.data, x, offsets, _rule)
         return jax.tree.map(np.asarray, _finished(x, offsets, outputs))
@@ -106,7 +106,7 @@ def trial(seed, source=None, is_x64=None, is_whole=False):
         (found, sharp), *rest = (indexed(both, (..., slice(i, i + BOXES))) for i in BOXES * np.arange(len(points) + 1))
         at_points = [enclosure for enclosure, _ in rest]
         rows = points.transpose(2, 0, 1).reshape(-1, SIZE)
-        is_sharp = any(op.name == "sum_of_squares" and not op.freedom.decides for op in task.program.all_operations())
+        is_sharp = any(op.name == "sum_of_squares" and not op.freedom.decides for op in task.tape.all_operations())
         faults = []
         for how, values in users_values(function, rows, source, passes_args=seed % 4 < 2).items():
             values = np.array(values, np.float64).reshape(-1, SIZE)

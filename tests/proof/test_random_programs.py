@@ -28,4 +28,4 @@ def test_a_sum_of_squares_that_decides_keeps_its_rounding():
     assert fuzzing.trial(1, source).faults == []
     region = im.Region(im.Box([0], [1]), lambda x: jnp.sum((x - np.ones(3)) ** 2) - 1, feasible=[1.0])
     task, _ = task_of(im.Problem(lambda x: jnp.sum((x - np.ones(3)) ** 2), region), np.dtype("f4"))
-    assert [op.freedom.decides for op in task.program.operations if op.name == "sum_of_squares"] == [False, True]
+    assert [op.freedom.decides for op in task.tape.operations if op.name == "sum_of_squares"] == [False, True]

@@ -204,9 +204,9 @@ def test_a_trap_that_few_runs_meet_gives_no_tight_interval():
 def test_a_heavy_failure_in_an_earlier_round_is_not_forgotten():
     design = cloning.Design(32, 100, clones=True)
     weights = np.array([1e-2, 1e-9]) * np.linspace(90, 110, 32)[:, None]
-    tallies = [cloning.Tally(weights, np.sum(weights**2, axis=0) / 100, 0.0, 0, False, False)]
-    alone = tails.summarised(tallies, design, 2, [])
-    doubted = tails.summarised(tallies, design, 2, [alone._replace(value=np.array([1e-2, 1e-4]), runs=800)])
+    parts = [cloning.FailureWeights(weights, np.sum(weights**2, axis=0) / 100, 0.0, 0, False, False)]
+    alone = tails.summarised(parts, design, 2, [])
+    doubted = tails.summarised(parts, design, 2, [alone._replace(value=np.array([1e-2, 1e-4]), runs=800)])
     assert alone.is_reliable.all() and doubted.is_reliable.tolist() == [True, False] and doubted.upper[1] > 1e-4
 
 

@@ -21,7 +21,8 @@ from infimum.base.checks import is_traced
 from infimum.base.per_run import is_key
 from infimum.base.settings import is_branch_free
 
-Words = tuple[Array, Array]
+# The two 32-bit words of a key's data.
+KeyPair = tuple[Array, Array]
 # None for one number, a length or a shape, as NumPy's ``size``.
 Size = int | Sequence[int] | None
 f32, u32 = np.float32, np.uint32
@@ -36,7 +37,7 @@ _LOG_SERIES = (
 
 
 @jax.jit
-def infimum_threefry(key0: Any, key1: Any, first: Any, second: Any) -> Words:
+def infimum_threefry(key0: Any, key1: Any, first: Any, second: Any) -> KeyPair:
     """Encrypt the counter ``(first, second)``, giving 64 random bits."""
     schedule = (key0, key1, key0 ^ key1 ^ u32(0x1BD11BDA))
     a, b = jnp.broadcast_arrays(first + key0, second + key1)
@@ -75,7 +76,7 @@ def typed_key(words: Any) -> Any:
     return None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def key_words(key: Any) -> Words:
+def as_key_pair(key: Any) -> KeyPair:
     """Any key as the two words of a Threefry key."""
     data = jnp.asarray(key_data(key))
     words = data[0], data[1]
@@ -84,10 +85,10 @@ def key_words(key: Any) -> Words:
 
 def scrambled(key: Any) -> Any:
     """A key for run 0. Later runs take the keys after it, which those of a neighbouring seed must not be."""
-    return jnp.stack(infimum_threefry(*key_words(key), START_COUNTER, START_COUNTER))
+    return jnp.stack(infimum_threefry(*as_key_pair(key), START_COUNTER, START_COUNTER))
 
 
-def run_words(first_run: Array, index: Array) -> Words:
+def run_key(first_run: Array, index: Array) -> KeyPair:
     """The key of run ``index``. Threefry is built to give consecutive keys independent streams."""
     return first_run[0], first_run[1] + index.astype(u32)
 
@@ -98,13 +99,13 @@ class Draws:
     Inside a JAX loop the same call would repeat its numbers: use ``stream`` there.
     """
 
-    def __init__(self, words: Words, counter: Any, first: int = 0) -> None:
-        self._words, self._counter, self._used = words, jnp.asarray(counter).astype(u32), first
+    def __init__(self, key_pair: KeyPair, counter: Any, first: int = 0) -> None:
+        self._key_pair, self._counter, self._used = key_pair, jnp.asarray(counter).astype(u32), first
 
-    def _blocks(self, shape: tuple[int, ...]) -> Words:
+    def _blocks(self, shape: tuple[int, ...]) -> KeyPair:
         first, self._used = self._used, self._used + math.prod(shape)
         index = lax.iota(u32, shape[0]) + u32(first) if shape else u32(first)
-        return infimum_threefry(*self._words, index, self._counter)
+        return infimum_threefry(*self._key_pair, index, self._counter)
 
     def uniform(self, n: Size = None) -> Array:
         """One number, ``n`` or an array of shape ``n``, uniform on [0, 1) with all 24 or 53 bits random."""
@@ -177,11 +178,11 @@ def by_rejection(attempt: Callable[[Draws], tuple[T, Array]], random: Draws, tri
 class Stream:
     """Maps a loop's index to that turn's ``Draws``."""
 
-    def __init__(self, words: Words) -> None:
-        self._words = words
+    def __init__(self, key_pair: KeyPair) -> None:
+        self._key_pair = key_pair
 
     def __call__(self, index: Any) -> Draws:
-        return Draws(self._words, index)
+        return Draws(self._key_pair, index)
 
 
 def _stored(numbers: Array) -> Array:
@@ -194,7 +195,7 @@ def _top(word: Array, bits: int, dtype: Any) -> Array:
     return (word >> u32(32 - bits)).astype(jnp.int32).astype(dtype)
 
 
-def _stored_narrow(*words: Array) -> Words:
+def _stored_narrow(*words: Array) -> KeyPair:
     """The top 27 bits of two words, stored before use. Fused with float64 work, Threefry runs at half width."""
     # The set bit makes each an ordinary float32, which no device will alter in transit.
     pair = lax.optimization_barrier(lax.complex(*(((word >> u32(5)) | u32(2**30)).view(f32) for word in words)))

@@ -69,7 +69,7 @@ def swept_inverse(matrix: Array, mended: Callable[[Array], Array]) -> Array:
     return -each_axis(len(matrix), sweep, matrix)
 
 
-def root(matrix: Array) -> Array:
+def cholesky(matrix: Array) -> Array:
     """Cholesky's factor. A pivot that rounding has erased is replaced by the least that can be told from 0."""
 
     def eliminate(is_axis: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -103,6 +103,13 @@ def conjugated(
 
     count = len(directions)
     return each_axis(count, step, (directions, images, real_zeros(count), jnp.ones(count, bool)), is_rolled)[::2]
+
+
+def constrained_step(gradient: Array, metric: Array, is_free: Array, rows: Array, limits: Array) -> tuple[Array, Array]:
+    """Newton's step for the inverse Hessian ``metric``, subject to rows @ step <= limits; and the active rows."""
+    factor = cholesky(metric) * is_free[:, None]
+    whitened, is_active = nearest_point(-dot(gradient, factor), dot(rows, factor), limits)
+    return dot(factor, whitened), is_active
 
 
 class _ActiveSet(Node):

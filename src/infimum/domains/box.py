@@ -207,8 +207,8 @@ class Box(Domain):
     def enclosure(self) -> Span:
         return self.cell
 
-    def grain(self, point: Array) -> Array:
-        return self._free_part(self._variables.grain(self._whole(point)))
+    def integer_spacing(self, point: Array) -> Array:
+        return self._free_part(self._variables.integer_spacing(self._whole(point)))
 
     def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
         if step_size is None:

@@ -79,7 +79,7 @@ class Constraints(Node):
             return jnp.concatenate([g, h, -h]) if len(h) else g
 
         size = larger(epsilon() ** 0.5 * self.units(point), 8 * epsilon() * jnp.abs(point))
-        size = larger(size, self.base.grain(point))
+        size = larger(size, self.base.integer_spacing(point))
         moves = self.base.inward(point, size)
         centre = self.base.with_room(point, moves)
         firsts = point[None] if centre is point else jnp.stack([point, centre])
@@ -113,11 +113,13 @@ class Constraints(Node):
         """If rounding would undo the whole move, the integer that is nearest to changing does."""
         if not self.base.has_integers:
             return point + move
-        grain, moved = self.base.grain(point), point + move
-        is_lost = jnp.all((grain == 0) | (self.base.canonical(moved) == self.base.canonical(point)))
-        pull = jnp.where(grain > 0, jnp.abs(moved - self.base.canonical(point)) / grain * (move != 0), 0)
+        integer_spacing, moved = self.base.integer_spacing(point), point + move
+        is_lost = jnp.all((integer_spacing == 0) | (self.base.canonical(moved) == self.base.canonical(point)))
+        pull = jnp.where(
+            integer_spacing > 0, jnp.abs(moved - self.base.canonical(point)) / integer_spacing * (move != 0), 0
+        )
         is_needed = is_lost & (pull == jnp.max(pull)) & (self.excess(moved) > self.excess(point) / 2)
-        return jnp.where(is_needed, point + jnp.sign(move) * grain, moved)
+        return jnp.where(is_needed, point + jnp.sign(move) * integer_spacing, moved)
 
 
 def _vector(name: str, function: AnyFunction | None, x: Any, args: tuple[Any, ...]) -> Array:

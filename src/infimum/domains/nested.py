@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.draws import Draws, key_words
+from infimum.base.draws import Draws, as_key_pair
 from infimum.problem.domain import Domain, require_domain
 
 PILOT_POINTS = 4096
@@ -44,7 +44,7 @@ class NestedDomain(Domain):
     canonical = from_base()
     snapped = from_base()
     enclosure = from_base()
-    grain = from_base()
+    integer_spacing = from_base()
     inequalities = from_base()
     equalities_at = from_base()
     linearised = from_base()
@@ -66,7 +66,7 @@ def require_base(base: Any) -> None:
 
 def pilot_point(domain: Domain, index: Any) -> Array:
     """One of a fixed sample."""
-    return domain.retract(domain.draw_start(Draws(key_words(0), index)), domain.anchor)
+    return domain.retract(domain.draw_start(Draws(as_key_pair(0), index)), domain.anchor)
 
 
 def pilot_points(base: Domain) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from infimum.base.arrays import as_divisor, dot, epsilon, integer, norm, real, select
-from infimum.base.draws import Draws, key_words
+from infimum.base.draws import Draws, as_key_pair
 from infimum.base.pytree import Node
 from infimum.domains.constraints import Constraints
 from infimum.domains.nested import pilot_points
@@ -97,9 +97,9 @@ def _descended(base: Domain, constraints: Constraints, point: Array) -> Array:
 
     def descend(carry: Any) -> Any:
         turn, point, least, size = carry
-        random = Draws(key_words(1), turn)
+        random = Draws(as_key_pair(1), turn)
         move = size * base.extent(point) * random.normal(base.dim)
-        trial = base.retract(base.jogged(point + move, point, random), point)
+        trial = base.retract(base.mutated(point + move, point, random), point)
         value = constraints.excess(trial)
         point, least, size = select(value < least, (trial, value, size * 1.5), (point, least, size * 0.92))
         return turn + 1, point, least, jnp.where(size < epsilon(), 0.3, size)

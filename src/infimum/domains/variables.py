@@ -73,7 +73,7 @@ class Variables:
         fixed = jax.lax.stop_gradient(x)
         return jax.lax.stop_gradient(jnp.clip(x, lower, upper)) + jnp.where(jnp.isfinite(fixed), x - fixed, 0)
 
-    def grain(self, point: Array) -> Array:
+    def integer_spacing(self, point: Array) -> Array:
         """The least move that is sure to change each integer variable."""
         # In the logarithm, a step down from x is longer than a step up.
         step = _where(self.log, lambda _: jnp.log1p(1 / (self.users(point) - 0.5)), jnp.ones_like(point))

@@ -158,7 +158,11 @@ def _on_devices(job: Any, tiles: Tile, steps: Any, fixed_lanes: bool, is_kernel:
 
 def _code(job: Any) -> str:
     job = job.without_python()
-    text = "" if job.host_threads else programs.text(lambda job: job.advance(job.open(job.new_lane(np.int32(0)))), job)
+    text = (
+        ""
+        if job.host_threads
+        else programs.text(lambda job: job.advance(job.initialise(job.new_lane(np.int32(0)))), job)
+    )
     # Callbacks are compiled in by address, and inner functions by name.
     text = "" if "callback" in text else re.sub(r"@[\w.$]+|@\"[^\"]*\"", "@", text)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

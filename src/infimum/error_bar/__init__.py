@@ -1,1 +1,1 @@
-"""``minimum_interval``: the level sets, the challenge and the verdict."""
+"""``minimum_interval``: the level sets, the multistart check and the verdict."""

@@ -15,7 +15,7 @@ from infimum.base.arrays import as_divisor, dot, epsilon, integer, put, real, re
 from infimum.base.pytree import Node
 from infimum.engine.loops import when
 from infimum.error_bar.envelope import Envelope
-from infimum.error_bar.task import Tally, Task, Use
+from infimum.error_bar.request import Counters, Request, Use
 from infimum.methods.parts.level_walk import draw_on_line, walk_line
 
 # The share of walks that may end still recognisable as copies, and the most that steps may grow for it.
@@ -26,7 +26,7 @@ TOO_STICKY = 0.35
 _BAD_LUCK = 3
 # A draw outside the domain counts as this share of an evaluation. Those are common in a corner, where walks mix worst.
 _OUTSIDE_COST = 0.2
-# The dropped points that are kept as starts for the challenge.
+# The dropped points that are kept as starts for the multistart check.
 DROPPED = 64
 # A canonical point this share of the width away lies in another period.
 _OTHER_PERIOD = 0.01
@@ -98,10 +98,10 @@ def usual_steps(dim: int) -> int:
     return 12 + 8 * dim
 
 
-def blank_levels(task: Task) -> LevelSet:
+def blank_levels(request: Request) -> LevelSet:
     """No points yet."""
-    domain, zero = task.problem.domain, real(0)
-    points, values = real_zeros((task.order, domain.dim)), real_zeros(task.order)
+    domain, zero = request.problem.domain, real(0)
+    points, values = real_zeros((request.order, domain.dim)), real_zeros(request.order)
     return LevelSet(
         points=points,
         values=values,
@@ -111,22 +111,22 @@ def blank_levels(task: Task) -> LevelSet:
         idle_rounds=integer(0),
         dropped=real_zeros((DROPPED, domain.dim)),
         envelope=zeros_like_result(Envelope.around, points),
-        mixing=_first_mixing(task),
+        mixing=_first_mixing(request),
         refill=zeros_like_result(_copies, points, values),
         seeding=Seeding.toward(domain.anchor, real(1)),
     )
 
 
-def seeds(task: Task, levels: LevelSet) -> Array:
+def seeds(request: Request, levels: LevelSet) -> Array:
     """The new points of a round of seeding, which ``refill_block`` evaluates as they are."""
-    domain, seeding, count = task.problem.domain, levels.seeding, len(levels.refill.values)
+    domain, seeding, count = request.problem.domain, levels.seeding, len(levels.refill.values)
 
     def draw(index: Array) -> Array:
-        point = domain.draw(task.draws(Use.SEED, levels.rounds, seeding.left * count + index))
+        point = domain.draw(request.draws(Use.SEED, levels.rounds, seeding.left * count + index))
         shrunk = seeding.centre + seeding.shrink * (point - seeding.centre)
         return domain.retract(jnp.where(seeding.shrink < 1, shrunk, point), seeding.centre)
 
-    return task.batch(draw, jnp.arange(count, dtype=jnp.int32))
+    return request.batch(draw, jnp.arange(count, dtype=jnp.int32))
 
 
 def _copies(points: Array, values: Array) -> Refill:
@@ -140,13 +140,13 @@ def has_places(levels: LevelSet) -> Array:
     return (refill.drawn < len(refill.values)) & (refill.walked < steps)
 
 
-def refill_block(task: Task, tally: Tally, levels: LevelSet) -> tuple[Tally, Refill]:
+def refill_block(request: Request, counters: Counters, levels: LevelSet) -> tuple[Counters, Refill]:
     """The seeds, or draws from the envelope, or one trial of each walk. They share one copy of the objective."""
-    old, draws = levels.refill, _wants_draws(task, levels)
+    old, draws = levels.refill, _wants_draws(request, levels)
     offered = old.points, jnp.ones(len(old.values), bool)
-    offered = when(draws, lambda _: _drawn(task, levels), offered)
-    points, wanted = when(~draws & ~levels.is_seeding, lambda _: _walked(task, levels), offered)
-    tally, trials = task.evaluate(tally, points[None], wanted)
+    offered = when(draws, lambda _: _drawn(request, levels), offered)
+    points, wanted = when(~draws & ~levels.is_seeding, lambda _: _walked(request, levels), offered)
+    counters, trials = request.evaluate(counters, points[None], wanted)
     passes = trials.counted[0] & _is_inside(levels, trials.value[0], draws)
 
     def placed(found: tuple[Array, Array, Array, Refill]) -> tuple[Array, Array, Array, Refill]:
@@ -161,12 +161,12 @@ def refill_block(task: Task, tally: Tally, levels: LevelSet) -> tuple[Tally, Ref
 
     points, values, passes, refill = when(draws, placed, (points, trials.value[0], passes, old))
     points, values = select(passes, (points, values), (old.points, old.values))
-    return tally, refill.replace(points=points, values=values, walked=old.walked + integer(~draws))
+    return counters, refill.replace(points=points, values=values, walked=old.walked + integer(~draws))
 
 
-def _wants_draws(task: Task, levels: LevelSet) -> Array:
+def _wants_draws(request: Request, levels: LevelSet) -> Array:
     """Whether the envelope, once tried, has been filling places faster than walks would."""
-    if task.steps is not None or not task.problem.domain.is_flat:
+    if request.steps is not None or not request.problem.domain.is_flat:
         return jnp.asarray(False)
     is_faster = (levels.refill.drawn + _BAD_LUCK) * levels.mixing.steps >= levels.refill.cost
     return ~levels.is_seeding & (levels.refill.walked == 0) & is_faster
@@ -183,35 +183,35 @@ def _is_inside(levels: LevelSet, values: Array, are_draws: Array) -> Array:
     return levels.is_seeding | jnp.where(is_strict & (level == y[-1]), values < level, values <= level)
 
 
-def _drawn(task: Task, levels: LevelSet) -> tuple[Array, Array]:
+def _drawn(request: Request, levels: LevelSet) -> tuple[Array, Array]:
     """Uniform points of the envelope, and which are in the domain."""
-    domain, count = task.problem.domain, len(levels.refill.values)
+    domain, count = request.problem.domain, len(levels.refill.values)
 
     def draw(index: Array) -> tuple[Array, Array]:
-        point = levels.envelope.draw(task.draws(Use.DRAW, levels.rounds, levels.refill.draws * count + index))
+        point = levels.envelope.draw(request.draws(Use.DRAW, levels.rounds, levels.refill.draws * count + index))
         is_inside = domain.contains(point)
         is_inside &= jnp.all(jnp.abs(domain.canonical(point) - point) <= _OTHER_PERIOD * domain.extent(point))
         return jnp.where(is_inside, point, levels.points[0]), is_inside
 
-    return task.batch(draw, jnp.arange(count, dtype=jnp.int32))
+    return request.batch(draw, jnp.arange(count, dtype=jnp.int32))
 
 
-def _walked(task: Task, levels: LevelSet) -> tuple[Array, Array]:
+def _walked(request: Request, levels: LevelSet) -> tuple[Array, Array]:
     """A trial point for each walk, and which are worth evaluating."""
-    domain, old, half = task.problem.domain, levels.refill, levels.half
+    domain, old, half = request.problem.domain, levels.refill, levels.half
     indices = jnp.arange(len(old.values), dtype=jnp.int32)
 
     def propose(point: Array, index: Array) -> tuple[Array, Array]:
-        random = task.draws(Use.WALK, levels.rounds, old.walked * len(indices) + index)
+        random = request.draws(Use.WALK, levels.rounds, old.walked * len(indices) + index)
         _, trial = draw_on_line(
             domain, point, walk_line(domain, point, levels.points[:half], index % half, random), random
         )
         return trial, domain.keeps_uniform(point, trial, random) & jnp.any(trial != point) & (index >= old.drawn)
 
-    return task.batch(propose, old.points, indices)
+    return request.batch(propose, old.points, indices)
 
 
-def next_round(task: Task, old: LevelSet) -> LevelSet:
+def next_round(request: Request, old: LevelSet) -> LevelSet:
     """Rank the new points with the survivors, and prepare to halve the level set again."""
     half, refill, is_seeding = old.half, old.refill, old.is_seeding
     # The first seeds have no survivors to join. NaN is ranked last, so those places go to the second.
@@ -226,7 +226,7 @@ def next_round(task: Task, old: LevelSet) -> LevelSet:
         (refill.walked > 0) & ~is_seeding, lambda _: _recognisable(old.points[:half], refill.points.T[:half]), real(0)
     )
     # A reservoir, in which every round has the same chance.
-    place = jnp.where(old.rounds < DROPPED, old.rounds, task.draws(Use.DROP, old.rounds).integer(old.rounds + 1))
+    place = jnp.where(old.rounds < DROPPED, old.rounds, request.draws(Use.DROP, old.rounds).integer(old.rounds + 1))
     envelope = select((old.envelope.radius < jnp.inf) & ~is_seeding, old.envelope, Envelope.around(points))
     return LevelSet(
         points=points,
@@ -237,23 +237,23 @@ def next_round(task: Task, old: LevelSet) -> LevelSet:
         idle_rounds=jnp.where(is_seeding | (values[0] < values[half]), 0, old.idle_rounds + 1),
         dropped=put(old.dropped, place, old.points[half]),
         envelope=envelope.refitted(points[:half]),
-        mixing=select(is_seeding, _first_mixing(task), _adapted(task, old.mixing, recognisable)),
+        mixing=select(is_seeding, _first_mixing(request), _adapted(request, old.mixing, recognisable)),
         refill=_copies(points, values),
         seeding=old.seeding.replace(left=old.seeding.left - integer(is_seeding)),
     )
 
 
-def _first_mixing(task: Task) -> Mixing:
-    steps = real(usual_steps(task.problem.domain.dim) if task.steps is None else task.steps)
+def _first_mixing(request: Request) -> Mixing:
+    steps = real(usual_steps(request.problem.domain.dim) if request.steps is None else request.steps)
     return Mixing(steps=steps, stickiness=real(0), worst=real(0), futile_rounds=integer(0))
 
 
-def _adapted(task: Task, old: Mixing, recognisable: Array) -> Mixing:
-    fewest, stickiness = usual_steps(task.problem.domain.dim), old.stickiness + (recognisable - old.stickiness) / 4
+def _adapted(request: Request, old: Mixing, recognisable: Array) -> Mixing:
+    fewest, stickiness = usual_steps(request.problem.domain.dim), old.stickiness + (recognisable - old.stickiness) / 4
     growth = jnp.exp(jnp.clip(3 * (recognisable - _RECOGNISABLE), -0.1, 0.7))
     is_futile = (old.steps >= _MOST_GROWTH * fewest) & (recognisable > TOO_STICKY)
     return Mixing(
-        steps=jnp.clip(old.steps * growth, fewest, _MOST_GROWTH * fewest) if task.steps is None else old.steps,
+        steps=jnp.clip(old.steps * growth, fewest, _MOST_GROWTH * fewest) if request.steps is None else old.steps,
         stickiness=stickiness,
         worst=jnp.maximum(old.worst, stickiness),
         futile_rounds=jnp.where(is_futile, old.futile_rounds + 1, 0),
@@ -264,7 +264,7 @@ def _recognisable(starts: Array, ends: Array) -> Array:
     """The share of walks that ended nearer their own start than any other, beyond chance.
 
     Distance is measured against the walks' own covariance, so the answer is the same for a
-    needle as for a ball, and for several wells as for one.
+    needle as for a ball, and for several basins as for one.
     """
     count, dim = starts.shape
     scale = jnp.max(jnp.abs(ends - starts), axis=0)

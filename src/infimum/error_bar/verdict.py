@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 
 from infimum.base.arrays import dot, epsilon, real
 from infimum.error_bar.level_sets import TOO_STICKY, LevelSet, measured_index
-from infimum.error_bar.task import Tally, Task
+from infimum.error_bar.request import Counters, Request
 from infimum.inference.intervals import factor
 from infimum.search.status import Status, first_status
 
@@ -31,41 +31,43 @@ class Ends(NamedTuple):
     rounding: Array
     tail_index: Array
 
-    def upper(self, task: Task, tally: Tally, levels: LevelSet) -> Array:
-        """It falls with any better point that the challenge finds."""
-        return (tally.fun if task.challenge else levels.values[0]) + self.rounding
+    def upper(self, request: Request, counters: Counters, levels: LevelSet) -> Array:
+        """It falls with any better point that the multistart check finds."""
+        return (counters.fun if request.challenge else levels.values[0]) + self.rounding
 
 
-def ends(task: Task, tally: Tally, levels: LevelSet) -> tuple[Ends, Array]:
+def ends(request: Request, counters: Counters, levels: LevelSet) -> tuple[Ends, Array]:
     """The interval (2.86), widened for rounding and for the error of the index; and whether it is ready."""
-    (alpha, error, is_steady), y, k = measured_index(levels), levels.values, task.k
-    if task.tail_index is not None:
-        alpha, error = task.tail_index, real(0)
-    r, rounding = factor(k, alpha * jnp.exp(_CAUTION * ndtri(task.level) * error), 1 - task.level), _rounding(y)
-    beyond = _beyond_reach(task, levels)
+    (alpha, error, is_steady), y, k = measured_index(levels), levels.values, request.k
+    if request.tail_index is not None:
+        alpha, error = request.tail_index, real(0)
+    r, rounding = factor(k, alpha * jnp.exp(_CAUTION * ndtri(request.level) * error), 1 - request.level), _rounding(y)
+    beyond = _fall_at_boundary(request, levels)
     lower = y[0] - r * jnp.maximum(y[k - 1] - y[0], rounding / 2) - rounding - beyond
     found = Ends(lower, rounding, real(alpha))
     # Stopping at the first narrow interval would favour the wrong ones. So wait until the
     # bulk of the values makes nearly any interval narrow enough.
-    reach = ((k + 2 * k**0.5) / task.order) ** (1 / alpha) - (_LEAST_SHARE / task.order) ** (1 / alpha)
-    is_small = r * reach * (alpha + 1) * levels.spreads[0] + 2 * rounding + beyond <= task.tol
+    reach = ((k + 2 * k**0.5) / request.order) ** (1 / alpha) - (_LEAST_SHARE / request.order) ** (1 / alpha)
+    is_small = r * reach * (alpha + 1) * levels.spreads[0] + 2 * rounding + beyond <= request.tol
     is_deep = (levels.spreads[0] < _DEPTH * levels.greatest_spread) & is_steady
     # Rounding may tie the least few values; only a plateau ties a quarter of them.
-    is_untied = (y[max(k - 1, task.order // 4)] > y[0]) & (lower < y[0])
-    return found, is_small & is_deep & is_untied & (found.upper(task, tally, levels) - lower <= task.tol)
+    is_untied = (y[max(k - 1, request.order // 4)] > y[0]) & (lower < y[0])
+    return found, is_small & is_deep & is_untied & (found.upper(request, counters, levels) - lower <= request.tol)
 
 
-def obstacle(task: Task, tally: Tally, levels: LevelSet, is_ready: Array) -> Array:
+def obstacle(request: Request, counters: Counters, levels: LevelSet, is_ready: Array) -> Array:
     """``RUNNING``, or why no further round can help."""
-    y, mixing, dim = levels.values, levels.mixing, task.problem.domain.dim
+    y, mixing, dim = levels.values, levels.mixing, request.problem.domain.dim
     is_blurred = jnp.all(jnp.ptp(levels.points, axis=0) <= 4 * epsilon() * jnp.abs(levels.points[0]))
     # While the points leave a plateau at the top, their spread may be tiny, but it grows.
     is_blurred |= (levels.spreads[0] < jnp.minimum(_rounding(y), levels.spreads[1])) & (y[0] < y[levels.half])
     is_idle = levels.idle_rounds >= _IDLE_ROUNDS
     is_unmixed = (mixing.futile_rounds >= _FUTILE_ROUNDS) | (is_ready & (mixing.stickiness > TOO_STICKY))
-    is_unmixed |= (mixing.worst > TOO_STICKY) & (task.steps is not None) | (task.order < _FEWEST_POINTS * (dim + 1))
+    is_unmixed |= (mixing.worst > TOO_STICKY) & (request.steps is not None) | (
+        request.order < _FEWEST_POINTS * (dim + 1)
+    )
     return first_status(
-        (is_idle & (tally.fun == jnp.inf), Status.NO_FINITE_VALUE),
+        (is_idle & (counters.fun == jnp.inf), Status.NO_FINITE_VALUE),
         (is_blurred & ~is_ready, Status.PRECISION_EXHAUSTED),
         (is_unmixed, Status.POOR_MIXING),
         (is_ready, Status.RUNNING),
@@ -75,13 +77,13 @@ def obstacle(task: Task, tally: Tally, levels: LevelSet, is_ready: Array) -> Arr
     )
 
 
-def _beyond_reach(task: Task, levels: LevelSet) -> Array:
+def _fall_at_boundary(request: Request, levels: LevelSet) -> Array:
     """What f would lose, at its slope in the level set, across the rim of the domain that no point enters.
 
     The rim lies along the way from the anchor, which may be far from the way in which f falls. That one comes from
     a regression of the values on the points, where the envelope makes the level set round.
     """
-    domain, points, y, whitening = task.problem.domain, levels.points, levels.values, levels.envelope.whitening
+    domain, points, y, whitening = request.problem.domain, levels.points, levels.values, levels.envelope.whitening
     z, outward = dot(points - points[0], whitening.T), dot(whitening, points[0] - domain.anchor)
     uphill = dot((y - jnp.mean(y)) / (y[-1] - y[0]), z)
     slope = (y[-1] - y[0]) / jnp.ptp(dot(z, uphill))

@@ -1,8 +1,9 @@
 """Follows one parameter's profile outward until it meets the threshold.
 
-A *stride* moves the parameter, and the others as the quadratic model says. *Corrections* then lower the deviance with
-the parameter held. The next stride is Newton's step to the threshold (Venzon and Moolgavkar 1988), within a reach that
-shrinks when a stride leaves the valley. Heights are in units of the threshold, above the best fit.
+It is predictor-corrector continuation. A *predictor* step shifts the parameter, and the others as the quadratic model
+says. *Corrections* then lower the deviance with the parameter held. The next shift is Newton's step to the threshold
+(Venzon and Moolgavkar 1988), within a trust radius that shrinks when a step leaves the valley. Heights are in units of
+the threshold, above the best fit.
 """
 
 from collections.abc import Callable
@@ -13,23 +14,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from infimum.base.arrays import dot, epsilon, integer, larger, real, select, smaller
-from infimum.fitting.readings import length
-from infimum.fitting.steps import Damping, Deviance, Model
+from infimum.fitting.deviance import Damping, Deviance, LocalModel
+from infimum.fitting.evaluations import length
 
 # An end is found once corrections could gain no more than this,
 _GAIN = 1e-4
 # the profile is this near the threshold,
 _GAP = 3e-3
-# and Newton's last stride, which is not tried, is at most this share of the way.
-_LAST_STRIDE = 0.02
-# A reach of less than this share of the way means that something bars it.
-_LEAST_REACH = 1e-4
-# The reach grows by this factor after two good strides, and shrinks by the next after a bad one.
+# and Newton's last predictor step, which is not tried, is at most this share of the way.
+_LAST_STEP = 0.02
+# A trust radius of less than this share of the way means that a constraint or a NaN blocks the path.
+_LEAST_RADIUS = 1e-4
+# The trust radius grows by this factor after two good predictor steps, and shrinks by the next after a bad one.
 _GROWTH = 3
 _CUT = 4
-# From higher than this, a stride back might follow another valley.
+# From higher than this, a predictor step back might follow another valley.
 _TOO_HIGH = 4
-# The most corrections after one stride, and the most steps of either kind.
+# The most corrections after one predictor step, and the most steps of either kind.
 _CORRECTIONS = 16
 _TURNS = 400
 # A profile is too blurred to follow once its rounding passes this, and is the next factor above the best fit's.
@@ -60,16 +61,16 @@ class End(NamedTuple):
     has_failed: Array
 
 
-class _Walk(NamedTuple):
-    """``base`` is the furthest point below the threshold, and ``trial`` the next one, ``stride`` beyond ``here``."""
+class _Path(NamedTuple):
+    """``base`` is the furthest point below the threshold, and ``trial`` the next one, ``shift`` beyond ``here``."""
 
-    here: Model
-    base: Model
+    here: LocalModel
+    base: LocalModel
     lowest: tuple[Array, Array]
     damping: Damping
     trial: Array
-    stride: Array
-    reach: Array
+    shift: Array
+    radius: Array
     corrections: Array
     turns: Array
     was_cut: Array
@@ -77,11 +78,20 @@ class _Walk(NamedTuple):
     end: End
 
 
+class _Move(NamedTuple):
+    """What follows a trial. If none of the first three holds, it is another correction."""
+
+    is_inside: Array  # The profile is below the threshold here, so go on.
+    goes_back: Array  # It is a little above, so take Newton's step back.
+    retreats: Array  # It is far above, or unknown, so start again from the base with a shorter step.
+    is_blocked: Array  # A constraint cut the predictor step to under half.
+
+
 class Profile(NamedTuple):
     """One side of one parameter's profile, which ends ``threshold`` above the ``best`` fit."""
 
     deviance: Deviance
-    best: Model
+    best: LocalModel
     threshold: Array
     side: Side
 
@@ -89,136 +99,143 @@ class Profile(NamedTuple):
         """The end, from a point below the threshold; and the least deviance on the way, with its point."""
         blank, no = self.deviance.blank(start), jnp.asarray(False)
         extent = self.deviance.problem.domain.extent(start)
-        first = _Walk(
+        first = _Path(
             here=blank,
             base=blank,
             lowest=(blank.value, start),
             damping=Damping(real(0), jnp.ones_like(start)),
             trial=start,
-            stride=real(0),
-            reach=length(self._normal(start) / self.deviance.scale * extent) / 2,
+            shift=real(0),
+            radius=length(self._normal(start) / self.deviance.scale * extent) / 2,
             corrections=integer(0),
             turns=integer(0),
             was_cut=no,
             is_going=wanted,
             end=End(self.side.position(start), no, start, no),
         )
-        last = lax.while_loop(lambda walk: walk.is_going, self._turn, first)
+        last = lax.while_loop(lambda path: path.is_going, self._turn, first)
         return last.end, last.lowest
 
-    def _height(self, model: Model) -> Array:
+    def _height(self, model: LocalModel) -> Array:
         return (model.value - self.best.value) / self.threshold
 
     def _normal(self, point: Array) -> Array:
         return jax.grad(self.side.position)(point) * self.deviance.scale
 
-    def _noise(self, model: Model) -> Array:
+    def _noise(self, model: LocalModel) -> Array:
         return self.deviance.noise(model) / self.threshold
 
-    def _way(self, point: Array) -> Array:
+    def _distance(self, point: Array) -> Array:
         """The distance from the best fit, or from 0 if that is less: a plateau's best fit may be very far out."""
         at = self.side.position(point)
-        way = jnp.abs(at - self.side.position(self.best.point))
-        return smaller(way, jnp.abs(at) + epsilon() * way)
+        distance = jnp.abs(at - self.side.position(self.best.point))
+        return smaller(distance, jnp.abs(at) + epsilon() * distance)
 
-    def _read(self, walk: _Walk) -> tuple[_Walk, Array]:
-        """The walk after its trial, and whether that was a stride to a point with no value."""
-        new, is_stride = self.deviance.at(walk.trial, walk.is_going), walk.corrections == 0
-        is_accepted = new.is_usable & (is_stride | (new.value < walk.here.value))
-        has_failed = walk.end.has_failed | (~new.is_usable & (self._height(new) < _TOO_HIGH))
-        return walk._replace(
-            here=select(is_accepted, new, walk.here),
-            base=select(walk.turns == 0, new, walk.base),
-            lowest=select(new.value < walk.lowest[0], (new.value, new.point), walk.lowest),
-            damping=walk.damping.after(new, is_accepted),
-            end=walk.end._replace(has_failed=has_failed),
-        ), is_stride & ~is_accepted
+    def _evaluated(self, path: _Path) -> tuple[_Path, Array]:
+        """The path after its trial, and whether that was a predictor step to a point with no value."""
+        new, is_prediction = self.deviance.at(path.trial, path.is_going), path.corrections == 0
+        is_accepted = new.is_usable & (is_prediction | (new.value < path.here.value))
+        has_failed = path.end.has_failed | (~new.is_usable & (self._height(new) < _TOO_HIGH))
+        return path._replace(
+            here=select(is_accepted, new, path.here),
+            base=select(path.turns == 0, new, path.base),
+            lowest=select(new.value < path.lowest[0], (new.value, new.point), path.lowest),
+            damping=path.damping.after(new, is_accepted),
+            end=path.end._replace(has_failed=has_failed),
+        ), is_prediction & ~is_accepted
 
-    def _forecast(self, walk: _Walk) -> tuple[Array, Array, Array]:
-        """What corrections could gain, the gap to the threshold after them, and the stride that would close it."""
-        here, normal = walk.here, self._normal(walk.here.point)
-        correction = self.deviance.step(here, walk.damping, normal, real(0))
+    def _forecast(self, path: _Path) -> tuple[Array, Array, Array]:
+        """What corrections could gain, the gap to the threshold after them, and the shift that would close it."""
+        here, normal = path.here, self._normal(path.here.point)
+        correction = self.deviance.step(here, path.damping, normal, real(0))
         gain = -here.change(correction) / self.threshold
         gap = 1 - self._height(here) + larger(gain, 0)
-        # A short stride shows the direction of the valley, along whatever constraints hold it.
-        probe = smaller(length(normal), smaller(walk.reach, self.side.limit - self.side.position(here.point))) / 4
+        # A short predictor step shows the direction of the valley, along whatever constraints hold it.
+        probe = smaller(length(normal), smaller(path.radius, self.side.limit - self.side.position(here.point))) / 4
         probe = jnp.where(gap > 0, probe, -length(normal) / 4)
-        tangent = (self.deviance.step(here, walk.damping, normal, probe) - correction) * (length(normal) / probe)
+        tangent = (self.deviance.step(here, path.damping, normal, probe) - correction) * (length(normal) / probe)
         slope = jnp.sum(tangent * (here.gradient + dot(here.hessian, correction))) / self.threshold
         bend = larger(jnp.sum(tangent * dot(here.hessian, tangent)), 0) / self.threshold
         below = slope + jnp.sqrt(larger(slope**2 + bend * gap, 0))
         return jnp.abs(gain), gap, jnp.where(below > 0, length(normal) * gap / below, jnp.sign(gap) * jnp.inf)
 
-    def _turn(self, walk: _Walk) -> _Walk:
-        position, was_at = self.side.position, self.side.position(walk.here.point)
-        walk, is_void = self._read(walk)
-        (gain, gap, newton), here = self._forecast(walk), walk.here
-        at, advance = position(here.point), position(here.point) - position(walk.base.point)
+    def _turn(self, path: _Path) -> _Path:
+        """Evaluate the trial, and choose the next: a correction, or a predictor step onward or back."""
+        position, was_at = self.side.position, self.side.position(path.here.point)
+        path, is_void = self._evaluated(path)
+        (gain, gap, newton), here = self._forecast(path), path.here
+        at, advance = position(here.point), position(here.point) - position(path.base.point)
 
-        is_tired = walk.corrections >= _CORRECTIONS
-        is_settled = ~is_void & (gain <= larger(jnp.abs(gap) / 2, _GAIN + self._noise(self.best)))
-        is_inside = (is_settled & (gap > 0)) | (is_tired & (self._height(here) <= 1))
-        goes_back = is_settled & (gap <= 0) & (gap > 1 - _TOO_HIGH) & (newton > -advance)
-        retreats = (is_void | is_settled | is_tired) & ~is_inside & ~goes_back
-        is_barred = (walk.corrections == 0) & ~is_void & (walk.stride > 0) & (at - was_at < walk.stride / 2)
+        gives_up = path.corrections >= _CORRECTIONS
+        is_corrected = ~is_void & (gain <= larger(jnp.abs(gap) / 2, _GAIN + self._noise(self.best)))
+        is_inside = (is_corrected & (gap > 0)) | (gives_up & (self._height(here) <= 1))
+        goes_back = is_corrected & (gap <= 0) & (gap > 1 - _TOO_HIGH) & (newton > -advance)
+        retreats = (is_void | is_corrected | gives_up) & ~is_inside & ~goes_back
+        is_blocked = (path.corrections == 0) & ~is_void & (path.shift > 0) & (at - was_at < path.shift / 2)
+        move = _Move(is_inside, goes_back, retreats, is_blocked)
 
-        reach = jnp.where(is_inside & ~walk.was_cut, larger(walk.reach, _GROWTH * advance), walk.reach)
-        reach = jnp.where(is_barred, walk.stride / _CUT, reach)
-        reach = jnp.where(goes_back, smaller(advance / 2, jnp.where(is_barred, reach, jnp.inf)), reach)
-        tried = jnp.abs(position(walk.trial) - position(walk.base.point))
-        reach = jnp.where(retreats, smaller(walk.reach, larger(tried, walk.stride)) / _CUT, reach)
-        # On a plateau the model's curvature is spurious, and Newton's strides would creep.
-        creeps = gap > (1 - self._height(walk.base)) / 2
-        onward = jnp.where(retreats, reach, smaller(larger(newton, jnp.where(creeps, _GROWTH * advance, 0)), reach))
+        following = self._with_trial(
+            path._replace(radius=self._radius(path, move, advance)), move, advance, gap, newton
+        )
+        crossing = jnp.where(is_corrected & self._is_near(here, gain, gap, newton), at + newton, jnp.nan)
+        return self._judged(following, crossing, is_blocked, is_void, is_corrected & (gap <= 0))
 
-        base = select(is_inside & (advance >= 0), here, walk.base)
-        origin, damping = select(retreats, (base, walk.damping._replace(level=real(0))), (here, walk.damping))
-        onward = smaller(onward, self.side.limit - position(origin.point))
-        stride = jnp.where(goes_back, newton, jnp.where(is_inside | retreats, onward, 0))
-        step = self.deviance.step(origin, damping, self._normal(origin.point), stride)
-        is_near = is_settled & self._is_near(here, gain, gap, newton)
-        following = walk._replace(
+    def _radius(self, path: _Path, move: _Move, advance: Array) -> Array:
+        """The next trust radius, for a path that is ``advance`` beyond its base."""
+        radius = jnp.where(move.is_inside & ~path.was_cut, larger(path.radius, _GROWTH * advance), path.radius)
+        radius = jnp.where(move.is_blocked, path.shift / _CUT, radius)
+        radius = jnp.where(move.goes_back, smaller(advance / 2, jnp.where(move.is_blocked, radius, jnp.inf)), radius)
+        tried = jnp.abs(self.side.position(path.trial) - self.side.position(path.base.point))
+        return jnp.where(move.retreats, smaller(path.radius, larger(tried, path.shift)) / _CUT, radius)
+
+    def _with_trial(self, path: _Path, move: _Move, advance: Array, gap: Array, newton: Array) -> _Path:
+        is_inside, goes_back, retreats, is_blocked = move
+        # On a plateau the model's curvature is spurious, and Newton's steps would stay short for ever.
+        creeps = gap > (1 - self._height(path.base)) / 2
+        onward = smaller(larger(newton, jnp.where(creeps, _GROWTH * advance, 0)), path.radius)
+        base = select(is_inside & (advance >= 0), path.here, path.base)
+        origin, damping = select(retreats, (base, path.damping._replace(level=real(0))), (path.here, path.damping))
+        onward = smaller(jnp.where(retreats, path.radius, onward), self.side.limit - self.side.position(origin.point))
+        shift = jnp.where(goes_back, newton, jnp.where(is_inside | retreats, onward, 0))
+        step = self.deviance.step(origin, damping, self._normal(origin.point), shift)
+        return path._replace(
             here=origin,
             base=base,
             damping=damping,
             trial=self.deviance.moved(origin, step),
-            stride=stride,
-            reach=reach,
-            corrections=jnp.where(is_inside | goes_back | retreats, 0, walk.corrections + 1),
-            turns=walk.turns + 1,
-            was_cut=is_barred | goes_back | retreats | (walk.was_cut & ~is_inside),
-        )
-        return self._judged(
-            following, jnp.where(is_near, at + newton, jnp.nan), is_barred, is_void, is_settled & (gap <= 0)
+            shift=shift,
+            corrections=jnp.where(is_inside | goes_back | retreats, 0, path.corrections + 1),
+            turns=path.turns + 1,
+            was_cut=is_blocked | goes_back | retreats | (path.was_cut & ~is_inside),
         )
 
-    def _is_near(self, here: Model, gain: Array, gap: Array, newton: Array) -> Array:
+    def _is_near(self, here: LocalModel, gain: Array, gap: Array, newton: Array) -> Array:
         noise, at = self._noise(self.best), self.side.position(here.point)
         is_level = (gain <= _GAIN + noise) & (jnp.abs(gap) <= _GAP + noise)
-        is_short = jnp.abs(newton) <= _LAST_STRIDE * self._way(here.point)
+        is_short = jnp.abs(newton) <= _LAST_STEP * self._distance(here.point)
         return (is_level & is_short) | (jnp.abs(newton) <= 2 * epsilon() * jnp.abs(at))
 
-    def _judged(self, walk: _Walk, crossing: Array, is_barred: Array, is_void: Array, is_above: Array) -> _Walk:
-        """Ends the walk at a ``crossing`` that is not NaN, at the domain's end, or where it can get no further.
+    def _judged(self, path: _Path, crossing: Array, is_blocked: Array, is_void: Array, is_above: Array) -> _Path:
+        """Ends the path at a ``crossing`` that is not NaN, at the domain's end, or where it can get no further.
 
-        If the least stride leads to a profile that ``is_above`` the threshold, it has jumped across.
+        If the least predictor step leads to a profile that ``is_above`` the threshold, it has jumped across.
         """
-        base, limit = walk.base, self.side.limit
+        base, limit = path.base, self.side.limit
         at, noise = self.side.position(base.point), self._noise(base)
-        way, error = self._way(base.point), length(self._normal(base.point))
-        rounding = 4 * epsilon() * (jnp.abs(at) + way + epsilon() * error)
-        least = _LEAST_REACH * larger(way, is_barred * error) + rounding
+        distance, error = self._distance(base.point), length(self._normal(base.point))
+        rounding = 4 * epsilon() * (jnp.abs(at) + distance + epsilon() * error)
+        least = _LEAST_RADIUS * larger(distance, is_blocked * error) + rounding
         is_blurred = (noise > _BLURRED) & (noise > _MORE_BLURRED * self._noise(self.best))
         is_out = base.is_usable & ((limit - at <= rounding) | self.side.is_far(base.point) | is_blurred)
-        is_stuck = ~(walk.reach > least) | (walk.turns >= _TURNS) | ~base.is_usable
+        is_stuck = ~(path.radius > least) | (path.turns >= _TURNS) | ~base.is_usable
         # The objective may have no value on the bound itself.
         is_out |= is_stuck & is_void & base.is_usable & (limit - at <= _CUT**2 * least)
-        has_cause = is_barred | is_void | is_above | (walk.reach <= rounding) | (self._height(base) + noise > 0.9)
-        last = jnp.where(has_cause & base.is_usable & (walk.turns < _TURNS), at, jnp.nan)
+        has_cause = is_blocked | is_void | is_above | (path.radius <= rounding) | (self._height(base) + noise > 0.9)
+        last = jnp.where(has_cause & base.is_usable & (path.turns < _TURNS), at, jnp.nan)
         is_crossed = ~jnp.isnan(crossing) & ~is_out
-        end = walk.end._replace(
+        end = path.end._replace(
             position=jnp.where(is_out, limit, jnp.where(is_crossed, smaller(crossing, limit), last)),
-            is_open=is_out | (~is_crossed & is_barred & (self._height(base) < 1 - _GAP)),
+            is_open=is_out | (~is_crossed & is_blocked & (self._height(base) < 1 - _GAP)),
             point=base.point,
         )
-        return walk._replace(end=end, is_going=~(is_out | is_crossed | is_stuck))
+        return path._replace(end=end, is_going=~(is_out | is_crossed | is_stuck))

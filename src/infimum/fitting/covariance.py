@@ -10,9 +10,9 @@ from infimum.base.arrays import dot, select, zeros_for
 from infimum.base.checks import is_traced
 from infimum.engine.rows import Workload
 from infimum.fitting.curvature import Curvature, Notes, curvature_at, located
-from infimum.fitting.readings import length
+from infimum.fitting.evaluations import length
 from infimum.fitting.remarks import warn_of
-from infimum.fitting.rows import Task, for_each_fit
+from infimum.fitting.rows import Computation, for_each_fit
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
 
@@ -33,7 +33,7 @@ def covariance(
     For a ``sum_of_squares`` it is $s^2 (J^T J)^{-1}$, with $s^2 = \sum r^2 / (m - n)$ for m residuals that count and
     n free parameters. For a ``negative_log_likelihood`` it is the inverse of the Hessian. For a robust loss with
     half-slope $\psi$, it is $s^2 (J^T \psi' J)^{-1}$, with $s^2 = \sum \psi^2 / (m - n)$ over the mean of $\psi'$,
-    times Huber's factor K for few data (1981, section 7.6).
+    times Huber's factor K for few data (1981).
 
     A parameter that the data do not determine has variance inf, and a pinned one 0. One that is at a bound or a kink,
     or is an integer, gets NaN, and is held there for the sake of the others. It fits ``jit`` and ``vmap``. With
@@ -49,7 +49,7 @@ def covariance(
     [[0.25, -0.25], [-0.25, 0.5]]
     """
     workload = Workload.of(time_limit, progress, threads, devices)
-    matrix, _ = _found(Task("covariance", _covariance, 1), problem, x, absolute_sigma, workload)
+    matrix, _ = _found(Computation("covariance", _covariance, 1), problem, x, absolute_sigma, workload)
     return workload.driver.delivered(matrix)
 
 
@@ -75,12 +75,14 @@ def standard_errors(
     1.08
     """
     workload = Workload.of(time_limit, progress, threads, devices)
-    errors, problem = _found(Task("standard_errors", _errors, 1), problem, x, absolute_sigma, workload)
+    errors, problem = _found(Computation("standard_errors", _errors, 1), problem, x, absolute_sigma, workload)
     return workload.driver.delivered(problem.domain.layout.unflatten(errors))
 
 
-def _found(task: Task, problem: Problem, x: Any, absolute_sigma: Any, workload: Workload) -> tuple[Any, Problem]:
-    (result, notes), problem = for_each_fit(task, problem, x, as_flag(absolute_sigma), workload)
+def _found(
+    computation: Computation, problem: Problem, x: Any, absolute_sigma: Any, workload: Workload
+) -> tuple[Any, Problem]:
+    (result, notes), problem = for_each_fit(computation, problem, x, as_flag(absolute_sigma), workload)
     require_freedom(problem, notes.freedom, absolute_sigma)
     warn_of(notes, absolute_sigma, problem.domain.layout)
     return result, problem

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from infimum.base.arrays import as_divisor, dot, epsilon, integer, norm, real
 from infimum.base.linear_algebra import conjugated, inverse
-from infimum.fitting import differences, readings
+from infimum.fitting import differences, evaluations
 from infimum.fitting.directions import (
     NOT_DIFFERENTIABLE,
     constraint_values,
@@ -17,8 +17,8 @@ from infimum.fitting.directions import (
     held,
     open_directions,
 )
+from infimum.fitting.evaluations import Scatter, is_likelihood, length
 from infimum.fitting.kinks import least_change, rises_both_ways
-from infimum.fitting.readings import Scatter, is_likelihood, length
 from infimum.fitting.staircases import has_staircase
 from infimum.problem.domain import START_ROUNDINGS, Domain
 from infimum.problem.problem import Problem
@@ -137,21 +137,21 @@ def is_differentiable(problem: Problem) -> bool:
 
 
 def _of_residuals(problem: Problem, point: Array, basis: Array, is_exact: bool) -> Derivatives:
-    is_robust = readings.loss_of(problem) != "linear"
+    is_robust = evaluations.loss_of(problem) != "linear"
     if is_exact:
         raw, mask = problem.raw_residuals(point)
-        weights, scatter = readings.weighed(problem, raw, mask)
+        weights, scatter = evaluations.weighed(problem, raw, mask)
         slopes = jacobian(lambda point: problem.raw_residuals(point)[0], point).T
-        columns, idle = slopes * weights, readings.idle(jnp, jnp.concatenate([raw[None], slopes]), scatter)
+        columns, idle = slopes * weights, evaluations.idle(jnp, jnp.concatenate([raw[None], slopes]), scatter)
         terms, slopes = (problem.residuals(point), jacobian(problem.residuals, point).T) if is_robust else (raw, slopes)
         steps, error = jnp.zeros_like(point), real(epsilon())
     else:
         steps, error = differences.steps_for_residuals(problem, point, basis)
-        probes = differences.Probes.about(problem.domain, point, basis, steps)
-        found, scatter, idle = readings.weighed_residuals(problem, probes.block, True)
-        columns = probes.slopes(problem.domain, found[1:])
-        found = readings.residuals(problem, probes.block, True) if is_robust else found
-        terms, slopes = found[0], probes.slopes(problem.domain, found[1:])
+        stencil = differences.Stencil.about(problem.domain, point, basis, steps)
+        found, scatter, idle = evaluations.weighed_residuals(problem, stencil.block, True)
+        columns = stencil.slopes(problem.domain, found[1:])
+        found = evaluations.residuals(problem, stencil.block, True) if is_robust else found
+        terms, slopes = found[0], stencil.slopes(problem.domain, found[1:])
     is_moved = jnp.any(basis != 0, axis=0)[:, None]
     columns, slopes = (jnp.where(is_moved, rows, 0) for rows in (columns, slopes))
     columns, slopes = (rows if problem.domain.has_volume else dot(basis, rows) for rows in (columns, slopes))
@@ -258,7 +258,7 @@ def curvature_at(problem: Problem, point: Array, is_absolute: Any, is_exact: boo
     sizes = jnp.fmin(deviation(found.scatter.count - live), extent / as_divisor(spans))
     sizes = jnp.where(jnp.any(found.matrix != 0, axis=1), sizes, 0)
     kept, matrix = _along_boundary(problem, point, found, sizes)
-    # A probe along a curved boundary would rise either way, so no kink is sought there.
+    # A step along a curved boundary would rise either way, so no kink is sought there.
     is_open = (jnp.diag(kept) != 0) & (domain.bounds is not None or domain.has_volume & (jnp.trace(kept) == live))
     is_constrained = (jnp.trace(kept) < live - 0.5) & (domain.bounds is None and domain.has_volume)
     blur = _blur(point, found)
@@ -322,5 +322,5 @@ def is_integer(domain: Domain, point: Array) -> Array:
     """Which of the user's coordinates a step of the integer variables changes."""
     if not domain.has_integers:
         return jnp.asarray(False)
-    x, grain = domain.coordinates(point), domain.grain(point)
-    return (domain.coordinates(point + grain) != x) | (domain.coordinates(point - grain) != x)
+    x, integer_spacing = domain.coordinates(point), domain.integer_spacing(point)
+    return (domain.coordinates(point + integer_spacing) != x) | (domain.coordinates(point - integer_spacing) != x)

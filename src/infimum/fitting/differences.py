@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from infimum.base.arrays import dot, epsilon, integer, real
 from infimum.base.linear_algebra import inverse
-from infimum.fitting import readings
-from infimum.fitting.readings import length
+from infimum.fitting import evaluations
+from infimum.fitting.evaluations import length
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 
@@ -22,7 +22,7 @@ from infimum.problem.problem import Problem
 _FACTOR = 16.0
 # So many turns span 48 decades.
 _TURNS = 40
-# The second probe lies this share of a step back. Were it 1, an odd function would look straight.
+# The second point lies this share of a step back. Were it 1, an odd function would look straight.
 _BACK = 0.618
 # If the way back is closed, it lies this share ahead.
 _AHEAD = 0.382
@@ -35,7 +35,7 @@ _BENDS = 1e-4, 2e-2, 0.5
 _SMOOTH, _KINKED = 0.005, 0.25
 
 
-class Probes(NamedTuple):
+class Stencil(NamedTuple):
     """Two feasible points for each direction. Along it, ``near`` is ``ratio`` times as far from ``point``."""
 
     point: Array
@@ -44,7 +44,7 @@ class Probes(NamedTuple):
     is_live: Array
 
     @classmethod
-    def about(cls, domain: Domain, point: Array, basis: Array, steps: Array, back: float = _BACK) -> "Probes":
+    def about(cls, domain: Domain, point: Array, basis: Array, steps: Array, back: float = _BACK) -> "Stencil":
         moves = basis * jnp.maximum(steps, _least_steps(point))[:, None]
         ends = _feasible(domain, point, jnp.concatenate([moves, -moves])).reshape(2, *moves.shape)
         ahead, behind = (jnp.abs(jnp.diag(end - point)) for end in ends)
@@ -70,7 +70,7 @@ class Probes(NamedTuple):
     def slopes(self, domain: Domain, changes: Array) -> Array:
         """The slopes of a vector, a row for each variable."""
         rises = self.parabolas(changes)[0]
-        if domain.bounds is None:  # The boundary may have turned a probe aside.
+        if domain.bounds is None:  # The boundary may have turned a point aside.
             moves = self.parabolas(self.block[1:] - self.point)[0] * self.is_live / self.spans
             rises = jnp.linalg.solve(moves + jnp.diag(~self.is_live), rises)
         return rises / self.spans[:, None]
@@ -101,12 +101,12 @@ def steps_for_residuals(problem: Problem, point: Array, basis: Array) -> tuple[A
     first, longest = _first_steps(domain, point)
 
     def roughness(steps: Array) -> tuple[Array, Array]:
-        probes = Probes.about(domain, point, basis, steps)
-        if readings.loss_of(problem) == "linear":
-            found = readings.weighed_residuals(problem, probes.block, True)[0]
+        stencil = Stencil.about(domain, point, basis, steps)
+        if evaluations.loss_of(problem) == "linear":
+            found = evaluations.weighed_residuals(problem, stencil.block, True)[0]
         else:  # The loss bends them too, even in a linear model.
-            found = readings.residuals(problem, probes.block, True)
-        rise, bend = map(length, probes.parabolas(found[1:]))
+            found = evaluations.residuals(problem, stencil.block, True)
+        rise, bend = map(length, stencil.parabolas(found[1:]))
         return jnp.nan_to_num(bend / rise, nan=jnp.inf, posinf=jnp.inf), (rise == 0) & (bend == 0)
 
     def turn(carry: Any) -> Any:
@@ -157,10 +157,10 @@ def _steps_for_bend(problem: Problem, point: Array, basis: Array, first: Array, 
     longest = _first_steps(problem.domain, point)[1]
 
     def bends(steps: Array) -> tuple[Array, Array, Array]:
-        probes = Probes.about(problem.domain, point, basis, steps, 1)
-        found = readings.values(problem, probes.block, True)
+        stencil = Stencil.about(problem.domain, point, basis, steps, 1)
+        found = evaluations.values(problem, stencil.block, True)
         wanted = jnp.maximum(4 * jnp.sqrt(epsilon() * jnp.maximum(jnp.abs(found[0]), 1)), least)
-        return jnp.abs(probes.parabolas(found[1:, None])[1][:, 0]), wanted, jnp.abs(probes.spans)
+        return jnp.abs(stencil.parabolas(found[1:, None])[1][:, 0]), wanted, jnp.abs(stencil.spans)
 
     def turn(carry: Any) -> Any:
         number, steps, _, _ = carry
@@ -183,10 +183,10 @@ def _steps_for_bend(problem: Problem, point: Array, basis: Array, first: Array, 
 def quadratic(problem: Problem, point: Array, basis: Array, steps: Array, wanted: Any) -> tuple[Array, Array, Array]:
     """A likelihood's value, and its gradient and Hessian in units of ``steps``, fitted to n^2 + n points around."""
     domain, dim = problem.domain, len(point)
-    probes, (first, second) = Probes.about(domain, point, basis, steps, 1), np.triu_indices(dim, 1)
-    pairs = [(side - point)[first] + (side - point)[second] for side in (probes.far, probes.near)]
-    block = jnp.concatenate([probes.block, _feasible(domain, point, jnp.concatenate(pairs))])
-    found, moves = readings.values(problem, block, wanted), (block[1:] - point) * probes.is_live / probes.spans
+    stencil, (first, second) = Stencil.about(domain, point, basis, steps, 1), np.triu_indices(dim, 1)
+    pairs = [(side - point)[first] + (side - point)[second] for side in (stencil.far, stencil.near)]
+    block = jnp.concatenate([stencil.block, _feasible(domain, point, jnp.concatenate(pairs))])
+    found, moves = evaluations.values(problem, block, wanted), (block[1:] - point) * stencil.is_live / stencil.spans
     design = jnp.concatenate([moves, moves**2 / 2, moves[:, first] * moves[:, second]], axis=1)
     normal = dot(design.T, design)
     solver = inverse(normal + jnp.diag(jnp.where(jnp.diag(normal) == 0, 1, 4 * epsilon() * jnp.diag(normal))))
@@ -194,5 +194,5 @@ def quadratic(problem: Problem, point: Array, basis: Array, steps: Array, wanted
     terms += dot(solver, dot(found[1:] - dot(design, terms), design))  # This regains what the normal matrix lost.
     places = np.diag(dim + np.arange(dim))
     places[first, second] = places[second, first] = 2 * dim + np.arange(len(first))
-    units = jnp.where(probes.is_live, steps / probes.spans, 0)
+    units = jnp.where(stencil.is_live, steps / stencil.spans, 0)
     return found[0], terms[:dim] * units, terms[places] * units * units[:, None]

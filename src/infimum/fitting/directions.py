@@ -8,7 +8,7 @@ from jax import Array
 
 from infimum.base.arrays import dot, epsilon, is_first_least, pick, real, repeat
 from infimum.base.linear_algebra import swept_inverse
-from infimum.fitting.readings import length
+from infimum.fitting.evaluations import length
 from infimum.problem.domain import Domain, Linearised
 
 # What JAX raises for a function that it cannot differentiate, such as a callback.
@@ -35,7 +35,7 @@ def constraints_at(domain: Domain, point: Array) -> Linearised:
 
 def is_movable(domain: Domain, point: Array) -> Array:
     """Which variables are neither integers nor pinned by bounds that were traced."""
-    return (domain.grain(point) == 0) & (domain.extent(point) > 0)
+    return (domain.integer_spacing(point) == 0) & (domain.extent(point) > 0)
 
 
 def open_directions(domain: Domain, point: Array) -> Array:

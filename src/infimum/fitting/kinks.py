@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from infimum.base.arrays import epsilon, real, real_zeros
-from infimum.fitting import readings
+from infimum.fitting import evaluations
 from infimum.problem.problem import Problem
 
-# Each probe is this many times as far as the last.
+# Each step is this many times as far as the last.
 _GROWTH = 4
 
 
@@ -30,7 +30,7 @@ def first_changes(problem: Problem, point: Array, basis: Array, is_wanted: Array
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         share, found = carry
         ends = jax.vmap(domain.retract, (0, None))(point + share * moves, point)
-        changes = readings.values(problem, jnp.concatenate([point[None], ends]), True)[1:]
+        changes = evaluations.values(problem, jnp.concatenate([point[None], ends]), True)[1:]
         is_first = is_wanted & (found == 0) & (jnp.abs(changes) > least)
         return share * _GROWTH, jnp.where(is_first, share * jnp.sign(changes), found)
 

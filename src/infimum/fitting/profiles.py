@@ -11,19 +11,19 @@ from jax import Array, lax
 
 from infimum.base import checks
 from infimum.base.arrays import epsilon, integer, is_first_least, larger, pick, real, select, smaller
-from infimum.base.draws import Draws, key_data, key_words
+from infimum.base.draws import Draws, as_key_pair, key_data
 from infimum.engine.rows import Workload
-from infimum.fitting import readings
+from infimum.fitting import evaluations
 from infimum.fitting.continuation import Profile
 from infimum.fitting.covariance import as_flag, require_freedom
 from infimum.fitting.curvature import Curvature, curvature_at, located
+from infimum.fitting.deviance import Deviance, LocalModel
 from infimum.fitting.directions import is_movable
 from infimum.fitting.intervals import Intervals
 from infimum.fitting.kinks import first_changes
 from infimum.fitting.remarks import warn_of
-from infimum.fitting.rows import Task, for_each_fit
+from infimum.fitting.rows import Computation, for_each_fit
 from infimum.fitting.sides import Sides
-from infimum.fitting.steps import Deviance, Model
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
 
@@ -61,7 +61,7 @@ def profile_intervals(
 
     An interval spans the values at which the other parameters can keep the objective within a threshold of its
     minimum. For a ``sum_of_squares`` that is $s^2 t^2$, with s as in ``covariance`` and Student's quantile t (Bates and
-    Watts 1988, section 6.1). With ``absolute_sigma`` it is the quantile of $\chi^2_1$, and for a
+    Watts 1988). With ``absolute_sigma`` it is the quantile of $\chi^2_1$, and for a
     ``negative_log_likelihood`` half of that. The intervals keep to the domain and need not be symmetric.
 
     The pair also has ``is_open``, which marks the ends that the data do not set: those are the domain's end, or inf.
@@ -87,7 +87,9 @@ def profile_intervals(
     starts = checks.size("starts", starts, 0)
     options = _Options(key_data(key), _squared_quantiles(float(level)).copy(), as_flag(absolute_sigma))
     workload = Workload.of(time_limit, progress, threads, devices)
-    found, problem = for_each_fit(Task("profile_intervals", _Search(starts), starts + 8), problem, x, options, workload)
+    found, problem = for_each_fit(
+        Computation("profile_intervals", _Search(starts), starts + 8), problem, x, options, workload
+    )
     (lower, upper), are_open, is_better, best, notes = found
     require_freedom(problem, notes.freedom, absolute_sigma)
     warn_of(notes, absolute_sigma)
@@ -174,11 +176,11 @@ class _Search:
 
     def _starts(self, problem: Problem, point: Array, local: Curvature, key: Any) -> Array:
         """The point itself, and then random ones with the same integers."""
-        domain, words = problem.domain, key_words(key)
+        domain, key_pair = problem.domain, as_key_pair(key)
         spread = jnp.fmin(_NEAR_ERRORS * larger(local.deviations, local.scale), domain.extent(point) / 4)
 
         def start(number: Array) -> Array:
-            random = Draws(words, number)
+            random = Draws(key_pair, number)
             near = point + spread * random.normal(domain.dim)
             drawn = jnp.where(number % _NEAR_ONE_IN == 0, near, domain.draw_start(random))
             return domain.retract(jnp.where(is_movable(domain, point), drawn, point), point)
@@ -191,7 +193,7 @@ class _Search:
 
 
 def _stiffness(problem: Problem, point: Array, local: Curvature) -> Array:
-    if not readings.is_likelihood(problem):
+    if not evaluations.is_likelihood(problem):
         return jnp.zeros_like(point)
     shares = jnp.max(first_changes(problem, point, jnp.eye(len(point)), local.is_kink, 0.5), axis=0)
     return jnp.where(shares > 0, (local.scale / (shares * problem.domain.extent(point))) ** 2, 0)
@@ -201,11 +203,11 @@ def _frozen(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf, tree)
 
 
-def _scatter(deviance: Deviance, best: Model, wanted: Array) -> Array:
+def _scatter(deviance: Deviance, best: LocalModel, wanted: Array) -> Array:
     """The size of the best fit's residuals, which is no less than their rounding."""
-    if readings.is_likelihood(deviance.problem):
+    if evaluations.is_likelihood(deviance.problem):
         return real(1)
-    size = readings.weighed_residuals(deviance.problem, best.point[None], wanted)[1].size
+    size = evaluations.weighed_residuals(deviance.problem, best.point[None], wanted)[1].size
     return jnp.maximum(size / deviance.unit, deviance.blur(best))
 
 
@@ -220,7 +222,7 @@ class _Hull(NamedTuple):
 
 
 def _hull(
-    deviance: Deviance, best: Model, threshold: Array, sides: Sides, minima: Array, are_low: Array, wanted: Array
+    deviance: Deviance, best: LocalModel, threshold: Array, sides: Sides, minima: Array, are_low: Array, wanted: Array
 ) -> _Hull:
     """Follows every side from the best fit, and again from any point below the threshold that is still outside."""
     count = len(sides.are_live)

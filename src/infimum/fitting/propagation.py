@@ -13,7 +13,7 @@ from infimum.base.layout import Layout
 from infimum.engine.edits import entry_point
 from infimum.engine.precision import switched
 from infimum.engine.rows import map_rows
-from infimum.fitting.readings import length
+from infimum.fitting.evaluations import length
 from infimum.fitting.staircases import is_staircase
 from infimum.problem.host import HostFunction
 from infimum.problem.problem import comes_from_tracing

@@ -76,7 +76,7 @@ class FitSummary:
         self._found, self._layout, self._loss, self._is_absolute, self.level = found, layout, loss, is_absolute, level
         self._labels, objective, freedom = layout.paths(), found.objective[()], found.notes.freedom
         is_normal = loss is None or is_absolute
-        self._reach = -(
+        self._quantile = -(
             special.ndtri((1 - level) / 2) if is_normal else special.stdtrit(np.fmax(freedom, 1), (1 - level) / 2)
         )
         self.chi2 = objective if loss == "linear" else None
@@ -101,7 +101,7 @@ class FitSummary:
         return " ".join(self._verdicts())
 
     def _measured(self, value: Any, stderr: Any) -> Measurement:
-        half = (np.transpose(stderr) * self._reach).T
+        half = (np.transpose(stderr) * self._quantile).T
         return Measurement(value[()], stderr[()], (value - half)[()], (value + half)[()])
 
     def propagate(self, f: AnyFunction) -> Measurement:

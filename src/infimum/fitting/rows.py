@@ -22,7 +22,7 @@ from infimum.engine.target import Target
 from infimum.engine.tracing import trace
 from infimum.engine.xla import Tuning
 from infimum.fitting.curvature import is_differentiable
-from infimum.fitting.readings import with_whole_args
+from infimum.fitting.evaluations import with_whole_args
 from infimum.problem.domain import violations
 from infimum.problem.host import host_errors
 from infimum.problem.objectives import NegativeLogLikelihood, SumOfSquares
@@ -38,7 +38,7 @@ _FEWEST_ROWS = 16
 _CALL_NUMBERS = 2**22
 
 
-class Task(NamedTuple):
+class Computation(NamedTuple):
     """``compute(problem, x, options, is_exact)`` returns a result, and whether it needs differences after all.
 
     ``name`` is the public function's, and the computation holds ``points`` points at a time.
@@ -49,65 +49,69 @@ class Task(NamedTuple):
     points: int
 
 
-def for_each_fit(task: Task, problem: Any, x: Any, options: Any, workload: Workload) -> tuple[Any, Problem]:
+def for_each_fit(
+    computation: Computation, problem: Any, x: Any, options: Any, workload: Workload
+) -> tuple[Any, Problem]:
     """The result, with the run as first axis if there is a ``PerRun``; and the problem, or that of run 0."""
     if varies((problem, x)):
-        return _for_each_row(task, problem, x.values if isinstance(x, PerRun) else x, options, workload)
-    problem = _checked(task, problem)
+        return _for_each_row(computation, problem, x.values if isinstance(x, PerRun) else x, options, workload)
+    problem = _checked(computation, problem)
     flat, whole = problem.domain.layout.flatten(x), with_whole_args(problem)
     if problem.host is None:
         warn_of_lost_precision(problem)
     if checks.is_tracing(problem, flat, options) or problem.closes_over_tracers:
-        return programs.run(_either_way, whole, flat, options, task=task), problem
-    _require_inside(task, problem, flat)
-    program = functools.partial(programs.run, _alone, whole, flat, options, tuning=Tuning.QUICK, task=task)
+        return programs.run(_with_fallback, whole, flat, options, computation=computation), problem
+    _require_inside(computation, problem, flat)
+    program = functools.partial(
+        programs.run, _one_fit, whole, flat, options, tuning=Tuning.QUICK, computation=computation
+    )
     with host_errors():
         result, has_failed = program(is_exact=True)
         return jax.block_until_ready(program(is_exact=False)[0] if has_failed else result), problem
 
 
-def _checked(task: Task, problem: Any) -> Problem:
+def _checked(computation: Computation, problem: Any) -> Problem:
     require_problem(problem)
     if not isinstance(problem.fun, SumOfSquares | NegativeLogLikelihood) or problem.noisy:
         raise ValueError(
-            f"{task.name} needs residuals or a likelihood: write the objective as sum_of_squares(residuals) "
+            f"{computation.name} needs residuals or a likelihood: write the objective as sum_of_squares(residuals) "
             "or negative_log_likelihood(f), with no noise."
         )
     if not (problem.domain.is_continuous and problem.domain.dim):
-        raise ValueError(f"{task.name} needs a free, continuous parameter. Give it a domain such as a Box.")
+        raise ValueError(f"{computation.name} needs a free, continuous parameter. Give it a domain such as a Box.")
     return problem.plain()
 
 
-def _require_inside(task: Task, problem: Problem, x: Any) -> None:
+def _require_inside(computation: Computation, problem: Problem, x: Any) -> None:
     if (
         np.isfinite(x).all()
         and (broken := np.asarray(programs.run(violations, problem.domain, x, tuning=Tuning.ONCE))).any()
     ):
         reason = problem.domain.name_violation(int(np.argmax(broken)), x)
         message = f"x is outside the domain: {reason}. Pass the x that minimize returned, or widen the domain."
-        if task.name != "standard_errors":
+        if computation.name != "standard_errors":
             raise ValueError(message)
         checks.warn(f"The errors are NaN, since {message}")  # Released programs must not begin to raise.
 
 
-def _computed(task: Task, problem: Problem, x: Array, options: Any, is_exact: bool) -> tuple[Any, Array]:
+def _computed(computation: Computation, problem: Problem, x: Array, options: Any, is_exact: bool) -> tuple[Any, Array]:
     is_exact = is_exact and is_differentiable(problem)
-    result, has_failed = task.compute(problem, real(x), options, is_exact)
+    result, has_failed = computation.compute(problem, real(x), options, is_exact)
     return result, has_failed & is_exact
 
 
-def _alone(problem: Problem, x: Array, options: Any, task: Task, is_exact: bool) -> tuple[Any, Array]:
-    return in_variant(_computed, task, problem, x, options, is_exact, may_mask=False)
+def _one_fit(problem: Problem, x: Array, options: Any, computation: Computation, is_exact: bool) -> tuple[Any, Array]:
+    return in_variant(_computed, computation, problem, x, options, is_exact, may_mask=False)
 
 
-def _either_way(problem: Problem, x: Array, options: Any, task: Task) -> Any:
-    """Python cannot look at the first result, so the differences are compiled too, and skipped unless needed."""
+def _with_fallback(problem: Problem, x: Array, options: Any, computation: Computation) -> Any:
+    """Under a trace Python cannot see whether JAX's derivatives failed, so finite differences are compiled too."""
 
     def compute() -> Any:
-        result, has_failed = _computed(task, problem, x, options, True)
+        result, has_failed = _computed(computation, problem, x, options, True)
         if not is_differentiable(problem):
             return result
-        again = trace(lambda: _computed(task, problem, x, options, False)[0])
+        again = trace(lambda: _computed(computation, problem, x, options, False)[0])
         inputs = [lax.stop_gradient(value) if checks.is_traced(value) else value for value in again.consts]
         return select(has_failed, when(has_failed, lambda _: again.given(inputs), lax.stop_gradient(result)), result)
 
@@ -115,12 +119,14 @@ def _either_way(problem: Problem, x: Array, options: Any, task: Task) -> Any:
 
 
 @without_mesh
-def _for_each_row(task: Task, problem: Any, x: Any, options: Any, workload: Workload) -> tuple[Any, Problem]:
+def _for_each_row(
+    computation: Computation, problem: Any, x: Any, options: Any, workload: Workload
+) -> tuple[Any, Problem]:
     if checks.is_tracing(problem, x, options):
-        raise TypeError(f"A PerRun cannot be traced. Inside jit or vmap, use jax.vmap of {task.name}.")
+        raise TypeError(f"A PerRun cannot be traced. Inside jit or vmap, use jax.vmap of {computation.name}.")
     inputs = {"problem": problem}
     runs = run_count(inputs, None) if varies(problem) else len(jax.tree.leaves(x)[0])
-    rows = Rows(functools.partial(_checked, task), inputs, runs)
+    rows = Rows(functools.partial(_checked, computation), inputs, runs)
     first, flat = rows.first, _flat_rows(rows.first.domain.layout, x, runs)
 
     def computed(chosen: Any, is_exact: bool, workload: Workload | None) -> Any:
@@ -128,8 +134,8 @@ def _for_each_row(task: Task, problem: Any, x: Any, options: Any, workload: Work
             leaves, is_valid = rows.of(chosen[indices]) or ([], np.ones(len(indices), bool))
             return np.where(is_valid[:, None], flat[chosen[indices]], np.nan), leaves
 
-        static: Any = {"task": task, "places": tuple(map(int, rows.places)), "is_exact": is_exact}
-        return map_rows(_one_row, (first, options), own, len(chosen), *_sizes(task, first), workload, **static)
+        static: Any = {"task": computation, "places": tuple(map(int, rows.places)), "is_exact": is_exact}
+        return map_rows(_one_row, (first, options), own, len(chosen), *_sizes(computation, first), workload, **static)
 
     with host_errors():
         found, has_failed = computed(np.arange(runs), True, workload)
@@ -164,12 +170,12 @@ def _flat_rows(layout: Layout, x: Any, runs: int) -> Any:
     return np.concatenate([np.asarray(leaf, real_dtype()).reshape(runs, -1) for leaf in jax.tree.leaves(x)], axis=1)
 
 
-def _sizes(task: Task, problem: Problem) -> tuple[int, int]:
+def _sizes(computation: Computation, problem: Problem) -> tuple[int, int]:
     """The rows in a tile and the tiles in a call. The number of rows has no say, so it changes no bit."""
     if not problem.may_mask:
         return 1, 1
     dim = problem.domain.dim
-    numbers = task.points * dim * max(problem.profile().largest, dim)
+    numbers = computation.points * dim * max(problem.profile().largest, dim)
     if numbers * _FEWEST_ROWS > _CALL_NUMBERS:
         return 1, 1
     rows = (_CALL_NUMBERS if Target.of().is_branch_free else _TILE_NUMBERS) / numbers
@@ -177,9 +183,9 @@ def _sizes(task: Task, problem: Problem) -> tuple[int, int]:
     return width, int(np.clip(_CALL_NUMBERS // (4 * numbers * width), 1, 16))
 
 
-def _one_row(shared: Any, row: Any, task: Task, places: tuple[int, ...], is_exact: bool) -> Any:
+def _one_row(shared: Any, row: Any, computation: Computation, places: tuple[int, ...], is_exact: bool) -> Any:
     """``row`` holds x, and the problem's leaves at ``places``."""
     (leaves, structure), (x, own) = jax.tree.flatten(shared[0]), row
     for place, leaf in zip(places, own, strict=True):
         leaves[place] = leaf
-    return _computed(task, jax.tree.unflatten(structure, leaves), x, shared[1], is_exact)
+    return _computed(computation, jax.tree.unflatten(structure, leaves), x, shared[1], is_exact)

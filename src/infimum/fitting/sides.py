@@ -11,7 +11,7 @@ from infimum.domains.region import without_regions
 from infimum.fitting.continuation import Side
 from infimum.fitting.curvature import is_integer
 from infimum.fitting.directions import is_movable
-from infimum.fitting.readings import length
+from infimum.fitting.evaluations import length
 from infimum.problem.domain import Domain
 
 # A parameter that has gone this many times its size and its error is taken to be unbounded.

@@ -13,11 +13,11 @@ from infimum.engine.rows import Workload
 from infimum.fitting.covariance import as_flag, curvature_of, require_freedom
 from infimum.fitting.curvature import is_integer, located
 from infimum.fitting.directions import open_directions
+from infimum.fitting.evaluations import is_likelihood, length, loss_of
 from infimum.fitting.kinks import rises_both_ways
 from infimum.fitting.propagation import Spread
-from infimum.fitting.readings import is_likelihood, length, loss_of
 from infimum.fitting.report import Case, FitSummary, Found
-from infimum.fitting.rows import Task, for_each_fit
+from infimum.fitting.rows import Computation, for_each_fit
 from infimum.problem.precision import problem_entry
 from infimum.problem.problem import Problem
 from infimum.search.status import first_status
@@ -38,7 +38,7 @@ def fit_summary(
     r"""The report of a fit at its minimum ``x``: values, errors, intervals, correlations, $\chi^2$ and AIC.
 
     The errors are those of ``covariance``. An interval is $x \pm t s$, with Student's quantile t, or the normal one
-    for a likelihood or with ``absolute_sigma`` (Bates and Watts 1988, section 2.3). The report says in words what
+    for a likelihood or with ``absolute_sigma`` (Bates and Watts 1988). The report says in words what
     cannot be taken at face value. With ``PerRun`` inputs, x has the run as first axis. It runs outside ``jit`` only.
 
     Args:
@@ -61,7 +61,9 @@ def fit_summary(
         raise TypeError("level must be one plain number, such as 0.95.")
     checks.fraction("level", level)
     workload = Workload.of(time_limit, progress, threads, devices)
-    found, first = for_each_fit(Task("fit_summary", _summarised, 2), problem, x, as_flag(absolute_sigma), workload)
+    found, first = for_each_fit(
+        Computation("fit_summary", _summarised, 2), problem, x, as_flag(absolute_sigma), workload
+    )
     require_freedom(first, found.notes.freedom, absolute_sigma)
     loss = None if is_likelihood(first) else loss_of(first)
     report = FitSummary(jax.device_get(found), first.domain.layout, loss, bool(absolute_sigma), float(level))

@@ -59,7 +59,7 @@ def estimate_minimum(
 
     With y_1 <= ... <= y_k the least values along the last axis, the estimate is sum(a_i y_i)
     and the interval [y_1 - r (y_k - y_1), y_1] (Zhigljavsky and Zilinskas (2.76) and (2.86),
-    corrected). It is right only if those k points lie in the global minimum's well:
+    corrected). It is right only if those k points lie in the global minimum's basin:
     ``minimum_interval`` sees to that.
 
     Args:

@@ -14,7 +14,7 @@ def tail(
     """The rank of the k least values against their height above the minimum, on log scales.
 
     Where the interval's theory holds, this is a line of slope alpha. A bend means that the
-    sample has not reached the bottom of the well. The minimum is by default Hall's estimate.
+    sample has not reached the bottom of the basin. The minimum is by default Hall's estimate.
 
     >>> ax = im.plot.tail(np.random.default_rng(0).random(1000) ** 0.5, minimum=0, tail_index=2)
     """

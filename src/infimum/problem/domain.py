@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from infimum.base.arrays import Span, is_first_least, real, real_zeros, repeat
+from infimum.base.arrays import Span, is_first_least, larger, real, real_zeros, repeat
 from infimum.base.checks import is_traced
 from infimum.base.draws import Draws
 from infimum.base.layout import Layout
@@ -35,6 +35,11 @@ class Linearised(Node):
     excess: Array
     normals: Array
     is_equality: Array
+
+    @property
+    def slack(self) -> Array:
+        """How far each row may rise. An equality, or a row that is already broken, may not."""
+        return jnp.where(self.is_equality, 0, larger(-self.excess, 0))
 
 
 class Coordinates(Node, Deferrable, abc.ABC):
@@ -215,18 +220,18 @@ class Scales(Coordinates):
         half = self.extent(self.anchor) / 2
         return self.anchor - half, self.anchor + half
 
-    def grain(self, point: Array) -> Array:
+    def integer_spacing(self, point: Array) -> Array:
         """The least move that changes each integer variable; 0 for the others."""
         return jnp.zeros_like(point)
 
-    def jogged(self, point: Array, origin: Array, random: Draws) -> Array:
+    def mutated(self, point: Array, origin: Array, random: Draws) -> Array:
         """A move from ``origin``, at times or if it would change nothing with one integer variable stepped as well."""
         if not self.has_integers:
             return point
-        grain, u = self.grain(origin), random.uniform(self.dim + 2)
+        integer_spacing, u = self.integer_spacing(origin), random.uniform(self.dim + 2)
         is_still = jnp.all(self.coordinates(point) == self.coordinates(origin))
-        is_chosen = is_first_least(jnp.where(grain > 0, u[2:], 2)) & (is_still | (u[0] < _JOGGED))
-        return point + jnp.where(is_chosen, jnp.where(u[1] < 0.5, -grain, grain), 0)
+        is_chosen = is_first_least(jnp.where(integer_spacing > 0, u[2:], 2)) & (is_still | (u[0] < _JOGGED))
+        return point + jnp.where(is_chosen, jnp.where(u[1] < 0.5, -integer_spacing, integer_spacing), 0)
 
     def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
         """A standardised move as a change of point, in the units of x unless ``step_size`` is None."""
@@ -303,7 +308,7 @@ def point_beside(domain: Domain, point: Array) -> Array:
     """Another feasible point, about a hundredth of the domain's width away."""
     if not domain.is_continuous or not domain.dim:
         return domain.anchor
-    size = jnp.maximum(0.01 * domain.extent(point), domain.grain(point))
+    size = jnp.maximum(0.01 * domain.extent(point), domain.integer_spacing(point))
     return domain.retract(point + domain.inward(point, size), domain.anchor)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import dot, norm
-from infimum.base.draws import Draws, key_words
+from infimum.base.draws import Draws, as_key_pair
 from infimum.base.linear_algebra import checked_matrix
 from infimum.domains.ball import Ball, draw_in_unit_ball
 from infimum.domains.ellipsoid import Ellipsoid
@@ -45,7 +45,7 @@ def cone(dim: int) -> KnownProblem:
 
 
 def _draw_in_ball(key: Array, level: Array, x: Array) -> Array:
-    return jnp.minimum(level, 1) * draw_in_unit_ball(Draws(key_words(key), 0), len(x))
+    return jnp.minimum(level, 1) * draw_in_unit_ball(Draws(as_key_pair(key), 0), len(x))
 
 
 def spherical_program(dim: int) -> KnownProblem:
@@ -91,16 +91,16 @@ def perturbed_quadratic(dim: int, amplitude: float = 0.02, frequency: float = 8.
 
 
 def _p_reading(x: Array, key: Array, scale: Array) -> Array:
-    return jnp.where(Draws(key_words(key), 0).uniform() < jnp.mean(x**2), 1.0, 0.0)
+    return jnp.where(Draws(as_key_pair(key), 0).uniform() < jnp.mean(x**2), 1.0, 0.0)
 
 
 def _s_reading(x: Array, key: Array, scale: Array) -> Array:
     mean = jnp.mean(x**2)
-    return mean + jnp.minimum(mean, 1 - mean) * (2 * Draws(key_words(key), 0).uniform() - 1)
+    return mean + jnp.minimum(mean, 1 - mean) * (2 * Draws(as_key_pair(key), 0).uniform() - 1)
 
 
 def _q_reading(x: Array, key: Array, scale: Array) -> Array:
-    random = Draws(key_words(key), 0)
+    random = Draws(as_key_pair(key), 0)
     return jnp.mean(x**2) + scale * jax.lax.sub(random.exponential(), random.exponential())
 
 

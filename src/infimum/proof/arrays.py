@@ -16,7 +16,7 @@ from infimum.proof import floats
 from infimum.proof import intervals as iv
 from infimum.proof.enclosures import DOUBTS, MAYBE_NAN, MINUS_ZERO, ROUGH, SURELY_NAN, Enclosure
 from infimum.proof.intervals import ZERO, Interval
-from infimum.proof.program import Operation, refuse
+from infimum.proof.tape import Operation, refuse
 
 ADDED_AT = {"scatter-add", "scatter_add"}
 

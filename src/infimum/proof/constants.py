@@ -25,9 +25,9 @@ from infimum.proof.enclosures import (
     of_data,
 )
 from infimum.proof.intervals import Interval
-from infimum.proof.program import MOVES, Operation, Program, Slot, is_float, is_whole, refuse, with_params
 from infimum.proof.reading import Reading
 from infimum.proof.rewrites import MOST_TERMS
+from infimum.proof.tape import MOVES, Operation, Slot, Tape, is_float, is_whole, refuse, with_params
 
 _EXTREMES = {"max", "min", "clamp", *rules.GREATEST, *rules.LEAST}
 _ARRANGES = {*MOVES, "select_n", "pick", "iota", "bitcast_convert_type"}
@@ -36,23 +36,23 @@ _NEVER_ROUNDS = {*rules.EXACT, *rules.STAIRS, *_EXTREMES, *_ARRANGES, "abs", "ne
 _ROUNDINGS = 1024
 
 
-def folded(reading: Reading, is_x64: bool, is_narrow: bool, call: interpreter.Call) -> tuple[Program, list[Any]]:
+def folded(reading: Reading, is_x64: bool, is_narrow: bool, call: interpreter.Call) -> tuple[Tape, list[Any]]:
     """The part that depends on x, and its data. It was traced with ``is_x64``, and the user's call ``is_narrow``."""
     folder = _Folder(reading, is_x64, is_narrow, call)
-    program = folder.program(freedom.annotated(reading.program, reading.data, is_narrow))
-    _require_rules(program, list(reading.lines))
+    tape = folder.tape(freedom.annotated(reading.tape, reading.data, is_narrow))
+    _require_rules(tape, list(reading.lines))
     # Only a root and constants ask whether they are fused. Without that, more operations share a compiled rule.
     ops = (
         op._replace(freedom=op.freedom._replace(is_fused=op.name == "sqrt" and op.freedom.is_fused))
-        for op in program.operations
+        for op in tape.operations
     )
-    program = program._replace(operations=tuple(ops))
-    return program, folder.data
+    tape = tape._replace(operations=tuple(ops))
+    return tape, folder.data
 
 
-def _require_rules(program: Program, lines: Sequence[str]) -> None:
+def _require_rules(tape: Tape, lines: Sequence[str]) -> None:
     # A callback's arguments are first made bits, by an operation that the user never wrote.
-    for op in sorted(program.all_operations(), key=lambda op: not op.name.endswith("callback")):
+    for op in sorted(tape.all_operations(), key=lambda op: not op.name.endswith("callback")):
         if op.name == "while":
             what = f"a `while` loop, from {lines[op.line]}"
             raise refuse(what, "Use scan, or fori_loop with Python integers for its ends")
@@ -70,7 +70,7 @@ def _is_real(op: Operation) -> bool:
 
 
 def _has_rule(op: Operation) -> bool:
-    parts = Program((), (op,), ()).all_operations()
+    parts = Tape((), (op,), ()).all_operations()
     return all(part.name in rules.KNOWN and _is_real(part) and part.size <= MOST_TERMS for part in parts)
 
 
@@ -96,12 +96,12 @@ class _Folder:
         # What comes of cut args and Python numbers alone. NumPy computes that in 64 bits when the call is eager.
         self.from_host = set(reading.cut_args)
 
-    def program(self, program: Program) -> Program:
+    def tape(self, tape: Tape) -> Tape:
         operations: list[Operation] = []
         aliases: dict[Slot, Slot] = {}
-        for op in program.operations:
+        for op in tape.operations:
             op = op._replace(inputs=tuple(aliases.get(slot, slot) for slot in op.inputs))
-            op = with_params(op, body=self.program(op.body)) if op.name == "scan" else op
+            op = with_params(op, body=self.tape(op.body)) if op.name == "scan" else op
             if op.name in ("gather", "dynamic_slice"):
                 op = op._replace(is_lookup=self.may_vary(op.inputs[1:], operations))
             index = self.values.get(op.inputs[0]) if op.name == "select_n" else None
@@ -113,10 +113,10 @@ class _Folder:
                 self.values.update(zip(op.outputs, map(self.settled, found, op.outputs), strict=True))
             else:
                 operations.append(op)
-        outputs = tuple(aliases.get(slot, slot) for slot in program.outputs)
+        outputs = tuple(aliases.get(slot, slot) for slot in tape.outputs)
         operations = jaxprs.live(operations, outputs)
         needed = dict.fromkeys([*(slot for op in operations for slot in op.inputs), *outputs])
-        return Program(program.inputs, (*(self.datum(s) for s in needed if s in self.values), *operations), outputs)
+        return Tape(tape.inputs, (*(self.datum(s) for s in needed if s in self.values), *operations), outputs)
 
     def is_in_range(self, slot: Slot) -> bool:
         return slot in self.values and not np.any(floats.leaves_range(self.enclosed(slot).value, self.own(slot.dtype)))

@@ -87,7 +87,7 @@ class Guard:
             return None
         rounding = np.nan_to_num(self.bound(np.repeat(points[suspects, None], 2, axis=1)).rounding, posinf=0)
         # A point may be feasible only by a rounding of its constraints, which is worth some of the objective.
-        slack = 2 * rounding + self.task.tol * (len(self.task.program.outputs) > 1)
+        slack = 2 * rounding + self.task.tol * (len(self.task.tape.outputs) > 1)
         return next(
             ((points[i], values[i]) for i, own in zip(suspects, slack, strict=True) if values[i] + own < lower), None
         )

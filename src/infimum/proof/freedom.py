@@ -1,8 +1,8 @@
 """Finds where XLA is free to change a result, from each operation's neighbours.
 
 XLA sees through calls, moves of entries and short loops. It then fuses a product with a sum, adds or multiplies
-constants together first, turns a product with a mask into a selection, log(a**b) into b log|a|, and exp(a)**b
-into exp(a b).
+constants together first, turns a product with a mask into a selection, log(a**b) into b log|a|, log(exp(a))
+into a, and exp(a)**b into exp(a b).
 """
 
 import collections
@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from infimum.proof import intervals as iv
-from infimum.proof.program import MOVES, Freedom, Operation, Program, Slot, is_float, with_params
+from infimum.proof.tape import MOVES, Freedom, Operation, Slot, Tape, is_float, with_params
 
 _SUMS = {"add", "sub"}
 _LONG_SUMS = {"cumsum", "reduce_sum", "scatter-add", "scatter_add"}
@@ -25,9 +25,9 @@ _SMOOTH = {*_TRANSPARENT, *_ARITHMETIC, "abs", "exp", "log", "log1p", "max", "mi
 _Edges = list[tuple[Slot, Slot]]
 
 
-def annotated(program: Program, data: Sequence[Any], is_narrow: bool) -> Program:
-    """The program with the ``freedom`` of each operation."""
-    ops = program.all_operations()
+def annotated(tape: Tape, data: Sequence[Any], is_narrow: bool) -> Tape:
+    """The tape with the ``freedom`` of each operation."""
+    ops = tape.all_operations()
     every, moves = _edges(ops)
     arithmetic = [op for op in ops if op.name in _ARITHMETIC or _is_float_cast(op)]
     fused_after = reached(_outputs(arithmetic), moves)
@@ -37,9 +37,11 @@ def annotated(program: Program, data: Sequence[Any], is_narrow: bool) -> Program
     masks = reached((number for _, number in booleans), every) | {slot for slot, _ in booleans}
     powers = reached(_outputs(op for op in ops if op.name == "pow" or "is_real" in dict(op.params)), moves)
     exponentials = reached(_outputs(op for op in ops if op.name in ("exp", "exp2")), moves)
-    sources = dict.fromkeys(_PRODUCTS, masks) | dict.fromkeys(_LOGARITHMS, powers) | {"pow": exponentials}
+    sources = (
+        dict.fromkeys(_PRODUCTS, masks) | dict.fromkeys(_LOGARITHMS, powers | exponentials) | {"pow": exponentials}
+    )
     folded, inexactly, count = _folded_sums(ops, data, moves)
-    decisive = reached(deciding(program), _reversed(every))
+    decisive = reached(deciding(tape), _reversed(every))
 
     def freedom(op: Operation) -> Freedom:
         output, found = op.outputs[0], Freedom(is_narrow)
@@ -54,22 +56,22 @@ def annotated(program: Program, data: Sequence[Any], is_narrow: bool) -> Program
         merges = tuple(slot in sources.get(op.name, ()) for slot in op.inputs)
         return found._replace(merges=merges * any(merges))
 
-    def rebuilt(program: Program) -> Program:
-        loops = (with_params(op, body=rebuilt(op.body)) if op.name == "scan" else op for op in program.operations)
-        return program._replace(operations=tuple(op._replace(freedom=freedom(op)) for op in loops))
+    def rebuilt(tape: Tape) -> Tape:
+        loops = (with_params(op, body=rebuilt(op.body)) if op.name == "scan" else op for op in tape.operations)
+        return tape._replace(operations=tuple(op._replace(freedom=freedom(op)) for op in loops))
 
-    return rebuilt(program)
+    return rebuilt(tape)
 
 
-def deciding(program: Program) -> list[Slot]:
+def deciding(tape: Tape) -> list[Slot]:
     """The slots where one rounding may change an outcome: the constraints, and what a test, jump or pole reads."""
 
     def is_smooth(op: Operation) -> bool:
         is_wide_cast = _is_float_cast(op) and op.outputs[0].dtype.itemsize >= op.inputs[0].dtype.itemsize
         return is_wide_cast or (op.name in _SMOOTH and dict(op.params).get("y", 0) >= 0)
 
-    rough = (op for op in program.all_operations() if not is_smooth(op))
-    return [*program.outputs[1:], *(slot for op in rough for slot in op.inputs[op.name == "div" :])]
+    rough = (op for op in tape.all_operations() if not is_smooth(op))
+    return [*tape.outputs[1:], *(slot for op in rough for slot in op.inputs[op.name == "div" :])]
 
 
 def reached(starts: Iterable[Slot], edges: _Edges) -> set[Slot]:

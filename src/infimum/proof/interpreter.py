@@ -1,4 +1,4 @@
-"""Runs a program on enclosures: within one trace, or with each operation's rule compiled by itself."""
+"""Runs a tape on enclosures: within one trace, or with each operation's rule compiled by itself."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from infimum.engine.xla import Tuning
 from infimum.proof import arrays, floats, rules
 from infimum.proof.enclosures import LINES, Enclosure
 from infimum.proof.intervals import Interval
-from infimum.proof.program import Operation, Program
+from infimum.proof.tape import Operation, Tape
 
 # On a CPU each core runs its own batch, with the boxes along vector lanes.
 TUNING = Tuning.TILE | Tuning.SMALL | Tuning.QUICK
@@ -46,11 +46,11 @@ def applied(op: Operation, inputs: list[Any], data: Sequence[Any], offsets: Inte
     return call(inputs, np.int32(doubt_of(op.line)), *needed, op=op.anonymous())
 
 
-def run(program: Program, inputs: Sequence[Any], data: Sequence[Any], offsets: Any, call: Call = apply) -> list[Any]:
-    """The program's outputs."""
-    values = dict(zip(program.inputs, inputs, strict=True))
-    last_use = {slot: op for op in program.operations for slot in op.inputs if slot not in program.outputs}
-    for op in program.operations:
+def run(tape: Tape, inputs: Sequence[Any], data: Sequence[Any], offsets: Any, call: Call = apply) -> list[Any]:
+    """The tape's outputs."""
+    values = dict(zip(tape.inputs, inputs, strict=True))
+    last_use = {slot: op for op in tape.operations for slot in op.inputs if slot not in tape.outputs}
+    for op in tape.operations:
         if op.name == "data":
             found = [data[dict(op.params)["index"]]]
         else:
@@ -58,7 +58,7 @@ def run(program: Program, inputs: Sequence[Any], data: Sequence[Any], offsets: A
         values.update(zip(op.outputs, found, strict=True))
         for slot in {slot for slot in op.inputs if last_use.get(slot) is op}:
             del values[slot]
-    return [values[slot] for slot in program.outputs]
+    return [values[slot] for slot in tape.outputs]
 
 
 def _scan(op: Operation, inputs: list[Any], data: Sequence[Any], offsets: Interval | None) -> list[Any]:

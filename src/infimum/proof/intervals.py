@@ -175,7 +175,7 @@ def power(a: Interval, exponent: int) -> Interval:
 def total(a: Interval, add: Callable[[Array], Array], count: int) -> Interval:
     """The sums of at most ``count`` terms that ``add`` makes, in any order.
 
-    Their error is under ``count`` roundings of each term (Higham 2002, section 4.2), so each is widened by that first.
+    Their error is under ``count`` roundings of each term (Higham 2002), so each is widened by that first.
     """
     return outward(*outward(*a, count * ROUNDING).map(add), 0.0)
 

@@ -25,7 +25,7 @@ from infimum.proof.enclosures import (
     on_box,
 )
 from infimum.proof.intervals import NOTHING, Interval
-from infimum.proof.program import Operation
+from infimum.proof.tape import Operation
 
 _FILLS, _CLIPS = lax.GatherScatterMode.FILL_OR_DROP, lax.GatherScatterMode.CLIP
 

@@ -223,17 +223,17 @@ def _compiled_step(task: Task, batch: int) -> Callable[[Any], Outcome]:
     """The step for so many boxes, each a pair of ends, with the box as first axis in its outcome too."""
     with jax.enable_x64(True):
         task = jax.device_put(task)
-    run, bare = functools.partial(programs.run, tuning=interpreter.TUNING), task.replace(program=None, data=[])
+    run, bare = functools.partial(programs.run, tuning=interpreter.TUNING), task.replace(tape=None, data=[])
 
     def in_pieces(boxes: Interval) -> Outcome:
         begun = run(step.begin, bare, boxes)
-        outputs = interpreter.run(task.program, [begun.x], task.data, begun.offsets, interpreter.compiled_alone)
+        outputs = interpreter.run(task.tape, [begun.x], task.data, begun.offsets, interpreter.compiled_alone)
         return run(step.finish, bare, boxes, begun, outputs)
 
     def at_once(boxes: Interval) -> Outcome:
         return program(leaves, list(boxes))
 
-    ends, leaves, whole = np.zeros((len(task.is_fixed), batch)), jax.tree.leaves(task), step.is_whole(task.program)
+    ends, leaves, whole = np.zeros((len(task.is_fixed), batch)), jax.tree.leaves(task), step.is_whole(task.tape)
     with jax.enable_x64(True):
         if whole:
             program = programs.compiled(step.step, task, Interval(ends, ends), tuning=interpreter.TUNING)

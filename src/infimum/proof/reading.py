@@ -1,4 +1,4 @@
-"""Reads a jaxpr into a program, with its constants as data."""
+"""Reads a jaxpr into a tape, with its constants as data."""
 
 import itertools
 import math
@@ -12,21 +12,21 @@ from jax.extend import source_info_util
 
 from infimum.base.checks import is_traced
 from infimum.engine import jaxprs
-from infimum.proof.program import Operation, Program, Slot, is_float, is_whole
 from infimum.proof.rewrites import rewritten
 from infimum.proof.rules import KNOWN
+from infimum.proof.tape import Operation, Slot, Tape, is_float, is_whole
 
 # These change only derivatives or placement. A call is read through too, so a rule for its derivative is never seen.
 _IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "reshard", "sharding_constraint"}
 _IDENTITIES |= {"stop_gradient"}
 # A whole exponent beyond this is left to the rule for real ones.
 _LARGEST_EXPONENT = 1024
-# Each trace has its own copy of a scatter's rule for two entries. Programs share one, so that they can be equal.
+# Each trace has its own copy of a scatter's rule for two entries. Tapes share one, so that they can be equal.
 _UPDATES: dict[str, Any] = {}
 
 
 class Reading:
-    """The ``program`` of a jaxpr whose last inputs are ``args``, its ``data``, and the user's ``lines``.
+    """The ``tape`` of a jaxpr whose last inputs are ``args``, its ``data``, and the user's ``lines``.
 
     ``original`` gives the array that a float32 constant was cut from, to be used in its place.
     """
@@ -40,15 +40,15 @@ class Reading:
         # The Python numbers; and the args that were cut to 32 bits, with which NumPy would compute in 64.
         self.literals: dict[Slot, Any] = {}
         self.cut_args: set[Slot] = set()
-        self.program = _Reader(self, ()).program(traced, args)
+        self.tape = _Reader(self, ()).tape(traced, args)
 
     def fingerprint(self) -> tuple[int, ...] | None:
         """Equal for two readings if one is the other in 32 bits. It is None if some operation has no rule."""
         found: dict[Slot, int] = {}
 
-        def of_outputs(program: Program) -> tuple[int, ...]:
-            found.update((slot, place) for place, slot in enumerate(program.inputs))
-            for op in program.operations:
+        def of_outputs(tape: Tape) -> tuple[int, ...]:
+            found.update((slot, place) for place, slot in enumerate(tape.inputs))
+            for op in tape.operations:
                 parts: Any = tuple(found[slot] for slot in op.inputs)
                 if op.name == "data":
                     with np.errstate(over="ignore", under="ignore"):
@@ -58,14 +58,14 @@ class Reading:
                 found.update((slot, hash((op.name, i, slot.shape, parts))) for i, slot in enumerate(op.outputs))
                 if op.name == "convert_element_type" and np.dtype(op.inputs[0].dtype).kind == op.outputs[0].dtype.kind:
                     found[op.outputs[0]] = found[op.inputs[0]]
-            return tuple(found[slot] for slot in program.outputs)
+            return tuple(found[slot] for slot in tape.outputs)
 
         is_known = all(
             (op.name in KNOWN or op.name in ("iota", "platform_index"))
             and all(is_float(slot.dtype) or is_whole(slot.dtype) for slot in op.outputs)
-            for op in self.program.all_operations()
+            for op in self.tape.all_operations()
         )
-        return of_outputs(self.program) if is_known else None
+        return of_outputs(self.tape) if is_known else None
 
 
 def _source(eqns: Sequence[Any]) -> str:
@@ -100,7 +100,7 @@ class _Reader:
         # Inside a rewritten call, the depth of the user's own equation.
         self.depth: int | None = None
 
-    def program(self, traced: Any, args: Sequence[Any] = ()) -> Program:
+    def tape(self, traced: Any, args: Sequence[Any] = ()) -> Tape:
         avals = [var.aval for var in getattr(traced, "jaxpr", traced).invars]
         inputs = self.slots(avals[: len(avals) - len(args)])
         given = list(map(self.constant, args, avals[len(inputs) :]))
@@ -108,7 +108,7 @@ class _Reader:
             if isinstance(arg, np.ndarray | float) and np.result_type(arg) == np.float64 != slot.dtype:
                 self.reading.cut_args.add(slot)
         outputs = tuple(self.call(traced, [*inputs, *given]))
-        return Program(inputs, tuple(jaxprs.live(self.operations.values(), outputs)), outputs)
+        return Tape(inputs, tuple(jaxprs.live(self.operations.values(), outputs)), outputs)
 
     def slots(self, avals: Any) -> tuple[Slot, ...]:
         return tuple(
@@ -204,7 +204,7 @@ class _Reader:
 
     def loop(self, eqn: Any) -> dict[str, Any]:
         fixed, carried, _ = map(len, jaxprs.loop_inputs(eqn, eqn.invars))
-        length, body = eqn.params["length"], _Reader(self.reading, self.within).program(eqn.params["jaxpr"])
+        length, body = eqn.params["length"], _Reader(self.reading, self.within).tape(eqn.params["jaxpr"])
         own = {
             "body": body,
             "fixed": fixed,

@@ -15,7 +15,7 @@ from infimum.proof import enclosures as en
 from infimum.proof import intervals as iv
 from infimum.proof.enclosures import DOUBTS, MAYBE_NAN, MINUS_ZERO, ROUGH, SURELY_NAN, Enclosure
 from infimum.proof.intervals import ENTIRE, Interval
-from infimum.proof.program import MOVES, Freedom, Operation, is_float, is_whole, refuse
+from infimum.proof.tape import MOVES, Freedom, Operation, is_float, is_whole, refuse
 
 # These never round.
 EXACT: dict[str, Callable[..., Enclosure]] = {

@@ -30,7 +30,7 @@ from infimum.proof.enclosures import (
     on_box,
 )
 from infimum.proof.intervals import ROUNDING, TINY, Interval
-from infimum.proof.program import Program
+from infimum.proof.tape import Tape
 from infimum.proof.task import Task
 
 # A cut is just off the middle, where a minimum often lies and would then belong to every box around it.
@@ -64,15 +64,15 @@ class Outcome(NamedTuple):
     doubts: Any  # The flags of the lines whose outcomes keep the bound low.
 
 
-def is_whole(program: Program) -> bool:
+def is_whole(tape: Tape) -> bool:
     """Whether a step is compiled as one program. Otherwise equal operations share their compiled rules."""
-    return sum(op.name not in ("data", *arrays.RESHAPES) for op in program.operations) <= _WHOLE
+    return sum(op.name not in ("data", *arrays.RESHAPES) for op in tape.operations) <= _WHOLE
 
 
 def batch_size(task: Task, target: Target, max_memory: float = 2**30) -> int:
-    """The boxes in a step. A program that is too long to compile, or too large to hold, is refused."""
-    ops, variables = [op for op in task.program.all_operations() if op.name != "data"], len(task.is_fixed)
-    own = [op for op in task.program.operations if op.name != "data"]
+    """The boxes in a step. A tape that is too long to compile, or too large to hold, is refused."""
+    ops, variables = [op for op in task.tape.all_operations() if op.name != "data"], len(task.is_fixed)
+    own = [op for op in task.tape.operations if op.name != "data"]
     kinds = len({op.anonymous() for op in own if op.name not in arrays.RESHAPES}) + len(ops) - len(own)
     for count, most, what in (len(ops), _MOST_OPERATIONS, ""), (kinds, _MOST_KINDS, "different "):
         if count > most:
@@ -97,7 +97,7 @@ def batch_size(task: Task, target: Target, max_memory: float = 2**30) -> int:
 def step(task: Task, boxes: Interval) -> Outcome:
     """Bound each box, shrink it where the objective is monotone, and cut it in two."""
     begun = begin(task, boxes)
-    return finish(task, boxes, begun, interpreter.run(task.program, [begun.x], task.data, begun.offsets))
+    return finish(task, boxes, begun, interpreter.run(task.tape, [begun.x], task.data, begun.offsets))
 
 
 class Begun(NamedTuple):

@@ -13,21 +13,21 @@ from infimum.problem.problem import Problem
 from infimum.proof import constants, interpreter, tracing
 from infimum.proof.enclosures import BOX, of_data
 from infimum.proof.intervals import TINY, Interval
-from infimum.proof.program import Program, refuse
+from infimum.proof.tape import Tape, refuse
 
 # Each variable has a slope along every other, so their cost grows as the square.
 _MOST_VARIABLES = 1000
 
 
 class Task(Node):
-    """``program`` maps the flat x to the objective, then to each array of constraints.
+    """``tape`` maps the flat x to the objective, then to each array of constraints.
 
     The arrays after ``tol`` have a row for each variable. ``points`` is the part of ``root`` between its outermost
     numbers of the caller's precision. A variable that has no such number ``is_fixed``, as a pinned one is: it is never
     cut, and every bound holds both for its whole range and for the nearest number, which is what is returned.
     """
 
-    program: Program = static()
+    tape: Tape = static()
     is_float32: bool = static()
     data: list[Any]
     tol: Any
@@ -72,8 +72,8 @@ def read_task(
     is_float32 = bool(dtype == np.float32)
     with EDITION(0):  # It traces afresh anyway, so JAX need not compile its constants' operations again after an edit.
         reading, bits = tracing.read(functions, box.layout, dtype)
-        program, data = constants.folded(reading, bits == 64, is_float32, call)
-    task = Task(program=program, is_float32=is_float32, data=data, tol=np.float64(tol), **_variables(box, dtype))
+        tape, data = constants.folded(reading, bits == 64, is_float32, call)
+    task = Task(tape=tape, is_float32=is_float32, data=data, tol=np.float64(tol), **_variables(box, dtype))
     return task, Source(bits, list(reading.lines))
 
 

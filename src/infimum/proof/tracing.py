@@ -21,8 +21,8 @@ from infimum.engine.jaxprs import CALLS
 from infimum.engine.tracing import trace
 from infimum.problem import tables
 from infimum.problem.problem import as_scalar
-from infimum.proof.program import is_float
 from infimum.proof.reading import Reading
+from infimum.proof.tape import is_float
 
 # The objective and then the constraints, each with its args and the names of their columns.
 Functions = list[tuple[AnyFunction, Any, Any]]

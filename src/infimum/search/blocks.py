@@ -57,12 +57,12 @@ class Wrapper(Stepper):
         """Under noise, the answer is that of the inner run which holds the record. A user's may be no trial point."""
         if not (problem.noisy and self._runs_users):
             return run
-        follows = ~after.is_opening & ((after.fun < run.fun) | jnp.all(before.best == run.best))
+        follows = ~after.is_initialising & ((after.fun < run.fun) | jnp.all(before.best == run.best))
         return select(follows, run.replace(best=after.best, fun=after.fun), run)
 
     def _noise_index(self, problem: Problem, run: Run) -> tuple[Any, Any]:
         def index(method: Stepper, inner: Run) -> tuple[Any, Any]:
-            return select(inner.is_opening, (problem._clock, 0), method._noise_index(problem, inner))
+            return select(inner.is_initialising, (problem._clock, 0), method._noise_index(problem, inner))
 
         return self._of_current(run, index)
 
@@ -114,7 +114,7 @@ class Chains(_Regrouped):
     def start_block(self, problem: Problem, trials: Trial) -> Run:
         is_whole = self._first_size == self.block
         firsts = self._each(trials) if is_whole else trials.replace(counted=None).rows(slice(self.count))
-        return jax.vmap(lambda trial: protocol.opened_run(self.method, problem, trial))(firsts)
+        return jax.vmap(lambda trial: protocol.initialised_run(self.method, problem, trial))(firsts)
 
     def _of_current(self, run: Run, read: Callable[[Stepper, Run], T]) -> T:
         """That of the chain with the least value."""
@@ -221,10 +221,10 @@ class InPieces(_Regrouped):
         blank = protocol.blank_trial(self.method, problem, first.point, self.method.block)
         began = problem._clock if problem.noisy == "common" else None
         if self.starts_at_once:
-            return _Pieces(protocol.opened_run(self.method, problem, first), blank, integer(0), began)
+            return _Pieces(protocol.initialised_run(self.method, problem, first), blank, integer(0), began)
         trials = self._with_piece(blank, integer(0), trial)
         if self._count == 1:
-            return _Pieces(protocol.opened_run(self.method, problem, trials), trials, integer(0), began)
+            return _Pieces(protocol.initialised_run(self.method, problem, trials), trials, integer(0), began)
         return _Pieces(protocol.new_run(self.method, problem, first.point), trials, integer(1), began)
 
     start_block = start  # type: ignore[assignment]
@@ -246,15 +246,15 @@ class InPieces(_Regrouped):
         def starts(_: Array) -> Array:
             return protocol.fresh_starts(self.method, problem, random, self.piece)
 
-        is_opening = self._is_opening(run.memory)
-        memory = when((run.memory.done == 0) & ~is_opening, next_block, run.memory)
+        is_initialising = self._is_initialising(run.memory)
+        memory = when((run.memory.done == 0) & ~is_initialising, next_block, run.memory)
         points = self._split(memory.trials.point)[memory.done]
-        return memory, points if self.starts_at_once else when(is_opening, starts, points)
+        return memory, points if self.starts_at_once else when(is_initialising, starts, points)
 
     def foreseen(self, run: Run, point: Array) -> tuple[Array, Array]:
         """When single points are evaluated: the one just asked for and those after it, and how many are sure to be."""
         memory, size = run.memory, self.method.block
-        is_sure = ~run.is_opening & ~self._is_opening(memory)
+        is_sure = ~run.is_initialising & ~self._is_initialising(memory)
         if self.method.traits.spares_by_first:
             is_sure &= (memory.done > 0) | ~self.method.has_enough(memory.inner, memory.trials)
         elif type(self.method).has_enough is not Stepper.has_enough:
@@ -262,21 +262,21 @@ class InPieces(_Regrouped):
         rows = memory.trials.point[jnp.minimum(memory.done + jnp.arange(size), size - 1)]
         return put(rows, 0, point), jnp.where(is_sure, size - memory.done, 1)
 
-    def _is_opening(self, memory: _Pieces) -> Any:
-        return np.False_ if self.starts_at_once else memory.inner.is_opening
+    def _is_initialising(self, memory: _Pieces) -> Any:
+        return np.False_ if self.starts_at_once else memory.inner.is_initialising
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
         memory = run.memory
         trials = self._with_piece(memory.trials, memory.done, trial)
         is_over = memory.done + 1 == self._count
-        is_over |= self.method.has_enough(memory.inner, trials) & ~self._is_opening(memory)
+        is_over |= self.method.has_enough(memory.inner, trials) & ~self._is_initialising(memory)
         tell = protocol.advance_run if self.starts_at_once else protocol.tell
         inner = when(is_over, lambda inner: tell(self.method, problem, inner, trials), memory.inner)
         run = protocol.with_extra_gradients(self.method, run, memory.inner, inner)
         nit = run.nit + inner.nit - memory.inner.nit
         run = run.replace(memory=_Pieces(inner, trials, jnp.where(is_over, 0, memory.done + 1), memory.began), nit=nit)
         if problem.noisy and self._has_answer:
-            run = select(inner.is_opening, run, run.replace(best=inner.best, fun=inner.fun))
+            run = select(inner.is_initialising, run, run.replace(best=inner.best, fun=inner.fun))
         return run.ending(True, inner.status)
 
 

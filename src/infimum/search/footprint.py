@@ -3,7 +3,7 @@
 from typing import Any
 
 from infimum.base import checks
-from infimum.base.draws import key_words
+from infimum.base.draws import as_key_pair
 from infimum.engine import jaxprs, programs
 from infimum.engine.tracing import trace
 
@@ -31,5 +31,5 @@ def with_room(search: Any) -> Any:
 
 
 def _largest_state(search: Any) -> int:
-    traced = trace(lambda search: search.asked(search.first_run(key_words(0), None), key_words(0)), search).jaxpr
+    traced = trace(lambda search: search.asked(search.first_run(as_key_pair(0), None), as_key_pair(0)), search).jaxpr
     return max(sum(array.size for array in traced.out_avals), jaxprs.largest_array(traced))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from infimum.base.arrays import real_dtype, zeros_for
-from infimum.base.draws import Draws, key_words
+from infimum.base.draws import Draws, as_key_pair
 from infimum.engine import jaxprs
 from infimum.engine.tracing import trace
 from infimum.problem.problem import Problem
@@ -93,7 +93,7 @@ def with_habits(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Ru
         types = jax.tree.map(_widened, types, new.memory)
 
     def propose(run: Run) -> None:
-        widen(run, run.replace(memory=proposed(method, problem, run, Draws(key_words(0), 0))[0]))
+        widen(run, run.replace(memory=proposed(method, problem, run, Draws(as_key_pair(0), 0))[0]))
 
     def update(run: Run, trial: Trial) -> Any:
         widen(run, new := updated(method, problem, run, trial))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.base.arrays import integer, real, select
-from infimum.base.draws import Words, run_words
+from infimum.base.draws import KeyPair, run_key
 from infimum.base.per_run import as_numbers, is_key, typed_like
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
@@ -28,14 +28,14 @@ class Lane(Node):
     """Everything that one run carries."""
 
     run: Run
-    words: Words
+    key_pair: KeyPair
     recorded: dict[str, Any]
 
     def with_memory_of(self, other: "Lane") -> "Lane":
         """This lane with the other's memory, but for its counters.
 
         An idle lane's memory is not read again before it starts afresh, and to keep it unchanged would cost a kernel
-        for each array. Its counters are kept, so its loops stay short.
+        for each array. Its counters are kept: left to grow, they would lengthen loops that all lanes wait for.
         """
         memory = jax.tree.map(
             lambda a, b: a if a.size == 1 and a.dtype == jnp.int32 else b, self.run.memory, other.run.memory
@@ -106,19 +106,19 @@ class Job(Node):
         return self.replace(search=search, start=start, recorders=recorders)
 
     def new_lane(self, index: Array, is_valid: Any = None) -> Lane:
-        words = run_words(self.key, index)
+        key_pair = run_key(self.key, index)
         recorded = {name: recorder.start() for name, recorder in self.recorders.items()}
-        run = self.search.first_run(words, self.start).replace(hitting_time=integer(0) if self.keeps_time else None)
+        run = self.search.first_run(key_pair, self.start).replace(hitting_time=integer(0) if self.keeps_time else None)
         if run.own is not None and not self.recorders and self.search.judge is None:
             run = run.replace(own=run.own.replace(is_read_after=False))
-        return Lane(run if is_valid is None else run.ending(~is_valid, Status.INVALID_INPUT), words, recorded)
+        return Lane(run if is_valid is None else run.ending(~is_valid, Status.INVALID_INPUT), key_pair, recorded)
 
-    def _stepped(self, lane: Lane, step: Callable[[Run, Words], tuple[Run, Trial]]) -> Lane:
-        run, trial = step(lane.run, lane.words)
-        return Lane(run, lane.words, recorded_step(self.search, self.recorders, lane.recorded, lane.run, run, trial))
+    def _stepped(self, lane: Lane, step: Callable[[Run, KeyPair], tuple[Run, Trial]]) -> Lane:
+        run, trial = step(lane.run, lane.key_pair)
+        return Lane(run, lane.key_pair, recorded_step(self.search, self.recorders, lane.recorded, lane.run, run, trial))
 
-    def open(self, lane: Lane) -> Lane:
-        return self._stepped(lane, self.search.open)
+    def initialise(self, lane: Lane) -> Lane:
+        return self._stepped(lane, self.search.initialise)
 
     def advance(self, lane: Lane) -> Lane:
         return self._stepped(lane, self.search.advance)
@@ -128,22 +128,22 @@ class Job(Node):
         return is_running if seat.horizon is None else is_running & (lane.run.nfev < seat.horizon)
 
     def needs_start(self, lane: Lane, seat: Seat) -> Array:
-        return seat.is_fresh | (self.is_going(lane, seat) & lane.run.is_opening)
+        return seat.is_fresh | (self.is_going(lane, seat) & lane.run.is_initialising)
 
     def steps_left(self, lane: Lane, seat: Seat) -> Array:
         evals = (self.search.max_evals if seat.horizon is None else seat.horizon) - lane.run.nfev
-        return jnp.where(self.is_going(lane, seat) & ~lane.run.is_opening, (evals - 1) // (self.block or 1) + 1, 0)
+        return jnp.where(self.is_going(lane, seat) & ~lane.run.is_initialising, (evals - 1) // (self.block or 1) + 1, 0)
 
     def started(self, lane: Lane, seat: Seat, is_alone: bool) -> Lane:
         mine = self.with_own(seat.own)
         fresh = mine.new_lane(seat.index, seat.is_valid)
         lane = select(seat.is_fresh, fresh.replace(run=fresh.run.replace(memory=lane.run.memory)), lane)
-        is_due = self.is_going(lane, seat) & lane.run.is_opening
+        is_due = self.is_going(lane, seat) & lane.run.is_initialising
         # A lone lane really skips the step, so a host objective gets no surplus calls.
-        return when(is_due, mine.open, lane) if is_alone else select(is_due, mine.open(lane), lane)
+        return when(is_due, mine.initialise, lane) if is_alone else select(is_due, mine.initialise(lane), lane)
 
     def stepped(self, lane: Lane, seat: Seat, is_alone: bool) -> Lane:
-        advance, is_due = self.with_own(seat.own).advance, self.is_going(lane, seat) & ~lane.run.is_opening
+        advance, is_due = self.with_own(seat.own).advance, self.is_going(lane, seat) & ~lane.run.is_initialising
         if is_alone:
             return when(is_due, advance, lane)
         advanced = advance(lane)  # A run that pauses at a horizon will need its memory again.

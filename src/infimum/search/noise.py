@@ -10,7 +10,7 @@ from infimum.base.draws import Draws
 from infimum.base.pytree import Node
 from infimum.problem.problem import Problem
 from infimum.search.blocks import Wrapper
-from infimum.search.protocol import advance_run, iterate, next_point, opened_run
+from infimum.search.protocol import advance_run, initialised_run, iterate, next_point
 from infimum.search.run import Run, Trial
 from infimum.search.status import Status
 from infimum.search.stepper import Stepper
@@ -40,7 +40,7 @@ class Confirmed(Wrapper):
         return self.method.block
 
     def start(self, problem: Problem, trial: Trial) -> Readings:
-        return Readings(opened_run(self.method, problem, trial), integer(0))
+        return Readings(initialised_run(self.method, problem, trial), integer(0))
 
     start_block = start  # type: ignore[assignment]
 

@@ -139,34 +139,38 @@ def _with_start(method: Stepper, run: Run, points: Array) -> Array:
     return put(points, jnp.where(run.nfev == 0, 0, -1), run.best)
 
 
-def opening_point(method: Stepper, problem: Problem, run: Run, random: Draws) -> Array:
+def initial_point(method: Stepper, problem: Problem, run: Run, random: Draws) -> Array:
     """The start, and after it fresh starts until one has a finite value. A first block is filled with them."""
 
     def fresh(_: Any = None) -> Array:
         return feasible(method, problem, _first_points(method, problem, random), run.best)
 
     if method.block is None:
-        return when(run.is_opening & (run.nfev > 0), fresh, run.best)
+        return when(run.is_initialising & (run.nfev > 0), fresh, run.best)
     return _with_start(method, run, fresh())
 
 
-def open_run(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Run:
+def initialise_run(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Run:
     """Start the method from a trial, or a block of them."""
     trial = trial.replace(point=_snapped(method, problem, trial.point))
     started, first = run.replace(memory=_started(method, problem, trial)), _least(trial)
     point = jnp.where(has_nan(first.point), run.best, first.point) if method._runs_users else first.point
-    opened = _counted(method, habits.typed_like(method, run, started).standing_at(point, first.value), trial)
-    return opened.ending(True, Status.CONVERGED) if problem.domain.is_single_point and not problem.noisy else opened
+    initialised = _counted(method, habits.typed_like(method, run, started).standing_at(point, first.value), trial)
+    return (
+        initialised.ending(True, Status.CONVERGED)
+        if problem.domain.is_single_point and not problem.noisy
+        else initialised
+    )
 
 
-def opened_run(method: Stepper, problem: Problem, trial: Trial) -> Run:
+def initialised_run(method: Stepper, problem: Problem, trial: Trial) -> Run:
     """A run whose start was ``trial``."""
-    return open_run(method, problem, new_run(method, problem, _least(trial).point), trial)
+    return initialise_run(method, problem, new_run(method, problem, _least(trial).point), trial)
 
 
 def moved_run(method: Stepper, problem: Problem, run: Run, condition: Array, trial: Trial) -> Run:
     """The run, or if ``condition`` holds a new one whose start was ``trial``."""
-    return when(condition, lambda old: open_run(method, problem, old.restarted(trial.point), trial), run)
+    return when(condition, lambda old: initialise_run(method, problem, old.restarted(trial.point), trial), run)
 
 
 def placed_run(method: Stepper, problem: Problem, run: Run, point: Array, value: Array) -> Run:
@@ -180,7 +184,7 @@ def with_extra_gradients(inner: Stepper, run: Run, before: Run, after: Run) -> R
 
 
 def next_point(method: Stepper, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
-    """The next proposal of a run that has opened, made feasible."""
+    """The next proposal of a run that has been initialised, made feasible."""
     run, point = _proposal(method, problem, run, random)
     return run, feasible(method, problem, point, run.best)
 
@@ -190,7 +194,7 @@ def _proposal(method: Stepper, problem: Problem, run: Run, random: Draws) -> tup
     shape = run.best.shape if method.block is None else (method.block, *run.best.shape)
     point = _as_point(method, "propose", point, shape, run.best.dtype)
     if method.block is None and method.traits.shrinks_steps:
-        point = problem.domain.jogged(point, run.best, random)
+        point = problem.domain.mutated(point, run.best, random)
     return habits.typed_like(method, run, run.replace(memory=memory)), point
 
 
@@ -248,7 +252,7 @@ def _advanced_users(method: Stepper, problem: Problem, run: Run, trial: Trial) -
 def ask(method: Stepper, problem: Problem, run: Run, random: Draws) -> tuple[Run, Array]:
     """The next point of a run in either phase. A method that wraps another calls this."""
     run, point = _proposal(method, problem, run, random)
-    draws = run.is_opening if method._first_size > 1 else run.is_opening & (run.nfev > 0)
+    draws = run.is_initialising if method._first_size > 1 else run.is_initialising & (run.nfev > 0)
     point = when(draws, lambda _: _first_points(method, problem, random), point)
     # One call for both phases, since a region's loops are most of what is compiled.
     return run, _with_start(method, run, feasible(method, problem, _with_start(method, run, point), run.best))
@@ -257,7 +261,7 @@ def ask(method: Stepper, problem: Problem, run: Run, random: Draws) -> tuple[Run
 def tell(method: Stepper, problem: Problem, run: Run, trial: Trial) -> Run:
     """The other half of ``ask``."""
     advanced = advance_run(method, problem, run, trial)
-    return when(run.is_opening, lambda _: open_run(method, problem, run, trial), advanced)
+    return when(run.is_initialising, lambda _: initialise_run(method, problem, run, trial), advanced)
 
 
 def _least(trial: Trial) -> Trial:

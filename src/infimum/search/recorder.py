@@ -76,7 +76,7 @@ def _methods_step(search: Search, before: Run, after: Run, trial: Trial, info: I
     method, old, new, is_due = search.method, before, after, jnp.asarray(True)
     if isinstance(method, Confirmed):
         method, old, new = method.method, old.memory.inner, new.memory.inner
-        is_due = before.is_opening | (new.nfev > old.nfev)
+        is_due = before.is_initialising | (new.nfev > old.nfev)
     is_due &= ~jnp.asarray(method._is_mid_step(new)) | ~search.is_running(after)
     if not isinstance(method, InPieces):
         return info, is_due
@@ -84,8 +84,8 @@ def _methods_step(search: Search, before: Run, after: Run, trial: Trial, info: I
     if method.starts_at_once:
         first = trial if trial.counted is None else trial.least()
         start = first.point, jnp.where(jnp.arange(len(block.value)) == 0, first.value, jnp.inf)
-        block = Trial(*select(before.is_opening, start, (block.point, block.value)))
+        block = Trial(*select(before.is_initialising, start, (block.point, block.value)))
     if search.follows_values:
-        info = info.replace(improved=before.is_opening | (after.fun < old.memory.inner.fun))
+        info = info.replace(improved=before.is_initialising | (after.fun < old.memory.inner.fun))
     info = info.replace(x=jax.vmap(search.problem.domain.decode)(block.point), value=block.value)
     return info, is_due

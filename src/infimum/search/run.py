@@ -86,7 +86,7 @@ class Run(Node):
     nan_proposals: Any = None
 
     @property
-    def is_opening(self) -> Array:
+    def is_initialising(self) -> Array:
         """Whether the run still lacks a finite value to start from."""
         return self.fun == jnp.inf
 

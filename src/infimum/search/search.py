@@ -11,7 +11,7 @@ from jax import Array
 from infimum.base import checks, rounding
 from infimum.base.arrays import integer, real, real_dtype, select
 from infimum.base.data import require_unmasked
-from infimum.base.draws import key_data, key_words
+from infimum.base.draws import as_key_pair, key_data
 from infimum.base.settings import F, lenient
 from infimum.engine import programs
 from infimum.engine.loops import on_each_shard
@@ -109,16 +109,16 @@ class Search(Transitions):
 
 
 def _init(search: Search, key: Array, start: Array | None) -> State:
-    return search.state(on_each_shard(lambda: search.first_run(key_words(key), start)), data_digest(search.problem))
+    return search.state(on_each_shard(lambda: search.first_run(as_key_pair(key), start)), data_digest(search.problem))
 
 
 def _step(search: Search, state: State, key: Array) -> tuple[State, Info]:
-    run, trial = on_each_shard(lambda: search.transition(state.run, key_words(key)))
+    run, trial = on_each_shard(lambda: search.transition(state.run, as_key_pair(key)))
     return search.state(run, state.digest), search.info(state.run, run, trial)
 
 
 def _ask(search: Search, state: State, key: Array) -> tuple[State, Any]:
-    run, point = on_each_shard(lambda: search.asked(state.run, key_words(key)))
+    run, point = on_each_shard(lambda: search.asked(state.run, as_key_pair(key)))
     return search.state(run, state.digest, point), search.decode(search.without_nan(run, point))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.base.arrays import epsilon, integer, real, select
-from infimum.base.draws import START_COUNTER, Draws, Words
+from infimum.base.draws import START_COUNTER, Draws, KeyPair
 from infimum.base.pytree import Node
 from infimum.engine.loops import when
 from infimum.problem.problem import Problem
@@ -46,14 +46,14 @@ class Transitions(Node):
         """``x0`` as a flat vector, refused if it is known to lie outside the domain."""
         return None if x0 is None else self.problem.domain.checked(x0)
 
-    def first_run(self, words: Words, start: Array | None) -> Run:
+    def first_run(self, key_pair: KeyPair, start: Array | None) -> Run:
         """A run that has evaluated nothing, marked invalid if a traced input is."""
         domain = self.problem.domain
         is_valid = domain.is_valid() & (self.max_evals >= 1) & ~jnp.isnan(self.target)
         if self.method.traits.needs_uniform_law:
             is_valid &= domain.is_bounded()
         if start is None:
-            point = self.method.draw_start(self.problem, Draws(words, START_COUNTER))
+            point = self.method.draw_start(self.problem, Draws(key_pair, START_COUNTER))
         else:
             point, is_valid = domain.locate(real(start)), is_valid & ~jnp.any(domain.violations(real(start)))
         point = jnp.where(domain.contains(point), point, domain.retract(point, domain.anchor))
@@ -62,7 +62,7 @@ class Transitions(Node):
             centre=(jnp.full(point.shape, real(jnp.inf)) if start is None else point)
             if self.method._has_first_block
             else None,
-            noise_words=jnp.stack(words) if self.problem.noisy == "common" else None,
+            noise_words=jnp.stack(key_pair) if self.problem.noisy == "common" else None,
             nan_proposals=integer(0) if self.method._runs_users else None,
         )
         new = protocol.new_run(self.method, self._during(run), point)
@@ -107,17 +107,17 @@ class Transitions(Node):
     def _size(self, run: Run) -> Any:
         """The points of the next step, whatever the budget."""
         first, later = self.method._first_size, self.method._next_block_length(run)
-        return first if isinstance(later, int) and first == later else jnp.where(run.is_opening, first, later)
+        return first if isinstance(later, int) and first == later else jnp.where(run.is_initialising, first, later)
 
-    def _with_noise_words(self, run: Run, words: Words) -> Run:
+    def _with_noise_words(self, run: Run, key_pair: KeyPair) -> Run:
         """A block keeps the key that it began with, though a clone's or a caller's may change between its points."""
         if run.noise_words is None:
             return run
         is_new = jnp.all(self.method._noise_index(self._during(run), run)[0] == run.nfev)
-        is_new = run.is_opening | (is_new & ~jnp.asarray(self.method._is_mid_step(run)))
-        return run.replace(noise_words=jnp.where(is_new, jnp.stack(words), run.noise_words))
+        is_new = run.is_initialising | (is_new & ~jnp.asarray(self.method._is_mid_step(run)))
+        return run.replace(noise_words=jnp.where(is_new, jnp.stack(key_pair), run.noise_words))
 
-    def noise_keys(self, run: Run, words: Words) -> Array | None:
+    def noise_keys(self, run: Run, key_pair: KeyPair) -> Array | None:
         """The key of each reading that has just been asked for, from far past any offset that a step's draws reach."""
 
         def shared(counter: Any, number: Any) -> Array:
@@ -126,11 +126,11 @@ class Transitions(Node):
         if not self.problem.noisy:
             return None
         if self.problem.noisy == "common":
-            index = select(run.is_opening, (run.nfev, 0), self.method._noise_index(self._during(run), run))
+            index = select(run.is_initialising, (run.nfev, 0), self.method._noise_index(self._during(run), run))
             if self.method.block is None:
                 return shared(*index)
             return jax.vmap(shared)(*(jnp.broadcast_to(part, self.method.block) for part in index))
-        random = Draws(words, run.nfev, first=2**31)
+        random = Draws(key_pair, run.nfev, first=2**31)
         return random.key() if self.method.block is None else random.each(Draws.key, self.method.block)
 
     def evaluate(self, point: Array, keys: Array | None, wanted: Array | None) -> Trial:
@@ -159,14 +159,14 @@ class Transitions(Node):
             trial = trial.replace(value=jnp.where(has_nan(trial.point), jnp.inf, trial.value))
         return cleaned(trial, wanted)
 
-    def _trial(self, run: Run, words: Words, point: Array) -> Trial:
+    def _trial(self, run: Run, key_pair: KeyPair, point: Array) -> Trial:
         wanted = self.wanted(run)
-        trial = self.evaluate(self.without_nan(run, point), self.noise_keys(run, words), wanted)
+        trial = self.evaluate(self.without_nan(run, point), self.noise_keys(run, key_pair), wanted)
         return self.cleaned(trial.replace(point=point), wanted)
 
-    def opened(self, run: Run, trial: Trial) -> Run:
+    def initialised(self, run: Run, trial: Trial) -> Run:
         """A run that had no finite value, after a trial."""
-        run = protocol.open_run(self.method, self._during(run), run, trial)
+        run = protocol.initialise_run(self.method, self._during(run), run, trial)
         return self._with_rules(run, Trial(run.best, run.fun))
 
     def _advanced(self, run: Run, trial: Trial) -> Run:
@@ -181,27 +181,27 @@ class Transitions(Node):
         stopped = after.replace(rules=rules, memory=after.memory.replace(inner=inner.ending(is_met, Status.STOPPED)))
         return select(inner.nfev > run.memory.inner.nfev, stopped, after)
 
-    def asked(self, run: Run, words: Words) -> tuple[Run, Array]:
+    def asked(self, run: Run, key_pair: KeyPair) -> tuple[Run, Array]:
         """The first half of any run's step."""
-        run, point = protocol.ask(self.method, self._during(run), run, Draws(words, run.nfev))
-        return self._with_noise_words(run, words), point
+        run, point = protocol.ask(self.method, self._during(run), run, Draws(key_pair, run.nfev))
+        return self._with_noise_words(run, key_pair), point
 
     def told(self, run: Run, trial: Trial) -> Run:
         """The second half."""
-        return when(run.is_opening, lambda _: self.opened(run, trial), self._advanced(run, trial))
+        return when(run.is_initialising, lambda _: self.initialised(run, trial), self._advanced(run, trial))
 
-    def open(self, run: Run, words: Words) -> tuple[Run, Trial]:
+    def initialise(self, run: Run, key_pair: KeyPair) -> tuple[Run, Trial]:
         """One step of a run that has no finite value yet."""
-        run = self._with_noise_words(run, words)
-        point = protocol.opening_point(self.method, self._during(run), run, Draws(words, run.nfev))
-        trial = self._trial(run, words, point)
-        return self._observed(run, self.opened(run, trial), trial), trial
+        run = self._with_noise_words(run, key_pair)
+        point = protocol.initial_point(self.method, self._during(run), run, Draws(key_pair, run.nfev))
+        trial = self._trial(run, key_pair, point)
+        return self._observed(run, self.initialised(run, trial), trial), trial
 
-    def advance(self, run: Run, words: Words) -> tuple[Run, Trial]:
-        """One step of a run that has opened."""
-        run, point = protocol.next_point(self.method, self._during(run), run, Draws(words, run.nfev))
-        run = self._with_noise_words(run, words)
-        trial = self._trial(run, words, point)
+    def advance(self, run: Run, key_pair: KeyPair) -> tuple[Run, Trial]:
+        """One step of a run that has been initialised."""
+        run, point = protocol.next_point(self.method, self._during(run), run, Draws(key_pair, run.nfev))
+        run = self._with_noise_words(run, key_pair)
+        trial = self._trial(run, key_pair, point)
         return self._observed(run, self._advanced(run, trial), trial), trial
 
     def hitting_time(self, before: Run, after: Run, trial: Trial) -> Array:
@@ -229,10 +229,10 @@ class Transitions(Node):
         is_kept = before.hitting_time is not None
         return after.replace(hitting_time=self.hitting_time(before, after, trial)) if is_kept else after
 
-    def transition(self, run: Run, words: Words) -> tuple[Run, Trial]:
+    def transition(self, run: Run, key_pair: KeyPair) -> tuple[Run, Trial]:
         """One step of any run."""
-        run, point = self.asked(run, words)
-        trial = self._trial(run, words, point)
+        run, point = self.asked(run, key_pair)
+        trial = self._trial(run, key_pair, point)
         return self.told(run, trial), trial
 
     def is_running(self, run: Run) -> Array:

@@ -18,7 +18,7 @@ from infimum.problem.problem import Problem
 from infimum.search.search import Search
 from infimum.search.state import State
 from infimum.solver.hoisting import Hoisted, hoisted
-from infimum.solver.lagrangian import Program
+from infimum.solver.lagrangian import ParametricProblem
 from infimum.solver.result import Result, result_of
 from infimum.solver.sensitivity import change_at_fixed_point, changes
 
@@ -65,11 +65,11 @@ def _tangents(primals: Any, tangents: Any) -> Any:
         return [list(itertools.compress(f.inputs, flags)) for f, flags in zip(functions, marks, strict=True)]
 
     value, limits, decoded = (f.without(flags) for f, flags in zip(functions, marks, strict=True))
-    program = Program(objective=value, limits=limits, domain=domain, theta=moving(functions)[:2])
+    parametric = ParametricProblem(objective=value, limits=limits, domain=domain, theta=moving(functions)[:2])
     if not domain.is_continuous:
         still = jax.tree.map(_zero_tangent, outputs[:2])
-        return outputs, (*still, change_at_fixed_point(program, outputs[0], moving(tangents[0])[:2]))
-    return outputs, changes(program, decoded, moving(functions)[2], outputs[0], moving(tangents[0]))
+        return outputs, (*still, change_at_fixed_point(parametric, outputs[0], moving(tangents[0])[:2]))
+    return outputs, changes(parametric, decoded, moving(functions)[2], outputs[0], moving(tangents[0]))
 
 
 _attached.defjvp(_tangents, symbolic_zeros=True)

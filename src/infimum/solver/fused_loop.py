@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.base.checks import MAX_COUNT
-from infimum.base.draws import key_words
+from infimum.base.draws import as_key_pair
 from infimum.base.settings import is_branch_free
 from infimum.engine import programs
 from infimum.engine.driver import first_length
@@ -31,26 +31,26 @@ _THREADED_WORK = 400_000
 
 def _advanced(search: Search, key: Array, run: Run, until: Any, is_new: bool = False) -> Run:
     """The run once it has ended, or made ``until`` evaluations. A new one has evaluated nothing."""
-    words = key_words(key)
+    key_pair = as_key_pair(key)
 
     def is_going(run: Run) -> Array:
         return search.is_running(run) & (run.nfev < until)
 
-    def is_opening(run: Run) -> Array:
-        return is_going(run) & run.is_opening
+    def is_initialising(run: Run) -> Array:
+        return is_going(run) & run.is_initialising
 
     def attempt(carry: tuple[Run, Trial]) -> tuple[Run, Trial]:
-        after, trial = search.open(carry[0].replace(memory=run.memory), words)
+        after, trial = search.initialise(carry[0].replace(memory=run.memory), key_pair)
         return after.replace(memory=None), trial
 
     # Two loops, so that the long one carries no code for starting.
     if is_new:  # Its memory follows from the last trial alone, and would cost the loop a kernel for each array.
         blank = blank_trial(search.method, search.problem, run.best, search.method.block)
-        opened, trial = lax.while_loop(lambda c: is_opening(c[0]), attempt, (run.replace(memory=None), blank))
-        opened = opened.replace(memory=search.opened(run, trial).memory)
+        initialised, trial = lax.while_loop(lambda c: is_initialising(c[0]), attempt, (run.replace(memory=None), blank))
+        initialised = initialised.replace(memory=search.initialised(run, trial).memory)
     else:
-        opened = lax.while_loop(is_opening, lambda run: search.open(run, words)[0], run)
-    return steps_while(is_going, lambda run: search.advance(run, words)[0], opened, search.unroll(run))
+        initialised = lax.while_loop(is_initialising, lambda run: search.initialise(run, key_pair)[0], run)
+    return steps_while(is_going, lambda run: search.advance(run, key_pair)[0], initialised, search.unroll(run))
 
 
 def solved(search: Search, key: Array, start: Array | None, state: State | None) -> State:
@@ -64,7 +64,7 @@ def _solved(search: Search, *inputs: Any) -> State:
 
 def _whole(search: Search, key: Array, start: Array | None, state: State | None) -> State:
     def whole() -> State:
-        run = search.first_run(key_words(key), start) if state is None else state.run
+        run = search.first_run(as_key_pair(key), start) if state is None else state.run
         return search.state(_advanced(search, key, run, MAX_COUNT, state is None), data_digest(search.problem))
 
     return whole() if is_branch_free() else on_lanes_if_batched(whole)

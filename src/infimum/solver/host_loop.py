@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from infimum.base.arrays import AnyFunction, integer, repeat, zeros_for
-from infimum.base.draws import key_words
+from infimum.base.draws import as_key_pair
 from infimum.engine import programs
 from infimum.engine.one_kernel import as_one_kernel
 from infimum.engine.packing import pack, unpack
@@ -129,14 +129,14 @@ def _exchange(words: Array, given: Shapes, request: AnyFunction, is_small: bool)
 def _told_and_asked(request: AnyFunction, fixed: Any, state: State, evaluated: Found) -> Any:
     """Tell the values that were found, if any, and ask for the next points."""
     (search, key), (told, found) = fixed, evaluated
-    method, words, trials = search.method, key_words(key), Trial(None, *told)  # type: ignore[arg-type]
+    method, key_pair, trials = search.method, as_key_pair(key), Trial(None, *told)  # type: ignore[arg-type]
 
     def step(row: Array, carry: tuple[Run, Run, Array]) -> tuple[Run, Run, Array]:
         _, run, point = carry
         trial = (trials.rows(row) if method.block is None else trials).replace(point=point)
         trial = search.cleaned(trial, None if method.block is None else found & search.wanted(run))
         run = lax.cond(jnp.any(found), lambda: search.told(run, trial), lambda: run)
-        return run, *search.asked(run, words)
+        return run, *search.asked(run, key_pair)
 
     first = state.run, state.run, state.asked
     if method.block is None and len(found) > 1:
@@ -146,7 +146,7 @@ def _told_and_asked(request: AnyFunction, fixed: Any, state: State, evaluated: F
         run, asked, point = step(integer(0), first)
         points = point.reshape(len(found), -1)
         count = 1 if method.block is None else jnp.sum(search.wanted(run), dtype=jnp.int32)
-    keys, rested = search.noise_keys(asked, words), search.state(run, state.digest)
+    keys, rested = search.noise_keys(asked, key_pair), search.state(run, state.digest)
     news = jnp.stack([rested.status, jnp.minimum(count, search.max_evals - run.nfev)])
     keys = None if keys is None else jax.random.key_data(keys).reshape(-1, 2)
     return (

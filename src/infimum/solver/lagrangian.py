@@ -30,7 +30,7 @@ class Expansion(Node):
     span: Array
 
 
-class Model(Node):
+class KktModel(Node):
     """What Newton's method and the implicit function theorem need at a point, in the domain's own coordinates.
 
     ``rows`` are the constraints and ``normals`` their gradients. The move ``-inverse @ c`` takes c off the active
@@ -68,7 +68,7 @@ class Model(Node):
         return across - dot(self.solver, gradient + dot(self.terms.hessian, across))
 
 
-class Program(Node):
+class ParametricProblem(Node):
     """The objective and the constraints as functions of a point and of their own part of ``theta``."""
 
     objective: Hoisted
@@ -96,7 +96,7 @@ class Program(Node):
         point = lax.stop_gradient(point)
         extent = self.domain.extent(point)
         units = jnp.minimum(jnp.where(extent > 0, extent, jnp.inf), jnp.maximum(jnp.abs(point), 1))
-        return jnp.where(self.domain.grain(point) == 0, units, 0)
+        return jnp.where(self.domain.integer_spacing(point) == 0, units, 0)
 
     def clipped(self, point: Array) -> Array:
         """The point within the bounds, outside which nothing may be called."""
@@ -114,8 +114,8 @@ class Program(Node):
         return jnp.where(is_free, gradient, 0), rows, normals
 
     @jax.jit
-    def expansion(self, point: Array, weights: Array, stretch: float = 1) -> Expansion:
-        """The Lagrangian with these multipliers. ``stretch`` lengthens differences, if any are needed."""
+    def expansion(self, point: Array, weights: Array, step_factor: float = 1) -> Expansion:
+        """The Lagrangian with these multipliers. ``step_factor`` lengthens differences, if any are needed."""
 
         def borne(point: Array, theta: Any) -> Array:
             return jnp.sum(weights * jnp.where(weights != 0, self.rows(point, theta), 0))
@@ -126,7 +126,7 @@ class Program(Node):
             total = jax.tree.map(lambda a, b: a + jnp.where(jnp.any(weights != 0), b, 0), own, added)
             return total[1], total
 
-        (hessian, mixed), (value, (gradient, direct)), span = self._jacobian(slopes, point, stretch)
+        (hessian, mixed), (value, (gradient, direct)), span = self._jacobian(slopes, point, step_factor)
         is_free = self.units(point) > 0
         return Expansion(
             value=value,
@@ -138,7 +138,7 @@ class Program(Node):
         )
 
     @jax.jit
-    def model(self, point: Array, is_active: Array) -> Model:
+    def model(self, point: Array, is_active: Array) -> KktModel:
         """The model in which these rows hold with equality."""
         (gradient, rows, normals), units = self.first_order(point), self.units(point)
         active = jnp.where(is_active[:, None], normals, 0)
@@ -156,7 +156,7 @@ class Program(Node):
         system += jnp.where(curvature > 4 * epsilon(), 0, 8 * epsilon() - 2 * curvature) * identity
         solver = dot(free, dot(jnp.linalg.inv(system), free)) * scale * scale[:, None]
         noise, spacing = _rounding(*lax.stop_gradient((self.theta, point, gradient, terms, units)))
-        return Model(
+        return KktModel(
             point=point,
             is_active=is_active,
             rows=rows,
@@ -171,7 +171,9 @@ class Program(Node):
             spacing=spacing,
         )
 
-    def _jacobian(self, function: Callable[[Array], Any], point: Array, stretch: float = 1) -> tuple[Any, Any, Array]:
+    def _jacobian(
+        self, function: Callable[[Array], Any], point: Array, step_factor: float = 1
+    ) -> tuple[Any, Any, Array]:
         """The Jacobian of the first of two results, the second result, and the span of any differences.
 
         Differences serve where a custom rule allows only one reverse pass.
@@ -180,7 +182,7 @@ class Program(Node):
             slopes, second = jax.jacfwd(function, has_aux=True)(point)
             return slopes, second, jnp.zeros_like(point)
         except (TypeError, ValueError, RuntimeError):
-            span, dim = stretch * epsilon() ** (1 / 3) * self.units(point) / 10, len(point)
+            span, dim = step_factor * epsilon() ** (1 / 3) * self.units(point) / 10, len(point)
             ahead, behind = (lax.stop_gradient(self.clipped(point + side * span) - point) for side in (1, -1))
             moves = jnp.concatenate([jnp.diag(ahead), jnp.diag(behind), jnp.zeros_like(point)[None]])
             first, second = jax.vmap(function, out_axes=-1)(point + moves)

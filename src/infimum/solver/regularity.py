@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from infimum.base.arrays import as_divisor, dot, epsilon, max_norm, norm
 from infimum.base.linear_algebra import nearest_point
-from infimum.solver.lagrangian import Expansion, Model, Program
+from infimum.solver.lagrangian import Expansion, KktModel, ParametricProblem
 from infimum.solver.switches import REACH, has_switch_near
 
 # A constraint is first taken as active if a move downhill by this share of the units would cross it.
@@ -33,17 +33,17 @@ _LEAST_CURVATURE = 100
 _STEADY = 0.02
 
 
-def polished(program: Program, found: Array) -> tuple[Array, Array]:
+def polished(parametric: ParametricProblem, found: Array) -> tuple[Array, Array]:
     """The nearby stationary point and its active rows, by Newton steps that take up and release constraints."""
-    (gradient, rows, normals), units = program.first_order(found), program.units(found)
-    is_equality, is_moot = program.kinds(found, rows, normals)
+    (gradient, rows, normals), units = parametric.first_order(found), parametric.units(found)
+    is_equality, is_moot = parametric.kinds(found, rows, normals)
     downhill = -_GUESS * gradient * units / jnp.maximum(max_norm(gradient * units), jnp.finfo(found.dtype).tiny)
     room = jnp.where(is_equality | is_moot, jnp.inf, jnp.maximum(-rows, 0))
     is_active = is_equality | (nearest_point(downhill, normals * units, room)[1] if len(rows) else False)
 
     def turn(state: Any) -> Any:
         point, is_active, steps, turns = state
-        model = program.model(point, is_active)
+        model = parametric.model(point, is_active)
         step, (slack, least) = model.step, _tolerances(model, 0 * point)
         weights = model.weights - dot(model.terms.gradient + dot(model.terms.hessian, step), model.inverse)
         is_released = is_active & ~is_equality & (weights < -least)
@@ -54,7 +54,7 @@ def polished(program: Program, found: Array) -> tuple[Array, Array]:
         following = jnp.where(
             jnp.any(is_released), is_active & ~is_released, is_active | is_crossed & (shares == share)
         )
-        point = program.clipped(point + jnp.where(jnp.any(is_released), 0, share) * step)
+        point = parametric.clipped(point + jnp.where(jnp.any(is_released), 0, share) * step)
         is_done = ~jnp.any(jnp.abs(step) > model.rounding)
         steps = jnp.where(jnp.any(following != is_active), steps, jnp.where(is_done, _STEPS, steps + 1))
         return point, following, steps, turns + 1
@@ -63,29 +63,29 @@ def polished(program: Program, found: Array) -> tuple[Array, Array]:
     return lax.while_loop(lambda state: (state[2] < _STEPS) & (state[3] < _STEPS + 2 * len(found)), turn, first)[:2]
 
 
-def verdict(program: Program, model: Model, found: Array) -> tuple[Array, Array]:
+def verdict(parametric: ParametricProblem, model: KktModel, found: Array) -> tuple[Array, Array]:
     """Whether the model is that of a smooth, isolated minimum; and whether its active rows will stay so, too."""
-    units, (is_equality, is_moot) = program.units(found), program.kinds(model.point, model.rows, model.normals)
+    units, (is_equality, is_moot) = parametric.units(found), parametric.kinds(model.point, model.rows, model.normals)
     radius = _ROUNDINGS * model.rounding + 2 * jnp.abs(model.step)
     slack, least = _tolerances(model, 2 * model.step)
-    is_smooth, has_own_switch = _smoothness(program, model, found, radius)
+    is_smooth, has_own_switch = _smoothness(parametric, model, found, radius)
     is_minimum = (
         jnp.isfinite(model.terms.value)
         & (model.curvature > _LEAST_CURVATURE * epsilon())
         & jnp.all(jnp.abs(model.step) <= _ROUNDINGS * model.rounding + epsilon() ** 0.5 * units)
-        & jnp.all(jnp.abs(found - model.point) <= _FOUND * program.domain.extent(found) + radius)
+        & jnp.all(jnp.abs(found - model.point) <= _FOUND * parametric.domain.extent(found) + radius)
         & jnp.all(jnp.where(model.is_active, jnp.abs(model.rows), model.rows) <= slack)
         & jnp.all(is_equality | (model.weights >= -least))
         & is_smooth
     )
     is_firm = jnp.where(model.is_active, is_equality | (model.weights > least), is_moot | (model.rows < -slack))
-    if program.theta[1]:  # A constraint that moves may uncover the far side of a switch, which was not examined.
+    if parametric.theta[1]:  # A constraint that moves may uncover the far side of a switch, which was not examined.
         is_firm &= ~(has_own_switch & model.is_active)
     rank = jnp.sum(model.inverse.T * model.normals)
     return is_minimum, is_minimum & jnp.all(is_firm) & (rank > jnp.sum(model.is_active & ~is_moot) - 0.5)
 
 
-def _tolerances(model: Model, step: Array) -> tuple[Array, Array]:
+def _tolerances(model: KktModel, step: Array) -> tuple[Array, Array]:
     """The values of the rows, and the multipliers, that cannot be told from 0 with this step still to go."""
     hessian, noise = model.terms.hessian, _ROUNDINGS * model.noise
     slack = dot(jnp.abs(model.normals), _ROUNDINGS * model.spacing + jnp.abs(step))
@@ -94,7 +94,7 @@ def _tolerances(model: Model, step: Array) -> tuple[Array, Array]:
     return slack, dot(pull, jnp.abs(model.inverse))
 
 
-def _smoothness(program: Program, model: Model, found: Array, radius: Array) -> tuple[Array, Array]:
+def _smoothness(parametric: ParametricProblem, model: KktModel, found: Array, radius: Array) -> tuple[Array, Array]:
     """Whether the model holds at the search's answer, around the minimiser, and on each side of any switch there.
 
     A switch need not be a kink: a branch may be unused, and softplus is written with abs. The second result
@@ -103,26 +103,26 @@ def _smoothness(program: Program, model: Model, found: Array, radius: Array) -> 
     centre = model.point
 
     def functions(point: Array) -> Any:
-        return program.value(point, program.theta), program.rows(point, program.theta)
+        return parametric.value(point, parametric.theta), parametric.rows(point, parametric.theta)
 
     # The doubt is long along a narrow valley and short across it, where the Hessian changes fast.
     doubts = (model.solver * model.noise).T + jnp.diag(model.spacing)
     axes = jnp.concatenate([_ROUNDINGS * doubts + jnp.diag(model.terms.span), model.step[None]])
     axes = _inward(model, jnp.concatenate([axes, -axes]))
-    others = jnp.concatenate([found[None], program.clipped(centre + axes)])
+    others = jnp.concatenate([found[None], parametric.clipped(centre + axes)])
     is_near, is_mapped = (
         lax.map(functools.partial(has_switch_near, function, centre), others)
-        for function in (functions, program.domain.coordinates)
+        for function in (functions, parametric.domain.coordinates)
     )
     has_switch = jnp.any(is_near[1:])
     beyond = 2 * (model.step + jnp.where(model.step < 0, -model.spacing, model.spacing))
     moves = jnp.concatenate([jnp.stack([beyond, -beyond]), 2 * REACH * axes])
-    probes = jnp.concatenate([found[None], program.clipped(centre + moves)])
+    neighbours = jnp.concatenate([found[None], parametric.clipped(centre + moves)])
 
-    def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, move = state[0], probes[state[0]] - centre
+    def examine(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, move = state[0], neighbours[state[0]] - centre
         # Differences of another length show whether they can be trusted.
-        there = program.expansion(probes[index], model.weights, 0.5)
+        there = parametric.expansion(neighbours[index], model.weights, 0.5)
         excess, doubt = _value_error(model, there, move, radius)
         error = dot(model.solver, there.gradient - model.terms.gradient - dot(model.terms.hessian, move))
         is_foretold = _length(model, error) <= _FORETOLD * _length(model, move) + _length(model, radius)
@@ -130,21 +130,21 @@ def _smoothness(program: Program, model: Model, found: Array, radius: Array) -> 
         is_seamless = (jnp.abs(excess) <= doubt) & _has_no_kink(model, there, move, radius)
         return index + 1, jnp.where(index == 0, is_found, _is_steady(model, there) & (~has_switch | is_seamless))
 
-    count = jnp.where(has_switch, len(probes), 3)
-    last = lax.while_loop(lambda state: state[1] & (state[0] < count), probe, (jnp.int32(0), jnp.asarray(True)))
+    count = jnp.where(has_switch, len(neighbours), 3)
+    last = lax.while_loop(lambda state: state[1] & (state[0] < count), examine, (jnp.int32(0), jnp.asarray(True)))
     return last[1], has_switch & ~jnp.any(is_mapped[1:])
 
 
-def _inward(model: Model, moves: Array) -> Array:
+def _inward(model: KktModel, moves: Array) -> Array:
     """The moves, reflected in the active rows that they would cross."""
     return moves - 2 * dot(jnp.maximum(dot(moves, model.normals.T), 0), model.inverse.T)
 
 
-def _length(model: Model, move: Array) -> Array:
+def _length(model: KktModel, move: Array) -> Array:
     return norm(move / as_divisor(model.scale))
 
 
-def _value_error(model: Model, there: Expansion, move: Array, radius: Array) -> tuple[Array, Array]:
+def _value_error(model: KktModel, there: Expansion, move: Array, radius: Array) -> tuple[Array, Array]:
     """By how much the value exceeds the model's, and how much of that rounding and third order may explain."""
     here = model.terms
     rise = dot(move, dot(here.hessian, move)) / 2
@@ -154,13 +154,13 @@ def _value_error(model: Model, there: Expansion, move: Array, radius: Array) -> 
     return there.value - here.value - dot(here.gradient, move) - rise, doubt
 
 
-def _is_steady(model: Model, there: Expansion) -> Array:
+def _is_steady(model: KktModel, there: Expansion) -> Array:
     """Whether the other Hessian would give the same derivatives."""
     change = dot(model.solver, there.hessian - model.terms.hessian)
     return jnp.abs(jnp.sum(change * change.T)) <= _STEADY**2
 
 
-def _has_no_kink(model: Model, there: Expansion, move: Array, radius: Array) -> Array:
+def _has_no_kink(model: KktModel, there: Expansion, move: Array, radius: Array) -> Array:
     """Whether the derivatives by the point and by theta have changed as the model says, to within rounding."""
     here = model.terms
     error = there.gradient - here.gradient - dot(here.hessian + there.hessian, move) / 2

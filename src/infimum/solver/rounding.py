@@ -1,4 +1,4 @@
-"""Warns where 32 bits have changed the user's problem, by reading it in 64 bits beside the answer."""
+"""Warns where 32 bits have changed the user's problem, by evaluating it in 64 bits beside the answer."""
 
 from typing import Any
 
@@ -18,9 +18,9 @@ from infimum.problem.arguments import as_given
 from infimum.problem.objectives import SumOfSquares
 from infimum.problem.problem import Problem
 
-# The objective is read at the answer, and at these shares of the domain's width from it.
+# The objective is evaluated at the answer, and at these shares of the domain's width from it.
 _OFFSETS = (0.0, 0.01, 0.02, 0.03)
-# Two readings differ if their gap passes this share of f's change over those points,
+# Two evaluations differ if their gap passes this share of f's change over those points,
 _OF_CHANGE = 0.1
 # and this share of f, which the rounding of a long sum does not reach.
 _OF_VALUE = 1e-4
@@ -64,16 +64,16 @@ def _fault(problem: Problem, found: Any, columns: Any) -> str | None:
         return fault
     if found is None or checks.is_traced(found.x):
         return rounding.fault_of(problem.args)
-    reader = programs.derived(_Reader, problem)
-    if reader.fault is not None:
-        return reader.fault
-    own = problem.args, reader.constants
-    if (readings := reader.read(problem, found.x)) is None:
+    both = programs.derived(_BothPrecisions, problem)
+    if both.fault is not None:
+        return both.fault
+    own = problem.args, both.constants
+    if (values := both.evaluate(problem, found.x)) is None:
         return rounding.fault_of((problem.args, columns)) or (_SQUARES if _is_faint(found.fun, own) else None)
-    fault = _disagreement(*readings, own)
+    fault = _disagreement(*values, own)
     # Wide bounds on one variable hide what another does. Nearer points would also show harmless rounding, at x = 0.
-    if fault is None and rounding.may_wrap(own) and (readings := reader.read(problem, found.x, is_near=True)):
-        return _disagreement(*readings, own)
+    if fault is None and rounding.may_wrap(own) and (values := both.evaluate(problem, found.x, is_near=True)):
+        return _disagreement(*values, own)
     return fault
 
 
@@ -82,7 +82,7 @@ def _is_faint(value: Any, own: Any) -> bool:
 
 
 def _disagreement(narrow: Any, wide: Any, own: Any) -> str | None:
-    """How two readings differ, if they do. ``own`` is the objective's data."""
+    """How two evaluations differ, if they do. ``own`` is the objective's data."""
     with np.errstate(all="ignore"):
         gaps, is_finite = np.abs(narrow - wide), np.isfinite(narrow) & np.isfinite(wide)
         change = np.ptp(wide[is_finite]) if is_finite.any() else 0
@@ -96,7 +96,7 @@ def _disagreement(narrow: Any, wide: Any, own: Any) -> str | None:
     return f"{'beside' if row else 'at'} it the objective is {narrow[row]:.6g} in 32 bits, but {wide[row]:.6g} in 64"
 
 
-def _narrow_reading(problem: Problem, x: Array, is_near: Array) -> tuple[Array, Array]:
+def _narrow_values(problem: Problem, x: Array, is_near: Array) -> tuple[Array, Array]:
     """The user's coordinates of the answer and of points further inside, and the values there."""
     domain = problem.domain
     point = domain.locate(x)
@@ -105,13 +105,13 @@ def _narrow_reading(problem: Problem, x: Array, is_near: Array) -> tuple[Array, 
     # Uneven, so that the line is no valley of a symmetric objective.
     widths *= real(0.5 + 0.618 * np.arange(domain.dim) % 0.5)
 
-    def read(offset: Array) -> tuple[Array, Array]:
-        size = jnp.maximum(offset * widths, domain.grain(point))
+    def evaluate(offset: Array) -> tuple[Array, Array]:
+        size = jnp.maximum(offset * widths, domain.integer_spacing(point))
         moved = domain.retract(point + domain.inward(point, size), domain.anchor)
         coordinates = jnp.where(offset > 0, domain.coordinates(moved), x)
         return coordinates, _value(problem, coordinates)
 
-    return lax.map(read, real(_OFFSETS))
+    return lax.map(evaluate, real(_OFFSETS))
 
 
 def _value(problem: Problem, coordinates: Array) -> Array:
@@ -124,8 +124,8 @@ def _is_repeatable(traced: Any) -> bool:
     return not (traced.effects or jaxprs.is_serial(traced) or any("random" in n or "callback" in n for n in names))
 
 
-class _Reader:
-    """Reads the problems of one structure in both precisions, with one program."""
+class _BothPrecisions:
+    """Evaluates the problems of one structure in both precisions, with one program."""
 
     def __init__(self, problem: Problem) -> None:
         self._shapes, self._narrow = Shapes.of(problem), None
@@ -139,11 +139,11 @@ class _Reader:
         cut = jaxprs.constants(alone)
         if not (cut or jax.tree.leaves(problem.args) or isinstance(problem.fun, SumOfSquares)):
             return
-        # JAX keeps its 32-bit copy of such an array, and hands that to the 64-bit reading too.
+        # JAX keeps its 32-bit copy of such an array, and hands that to the 64-bit evaluation too.
         self.constants = originals(problem.fun, cut)
         self.fault = rounding.fault_of(self.constants)
         if _is_repeatable(alone):
-            narrow = trace(lambda *inputs: _narrow_reading(*inputs), problem, x, np.False_)
+            narrow = trace(lambda *inputs: _narrow_values(*inputs), problem, x, np.False_)
             self._narrow = narrow if _is_repeatable(narrow.jaxpr) else None  # A surface's map may not be.
 
     def _both(self, leaves: list[Any], x: Array, is_near: Array) -> tuple[Array, Array]:
@@ -151,7 +151,7 @@ class _Reader:
         points, values = self._narrow(cut, x, is_near)  # type: ignore[misc]
         return values, lax.map(lambda point: _value(self._shapes.structure.unflatten(leaves), point), points)
 
-    def read(self, problem: Problem, x: Any, is_near: bool = False) -> tuple[Any, Any] | None:
+    def evaluate(self, problem: Problem, x: Any, is_near: bool = False) -> tuple[Any, Any] | None:
         """The values at and beside ``x`` in 32 bits and in 64; on the CPU, since an accelerator may lack float64."""
         if self._narrow is None:
             return None

@@ -14,7 +14,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import epsilon, integer, max_norm, real, real_dtype, select
-from infimum.base.draws import Draws, key_words
+from infimum.base.draws import Draws, as_key_pair
 from infimum.base.settings import lenient
 from infimum.engine import programs
 from infimum.engine.library import versions
@@ -60,7 +60,7 @@ class SavedState:
         domain = search.problem.domain
         x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.x)])
         point = domain.locate(real(domain.checked(domain.layout.unflatten(x), "state")))
-        run = programs.run(_opened_at, search, point, real(self.fun))
+        run = programs.run(_initialised_at, search, point, real(self.fun))
         run = run.replace(
             highest=real(self._arrays["run/highest"]), **{n: integer(self._arrays[f"run/{n}"]) for n in _COUNTS}
         )
@@ -93,15 +93,17 @@ def _newer_arrays(saved: dict[str, Any], types: dict[str, Any]) -> dict[str, Any
     return found
 
 
-def _opened_at(search: Search, point: Array, value: Array) -> Run:
+def _initialised_at(search: Search, point: Array, value: Array) -> Run:
     """A run that begins at a point of known value. The rest of a first block is random, and has no values."""
-    method, problem, words = search.method, search.problem, key_words(0)
-    run, trial = search.first_run(words, None), protocol.blank_trial(method, problem, point, method.block)
+    method, problem, key_pair = search.method, search.problem, as_key_pair(0)
+    run, trial = search.first_run(key_pair, None), protocol.blank_trial(method, problem, point, method.block)
     if method.block is None:
-        return search.opened(run, trial.replace(point=point, value=value))
-    points = protocol.opening_point(method, problem, run.replace(best=point), Draws(words, 0))
+        return search.initialised(run, trial.replace(point=point, value=value))
+    points = protocol.initial_point(method, problem, run.replace(best=point), Draws(key_pair, 0))
     is_first = jnp.arange(method.block) == 0
-    return search.opened(run, trial.replace(point=points, value=jnp.where(is_first, value, jnp.inf), counted=is_first))
+    return search.initialised(
+        run, trial.replace(point=points, value=jnp.where(is_first, value, jnp.inf), counted=is_first)
+    )
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:

@@ -42,7 +42,7 @@ class Design:
         return self.repeats * self.size
 
 
-class Course(NamedTuple):
+class Budgets(NamedTuple):
     """The budgets at which failures are counted, the points in a step, and a chance below which nothing is asked."""
 
     grid: Any
@@ -50,7 +50,7 @@ class Course(NamedTuple):
     enough: float = 0.0
 
 
-class Tally(NamedTuple):
+class FailureWeights(NamedTuple):
     """Some repeats' weight of failures at the first budgets, and the sum of its squares over all their runs.
 
     Unless the effort ran out (``is_cut``), the last column holds for all later budgets too.
@@ -105,22 +105,22 @@ def _shares(best: Any, weights: Any, running: Any, floor: float) -> Any:
 class Ensembles:
     """Several repeats that share a pool and the ends of its stages, and nothing else."""
 
-    def __init__(self, design: Design, repeats: int, course: Course, random: np.random.Generator) -> None:
-        self._design, self._course, self._random = design, course, random
+    def __init__(self, design: Design, repeats: int, budget_grid: Budgets, random: np.random.Generator) -> None:
+        self._design, self._budget_grid, self._random = design, budget_grid, random
         self._owners = np.repeat(np.arange(repeats), design.size)
         self._parents, self._weights = np.full(len(self._owners), NO_PARENT), np.ones(len(self._owners))
         self._lost, self._lost_squares = np.zeros(repeats), 0.0
         self._columns: list[tuple[Any, Any]] = []
 
-    def follow(self, pool: Pool, allowance: int, report: Callable[[int], None]) -> Tally | None:
+    def follow(self, pool: Pool, allowance: int, report: Callable[[int], None]) -> FailureWeights | None:
         """Go to the last budget, or as far as ``allowance`` evaluations pay for. None if the driver ends it first."""
-        (grid, block, enough), now, steps, spent, saw_cliff = self._course, 0, 1.0, 0, False
+        (grid, block, enough), now, steps, spent, saw_cliff = self._budget_grid, 0, 1.0, 0, False
         while now < grid[-1] and self._left().max() > enough * self._design.size:
             affordable = (allowance - spent) // len(self._parents)
             length = min(int(steps) * block, int(grid[-1]) - now)
             length = length if length <= affordable else affordable // block * block
             if length <= 0:
-                return self._tally(spent, True, saw_cliff)
+                return self._failure_weights(spent, True, saw_cliff)
             seen = pool.advance(self._parents, self._random.integers(2**32, size=2, dtype=np.uint32), now + length)
             if seen is None:
                 return None
@@ -130,7 +130,7 @@ class Ensembles:
             saw_cliff |= turnover > _CLIFF and length > block
             steps *= float(np.clip(_TURNOVER / max(turnover, 1e-9), 0.25, 2))
             steps = max(min(steps, self._design.pace * now / block if self._design.clones else now), 1)
-        return self._tally(spent, False, saw_cliff)
+        return self._failure_weights(spent, False, saw_cliff)
 
     def _left(self) -> Any:
         """Each repeat's weight of runs that are still going."""
@@ -138,7 +138,7 @@ class Ensembles:
 
     def _count(self, seen: Seen, begin: int, end: int) -> None:
         """Weigh the failures at each budget within a stage."""
-        grid, repeats = self._course.grid, len(self._lost)
+        grid, repeats = self._budget_grid.grid, len(self._lost)
         budgets = grid[np.searchsorted(grid, begin, side="right") : np.searchsorted(grid, end, side="right")]
         missed, cells = np.searchsorted(budgets, seen.time), len(budgets) + 1
         weights = np.bincount(self._owners * cells + missed, self._weights, repeats * cells).reshape(repeats, cells)
@@ -178,8 +178,8 @@ class Ensembles:
         self._owners = np.repeat(going, np.count_nonzero(is_kept, axis=1))
         return turnover
 
-    def _tally(self, evals: int, is_cut: bool, saw_cliff: bool) -> Tally:
+    def _failure_weights(self, evals: int, is_cut: bool, saw_cliff: bool) -> FailureWeights:
         last = (self._lost + self._left())[:, None], np.array([self._lost_squares + np.sum(self._weights**2)])
         weights, squares = (np.concatenate(parts, axis=-1) for parts in zip(*self._columns, last, strict=True))
-        known = slice(-1 if is_cut else len(self._course.grid))
-        return Tally(weights[:, known], squares[known], float(self._lost.sum()), evals, is_cut, saw_cliff)
+        known = slice(-1 if is_cut else len(self._budget_grid.grid))
+        return FailureWeights(weights[:, known], squares[known], float(self._lost.sum()), evals, is_cut, saw_cliff)

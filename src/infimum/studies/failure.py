@@ -27,8 +27,8 @@ from infimum.search.stopping import Stop
 from infimum.solver.minimize import chosen_method
 from infimum.solver.rounding import warn_of_lost_precision
 from infimum.studies import risk
-from infimum.studies.cloning import Course
-from infimum.studies.rounds import Crew, measure
+from infimum.studies.cloning import Budgets
+from infimum.studies.rounds import Scheduler, measure
 
 # The usual cap on evaluations: about a minute of a core for a light method, or for a function on the host.
 _EFFORT, _HOST_EFFORT = 10**9, 10**6
@@ -85,18 +85,20 @@ def failure_probability(
     >>> bool(2e-13 < risk.value < 5e-13), risk.success
     (True, True)
     """
-    task = _Task(problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch, judge)
+    arguments = _Arguments(
+        problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch, judge
+    )
     budgets = _budgets(max_evals)
     # Under noise a run ends with fresh readings, which depend on its budget. So each budget needs its own runs.
     groups = np.split(budgets.ravel(), budgets.size if problem.noisy and judge is None else 1)
-    outcomes, indices, effort = [], [], task.effort
+    outcomes, indices, effort = [], [], arguments.effort
     for number, group in enumerate(groups):
         grid = np.union1d(_grid(group[-1]), group)
         indices.append(np.searchsorted(grid, group))
-        with task.crew(grid, 0.0, progress, threads, devices, tile) as crew:
-            outcomes.append(measure(crew, lambda _: indices[-1], rtol, effort // (len(groups) - number)))
+        with arguments.scheduler(grid, 0.0, progress, threads, devices, tile) as scheduler:
+            outcomes.append(measure(scheduler, lambda _: indices[-1], rtol, effort // (len(groups) - number)))
         effort -= outcomes[-1].evals
-    return task.driver.delivered(risk.chances(outcomes, indices, budgets, rtol))
+    return arguments.driver.delivered(risk.chances(outcomes, indices, budgets, rtol))
 
 
 @problem_entry
@@ -140,7 +142,9 @@ def sufficient_budget(
     >>> int(im.sufficient_budget(problem, im.PureRandomSearch(), key=0, target=0.5, alpha=3e-15).value)
     49
     """
-    task = _Task(problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch, judge)
+    arguments = _Arguments(
+        problem, method, key, target, x0, rtol, max_total_evals, time_limit, stop, gradient, batch, judge
+    )
     if problem.noisy and judge is None:
         raise ValueError(
             "Under noise a run is judged only at the end of its budget, so there is no first hit to wait for. "
@@ -148,12 +152,12 @@ def sufficient_budget(
         )
     alphas, grid = _alphas(alpha), _grid(checks.size("max_evals", max_evals))
     least = float(alphas.min())
-    with task.crew(grid, _BEYOND * least, progress, threads, devices, tile) as crew:
-        outcome = measure(crew, lambda tail: risk.crossings(tail, alphas), rtol, task.effort, least)
-    return task.driver.delivered(risk.budgets(outcome, grid, alphas, rtol))
+    with arguments.scheduler(grid, _BEYOND * least, progress, threads, devices, tile) as scheduler:
+        outcome = measure(scheduler, lambda tail: risk.crossings(tail, alphas), rtol, arguments.effort, least)
+    return arguments.driver.delivered(risk.budgets(outcome, grid, alphas, rtol))
 
 
-class _Task:
+class _Arguments:
     """The arguments that the two calls share, checked."""
 
     def __init__(
@@ -186,17 +190,19 @@ class _Task:
         self._judge = judge
 
     @contextlib.contextmanager
-    def crew(self, grid: Any, enough: float, progress: bool, threads: Any, devices: Any, tile: Any) -> Iterator[Crew]:
+    def scheduler(
+        self, grid: Any, enough: float, progress: bool, threads: Any, devices: Any, tile: Any
+    ) -> Iterator[Scheduler]:
         """Workers for runs whose budget is the last of ``grid``."""
         search = bind(self._method, self._problem, int(grid[-1]), *self._options, judge=self._judge, is_flat=True)
         key = programs.run(scrambled, self._key, tuning=Tuning.ONCE)
         plan = make_plan(
             Job(search, key, search.checked_start(self._x0), {}, keeps_time=True), Target.on(devices), tile
         )
-        crew = Crew(plan, Course(grid, search.method.block or 1, enough), self.driver, plan.threads(threads))
+        scheduler = Scheduler(plan, Budgets(grid, search.method.block or 1, enough), self.driver, plan.threads(threads))
         warn_of_lost_precision(self._problem)
         with host_errors(), self.driver.showing(progress, "eval"):
-            yield crew
+            yield scheduler
 
 
 def _one_number(name: str, value: Any, holds: Any, wanted: str) -> None:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from infimum.base import checks
 from infimum.base.arrays import integer, real_dtype, repeat, with_axis_moved
-from infimum.base.draws import run_words
+from infimum.base.draws import run_key
 from infimum.base.per_run import is_key
 from infimum.engine import programs
 from infimum.engine.driver import Driver
@@ -105,8 +105,8 @@ def _stage(job: Job, old: Run, new: Run, parents: Array, key: Array, order: Arra
     def one_tile(number: Array, carry: tuple[Run, Array]) -> tuple[Run, Array]:
         (new, steps), first = carry, number * width
         index, own = first + jnp.arange(width, dtype=jnp.int32), lax.dynamic_slice_in_dim(parents, first, width)
-        words = tuple(jnp.broadcast_to(word, width) for word in run_words(key, index))
-        lanes = Lane(in_lanes(old, own), words, {})  # type: ignore[arg-type]
+        key_pair = tuple(jnp.broadcast_to(word, width) for word in run_key(key, index))
+        lanes = Lane(in_lanes(old, own), key_pair, {})  # type: ignore[arg-type]
         # Once the steps are spent, new runs are still set up, but nothing is evaluated.
         seats = Seat(index, own == NO_PARENT, horizon=jnp.where((index < count) & (steps > 0), horizon, 0))
 

@@ -14,7 +14,7 @@ import numpy as np
 from infimum.engine.driver import Driver
 from infimum.engine.plan import Plan
 from infimum.search.status import Status, status_of
-from infimum.studies.cloning import Course, Design, Ensembles, Tally
+from infimum.studies.cloning import Budgets, Design, Ensembles, FailureWeights
 from infimum.studies.pool import Pool, capacity
 from infimum.studies.tails import Tail, summarised
 
@@ -55,50 +55,56 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass
-class Crew:
+class Scheduler:
     """Runs rounds on every thread and device. Which worker takes which repeats changes nothing."""
 
     plan: Plan
-    course: Course
+    budget_grid: Budgets
     driver: Driver
     threads: int
     evals: int = 0
     # Those that no thread is using.
     _pools: list[Pool] = dataclasses.field(default_factory=list)
 
-    def run(self, design: Design, number: int, allowance: int, cost: float) -> list[Tally] | None:
-        """A round's tallies, within ``allowance`` evaluations, or None if time is up. A run takes about ``cost``."""
+    def run(self, design: Design, number: int, allowance: int, cost: float) -> list[FailureWeights] | None:
+        """A round's failures, within ``allowance`` evaluations, or None if time is up. A run takes about ``cost``."""
         plan, devices, spent = self.plan, self.plan.target.devices, list[int]()
         together = max(min(_TILES * plan.width, capacity(plan)) // design.size, 1)
         groups = [min(together, design.repeats - first) for first in range(0, design.repeats, together)]
         workers = min(self.threads * len(devices), len(groups))
         self._pools += [Pool(plan, devices[i % len(devices)], self.driver) for i in range(len(self._pools), workers)]
 
-        def follow(group: int) -> Tally | None:
+        def follow(group: int) -> FailureWeights | None:
             random = np.random.default_rng([*np.asarray(plan.job.key).tolist(), number, group])
-            ensembles, pool = Ensembles(design, groups[group], self.course, random), self._pools.pop()
-            tally = ensembles.follow(pool, allowance * groups[group] // design.repeats, spent.append)
+            ensembles, pool = Ensembles(design, groups[group], self.budget_grid, random), self._pools.pop()
+            part = ensembles.follow(pool, allowance * groups[group] // design.repeats, spent.append)
             self._pools.append(pool)
-            return tally
+            return part
 
         self.driver.expect(self.evals + min(int(design.runs * cost), allowance))
-        tallies: list[Any] = self.driver.map(follow, range(len(groups)), workers, lambda: self.evals + sum(spent))
+        parts: list[Any] = self.driver.map(follow, range(len(groups)), workers, lambda: self.evals + sum(spent))
         self.evals += sum(spent)
-        return tallies if len(tallies) == len(groups) and all(tallies) else None
+        return parts if len(parts) == len(groups) and all(parts) else None
 
 
-def measure(crew: Crew, wanted: Callable[[Tail], Any], rtol: float, effort: int, floor: float = 0.0) -> Outcome:
+def measure(
+    scheduler: Scheduler, wanted: Callable[[Tail], Any], rtol: float, effort: int, floor: float = 0.0
+) -> Outcome:
     """Work until the budgets at the indices ``wanted(tail)`` are known to ``rtol``, or ``effort`` is spent."""
-    budgets, largest, room = len(crew.course.grid), float(crew.course.grid[-1]), capacity(crew.plan)
-    design, is_sized, cost, tries, began = Design(_REPEATS, _FIRST_COUNTED), False, largest, 0, crew.evals
+    budgets, largest, room = (
+        len(scheduler.budget_grid.grid),
+        float(scheduler.budget_grid.grid[-1]),
+        capacity(scheduler.plan),
+    )
+    design, is_sized, cost, tries, began = Design(_REPEATS, _FIRST_COUNTED), False, largest, 0, scheduler.evals
     tail, status = Tail.unknown(budgets), Status.BUDGET_EXHAUSTED
     earlier: list[Tail] = []
     for number in range(_MOST_ROUNDS):
-        tallies = crew.run(design, number, effort - (crew.evals - began), cost)
-        if tallies is None:
-            status = status_of(crew.driver, False)
+        parts = scheduler.run(design, number, effort - (scheduler.evals - began), cost)
+        if parts is None:
+            status = status_of(scheduler.driver, False)
             break
-        found = summarised(tallies, design, budgets, earlier)
+        found = summarised(parts, design, budgets, earlier)
         if found.known < budgets:
             tail = max(found, tail, key=lambda one: _depth(one, wanted(one)))
             break
@@ -109,17 +115,17 @@ def measure(crew: Crew, wanted: Callable[[Tail], Any], rtol: float, effort: int,
         if is_sized and is_precise(tail, asked, rtol):
             status = Status.ESTIMATED
             break
-        following, is_sized = _following(design, tail, asked, rtol, any(t.saw_cliff for t in tallies))
+        following, is_sized = _following(design, tail, asked, rtol, any(t.saw_cliff for t in parts))
         following = dataclasses.replace(following, floor=floor or following.floor)
-        cost = sum(tally.evals for tally in tallies) / design.runs
+        cost = sum(part.evals for part in parts) / design.runs
         cost = cost if design.clones == following.clones else min(_LONGER * cost, largest)
-        affordable = int(_AFFORDED * (effort - (crew.evals - began)) / cost)
+        affordable = int(_AFFORDED * (effort - (scheduler.evals - began)) / cost)
         if affordable < design.runs:
             break
         if following.runs * (1 if is_sized else 2) > affordable:  # No round could follow, so it takes all that is left.
             following, is_sized = dataclasses.replace(following, size=affordable // following.repeats), True
         design = _fitted(following, room)
-    return Outcome(tail, status, crew.evals - began)
+    return Outcome(tail, status, scheduler.evals - began)
 
 
 def is_precise(tail: Tail, asked: Any, rtol: float) -> bool:

@@ -8,7 +8,7 @@ from jax import Array
 
 from infimum.base import checks
 from infimum.base.arrays import integer, real, repeat
-from infimum.base.draws import START_COUNTER, Draws, key_data, key_words
+from infimum.base.draws import START_COUNTER, Draws, as_key_pair, key_data
 from infimum.base.pytree import Node
 from infimum.base.settings import lenient
 from infimum.engine import programs
@@ -49,7 +49,7 @@ def _point(shared: tuple[Domain, Array], index: Array) -> Array:
     domain, key = shared
     if domain.is_single_point:
         return domain.coordinates(domain.anchor)
-    return domain.coordinates(domain.retract(domain.draw(Draws(key_words(key), index)), domain.anchor))
+    return domain.coordinates(domain.retract(domain.draw(Draws(as_key_pair(key), index)), domain.anchor))
 
 
 class ChainState(Node):
@@ -107,7 +107,7 @@ class HitAndRun(Node):
 
 def _path(shared: tuple[HitAndRun, Array, Any], index: Array, draws: int) -> Array:
     chain, key, sweeps = shared
-    domain, stream = chain.domain, Draws(key_words(key), index, first=2**31).stream()
+    domain, stream = chain.domain, Draws(as_key_pair(key), index, first=2**31).stream()
 
     def advance(point: Array, draw: Array) -> tuple[Array, Array]:
         if not domain.is_single_point:
@@ -116,11 +116,11 @@ def _path(shared: tuple[HitAndRun, Array, Any], index: Array, draws: int) -> Arr
             )
         return point, domain.coordinates(domain.retract(point, domain.anchor))
 
-    return jax.lax.scan(advance, domain.draw(Draws(key_words(key), index)), jnp.arange(draws))[1]
+    return jax.lax.scan(advance, domain.draw(Draws(as_key_pair(key), index)), jnp.arange(draws))[1]
 
 
 def _init(domain: Domain, key: Array, start: Array | None) -> ChainState:
-    point = domain.draw(Draws(key_words(key), START_COUNTER)) if start is None else domain.locate(real(start))
+    point = domain.draw(Draws(as_key_pair(key), START_COUNTER)) if start is None else domain.locate(real(start))
     point = domain.retract(point, domain.anchor)
     return ChainState(domain.decode(point), integer(0), point)
 
@@ -128,5 +128,5 @@ def _init(domain: Domain, key: Array, start: Array | None) -> ChainState:
 def _step(chain: HitAndRun, state: ChainState, key: Array) -> tuple[ChainState, Any]:
     domain, point = chain.domain, state.point
     if not domain.is_single_point:
-        point = domain.hit_and_run(point, Draws(key_words(key), state.steps), chain.directions)
+        point = domain.hit_and_run(point, Draws(as_key_pair(key), state.steps), chain.directions)
     return ChainState(domain.decode(point), state.steps + 1, point), domain.decode(point)

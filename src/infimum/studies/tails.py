@@ -1,10 +1,10 @@
-"""From a round's tallies to the chance of failure at each budget, with an interval and a verdict on it."""
+"""From a round's weights of failures to the chance of failure at each budget, with an interval and a verdict on it."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from infimum.studies.cloning import EVEN_SHARE, Design, Tally
+from infimum.studies.cloning import EVEN_SHARE, Design, FailureWeights
 
 # Each end of a 95% interval may be wrong this often.
 _TAIL = 0.025
@@ -42,15 +42,15 @@ class Tail(NamedTuple):
         return int(np.count_nonzero(~np.isnan(self.value)))
 
 
-def summarised(tallies: list[Tally], design: Design, budgets: int, earlier: list[Tail]) -> Tail:
+def summarised(parts: list[FailureWeights], design: Design, budgets: int, earlier: list[Tail]) -> Tail:
     """One round's answer. The ``earlier`` rounds can only put it in doubt."""
-    cut = [len(tally.squares) for tally in tallies if tally.is_cut]
-    width = min(cut) if cut else max(len(tally.squares) for tally in tallies)
+    cut = [len(part.squares) for part in parts if part.is_cut]
+    width = min(cut) if cut else max(len(part.squares) for part in parts)
     if not width:
         return Tail.unknown(budgets)
-    weights = np.concatenate([_widened(tally.weights, width) for tally in tallies])
+    weights = np.concatenate([_widened(part.weights, width) for part in parts])
     if design.clones:
-        squares = np.sum([_widened(tally.squares, width) for tally in tallies], axis=0)
+        squares = np.sum([_widened(part.squares, width) for part in parts], axis=0)
         others = [(tail.runs, tail.value[:width]) for tail in earlier]
         columns = _cloned(weights / design.size, squares / design.runs**2, design.runs, others)
     else:
@@ -58,7 +58,7 @@ def summarised(tallies: list[Tally], design: Design, budgets: int, earlier: list
     tail = Tail(*(_widened(column, budgets) for column in columns))
     if cut:  # A larger budget fails no more often, which is all that is known of it.
         tail.value[width:], tail.stderr[width:], tail.lower[width:], tail.is_reliable[width:] = np.nan, np.nan, 0, False
-    lost, unseen = sum(tally.lost for tally in tallies), _UNSEEN / (EVEN_SHARE if design.clones else 1)
+    lost, unseen = sum(part.lost for part in parts), _UNSEEN / (EVEN_SHARE if design.clones else 1)
     return tail._replace(lost=lost / design.runs, runs=design.runs, unseen=unseen / design.runs)
 
 

@@ -17,7 +17,7 @@ from infimum.search.run import Run
 from infimum.search.stepper import Stepper
 
 _LINE_POINTS = 4  # In many dimensions, a block is so many lengths along a gradient.
-_PROBES = 32  # Or without one, so many probes.
+_DIFFERENCES = 32  # Or without one, so many finite-difference points.
 _NOISY_POPULATIONS = 4  # Under noise the first population is so many of Hansen's.
 
 
@@ -30,7 +30,7 @@ class DefaultSearch(Method):
     descents side by side. ``nit`` counts blocks. See docs/choosing-a-method.md.
 
     Args:
-        gradient: Take slopes from JAX, and not from probes.
+        gradient: Take gradients from JAX, and not from differences.
 
     >>> search = im.DefaultSearch().bind(im.problems.branin(), batch=6)
     >>> state, points = search.ask(search.init(0), 0)
@@ -55,7 +55,7 @@ class DefaultSearch(Method):
             return checked(StatisticalSearch() if problem.noisy else PureRandomSearch(), problem)
         if problem.noisy:
             return _Noisy.sized(_NOISY_POPULATIONS * usual_population(dim), dim)
-        with_gradient, without = (_LINE_POINTS, _PROBES) if dim > DENSE_DIMENSIONS else (1, dim + 1)
+        with_gradient, without = (_LINE_POINTS, _DIFFERENCES) if dim > DENSE_DIMENSIONS else (1, dim + 1)
         size = with_gradient if self.gradient else without
         return Portfolio(size, dim, self.gradient, dim <= DENSE_DIMENSIONS and problem.residual_count is not None)
 

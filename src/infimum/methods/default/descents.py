@@ -10,7 +10,7 @@ from infimum.base.arrays import epsilon, integer, larger, max_norm, real, select
 from infimum.base.pytree import Node
 from infimum.engine.loops import when
 from infimum.methods.default import starts
-from infimum.methods.parts.slopes import scale_at
+from infimum.methods.parts.gradients import scale_at
 from infimum.problem.domain import Domain
 from infimum.search.run import Run, Trial
 from infimum.search.status import Status
@@ -124,7 +124,7 @@ class Descents(Node):
         episode = select(is_scouting, scouted, old.descended(self.descent, descent, trials.counted[-1]))
         episode = episode.replace(lowest=smaller(found.value, old.lowest))
         is_sweep, has_gained = old.kind == Start.SWEPT, is_gain(episode.lowest, old.bar)
-        # A descent's own probes may hold the record, so it lags only behind what others found.
+        # A descent's own finite-difference points may hold the record, so it lags only behind what others found.
         gap = jnp.where(episode.lowest > fun, descent.value - fun, 0)
         is_rough = (episode.waited == -jnp.inf) & (max_norm(descent.step) < _ROUGH) & (old.kind != Start.BEST)
         has_ended = descent.status != Status.RUNNING
@@ -141,7 +141,7 @@ class Descents(Node):
         new = select(is_over, going._next(best, fun, has_ended, len(trials.value)), going)
         start, is_shrunk = new.episode.start, new.episode.kind == Start.SHRUNK
         scale = jnp.where(is_shrunk, scale_at(domain, start, _OWN_SIZES), scale_at(domain, start))
-        # While it scouts, the descent is kept fresh, so that its unused proposals cost a domain's loops nothing.
+        # Until it has a start the descent is reset, so that a region need not project its unused proposals.
         fresh = type(descent).begin(domain, start, scale, real(_FIRST_STEP))
         return new.replace(descent=select(is_over | is_scouting, fresh, descent))
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 from infimum.base.arrays import epsilon, integer, larger, max_norm, norm, real, select, unit
 from infimum.base.pytree import Node
 from infimum.engine.loops import when
-from infimum.methods.parts.bfgs import least_probe
-from infimum.methods.parts.slopes import free_gradient, scale_at
+from infimum.methods.parts.gradients import free_gradient, scale_at
+from infimum.methods.parts.offsets import least_offset
 from infimum.problem.domain import Domain
 from infimum.search.run import Run, Trial
 
@@ -44,7 +44,7 @@ class _History(Node):
 
 
 class LimitedMemory(Node):
-    """Blocks of probes until ``cursor`` has passed every axis, then one block of lengths along ``direction``."""
+    """Finite differences, by blocks, until ``cursor`` has passed every axis; then one block along ``direction``."""
 
     point: Array
     value: Array
@@ -90,10 +90,10 @@ class LimitedMemory(Node):
         new, size = when(self.needs_starts, restart, self), len(anywhere)
         powers = real([0, -2, 1, -5][:size]) if size <= 4 else jnp.linspace(5, -10.5, size)
         line = (2**powers * 0.01**new.failures)[:, None] * new.direction
-        # The sum of many terms is rounded coarsely, so the probes are longer than in few dimensions.
-        probe = larger(epsilon() ** 0.5 * len(new.point) ** 0.5 / 3, least_probe(new.point / new.scale))
-        probes = jnp.where(new._axes(size), domain.inward(new.point, probe), 0)
-        moves = jnp.where(new.cursor >= len(new.point), line, 0 if has_gradient else probes * (new.value < jnp.inf))
+        # The sum of many terms is rounded coarsely, so the offsets are longer than in few dimensions.
+        offset = larger(epsilon() ** 0.5 * len(new.point) ** 0.5 / 3, least_offset(new.point / new.scale))
+        stencil = jnp.where(new._axes(size), domain.inward(new.point, offset), 0)
+        moves = jnp.where(new.cursor >= len(new.point), line, 0 if has_gradient else stencil * (new.value < jnp.inf))
         return new, new.point + moves * new.scale
 
     def has_enough(self, trials: Trial) -> Array:
@@ -114,13 +114,13 @@ class LimitedMemory(Node):
         if trials.gradient is not None:
             moves |= ~is_line
             moved = moved.replace(gradient=jnp.nan_to_num(found.gradient * self.scale), cursor=integer(dim))
-            probed = self
+            differenced = self
         else:
-            slopes = (trials.value - self.value)[:, None] / (trials.point - self.point) * self.scale
-            slopes = jnp.sum(jnp.where(self._axes(size) & jnp.isfinite(slopes), slopes, 0), axis=0)
-            gradient = jnp.where(jnp.any(self._axes(size), axis=0), slopes, self.gradient)
-            probed = self.replace(gradient=gradient, cursor=self.cursor + size)
-        new = select(moves, moved, select(is_line, self.replace(failures=self.failures + 1), probed))
+            derivatives = (trials.value - self.value)[:, None] / (trials.point - self.point) * self.scale
+            derivatives = jnp.sum(jnp.where(self._axes(size) & jnp.isfinite(derivatives), derivatives, 0), axis=0)
+            gradient = jnp.where(jnp.any(self._axes(size), axis=0), derivatives, self.gradient)
+            differenced = self.replace(gradient=gradient, cursor=self.cursor + size)
+        new = select(moves, moved, select(is_line, self.replace(failures=self.failures + 1), differenced))
 
         def aimed(new: LimitedMemory) -> LimitedMemory:
             free = free_gradient(domain, new.point, new.gradient)

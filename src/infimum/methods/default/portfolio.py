@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from infimum.base.arrays import indexed, least, real, real_zeros, smaller
+from infimum.base.arrays import AnyFunction, indexed, least, real, real_zeros, smaller
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
@@ -34,8 +34,12 @@ _HEAD_START = 6.0  # Of the descents, on the clock: about a hundred blocks, if t
 _WAIT = 40.0  # The covariance search, and descents once they prove slow, wait so long for the first population.
 
 
+# The place of each part in the memory. Saved searches hold them in this order.
+_PARTS = _DESCENTS, _EVOLUTION, _COVARIANCE = range(3)
+
+
 class _Memory(Node):
-    """Each has an entry for the descents, differential evolution and the covariance search."""
+    """For each part: its own memory, its clock, and its recent gains."""
 
     parts: tuple[Any, Any, Any]
     clocks: Array
@@ -44,8 +48,9 @@ class _Memory(Node):
     @property
     def turn(self) -> Array:
         """The first part whose clock is earliest."""
-        first, second, third = self.clocks
-        return jnp.where(first <= smaller(second, third), 0, jnp.where(second <= third, 1, 2))
+        descents, evolution, covariance = self.clocks
+        population = jnp.where(evolution <= covariance, _EVOLUTION, _COVARIANCE)
+        return jnp.where(descents <= smaller(evolution, covariance), _DESCENTS, population)
 
 
 class Portfolio(Method):
@@ -137,38 +142,43 @@ class Portfolio(Method):
         def restart(old: Any) -> Any:
             return self._covariance.restarted(problem, old, run.best, u[0, 0], anywhere[0])
 
-        (descents, members, strategy), is_due = run.memory.parts, [run.memory.turn == i for i in range(3)]
-        used, restarts = self._count * self._width, is_due[2] & strategy.is_spent
-        scouts = is_due[0] & (jnp.any(descents.needs_starts) | (used < self.size))
-        anywhere, u = self._starts(problem, scouts | (is_due[1] & members.needs_starts) | restarts, random)
-        descents, points = when(is_due[0], descend, (descents, anywhere))
-        members, points = when(is_due[1], evolve, (members, points))
+        descents, members, strategy = run.memory.parts
+        descends, evolves, samples = (run.memory.turn == part for part in _PARTS)
+        used, restarts = self._count * self._width, samples & strategy.is_spent
+        seeks_start = descends & (jnp.any(descents.needs_starts) | (used < self.size))
+        anywhere, u = self._starts(problem, seeks_start | (evolves & members.needs_starts) | restarts, random)
+        descents, points = when(descends, descend, (descents, anywhere))
+        members, points = when(evolves, evolve, (members, points))
         strategy = when(restarts, restart, strategy)
-        strategy, points = when(is_due[2], lambda old: self._covariance.sampled(old[0], random), (strategy, points))
+        strategy, points = when(samples, lambda old: self._covariance.sampled(old[0], random), (strategy, points))
         return run.memory.replace(parts=(descents, members, strategy)), points
 
     def has_enough(self, run: Run, trials: Trial) -> Array:
-        descents = indexed(run.memory.parts[0], 0)
-        return (run.memory.turn == 0) & descents.has_enough(trials) & (self._count == 1)
+        descents = indexed(run.memory.parts[_DESCENTS], 0)
+        return (run.memory.turn == _DESCENTS) & descents.has_enough(trials) & (self._count == 1)
 
     def update(self, problem: Problem, run: Run, trial: Trial) -> Run:
-        old, is_due, found = run.memory, jnp.arange(3) == run.memory.turn, least(trial.value)
-        tells = self._descended, self._evolution.update, self._covariance.update
-
-        def told(i: int) -> Any:
+        def told(part: int, update: AnyFunction) -> Any:
+            own = run.memory.parts[part]
             return when(
-                old.turn == i, lambda own: tells[i](problem, run.replace(memory=own), trial).memory, old.parts[i]
+                run.memory.turn == part, lambda own: update(problem, run.replace(memory=own), trial).memory, own
             )
 
-        parts = told(0), told(1), told(2)
+        descents = told(_DESCENTS, self._descended)
+        parts = descents, told(_EVOLUTION, self._evolution.update), told(_COVARIANCE, self._covariance.update)
+        return run.replace(memory=_Memory(parts, *self._charged(run, trial, descents)), nit=run.nit + 1)
+
+    def _charged(self, run: Run, trial: Trial, descents: Any) -> tuple[Array, Array]:
+        """The clocks and the gains, once the part whose turn it was has paid for its block."""
+        old, is_due, found = run.memory, jnp.arange(3) == run.memory.turn, least(trial.value)
         gain = jnp.where(is_gain(found, run.fun), run.fun - found, 0)
         gains = jnp.where(is_due, (1 - _FADING) * old.gains + gain, old.gains)
-        extra, wait = self._favour(old.parts[0], parts[0])
+        extra, wait = self._favour(old.parts[_DESCENTS], descents)
         shares = jnp.stack([real(1), real(1), real(_COVARIANCE_SHARE)])
         shares *= 1 + _REWARD * jnp.where(gains / jnp.sum(gains) > 0, gains / jnp.sum(gains), 0)
-        is_descent = jnp.arange(3) == 0
+        is_descent = jnp.arange(3) == _DESCENTS
         clocks = old.clocks + is_due * (jnp.mean(real(trial.counted)) / (shares + is_descent * extra) + wait)
-        return run.replace(memory=_Memory(parts, clocks - least(clocks), gains), nit=run.nit + 1)
+        return clocks - least(clocks), gains
 
     def _favour(self, before: Any, after: Any) -> tuple[Any, Any]:
         """The descents' extra share, and how long they must wait if they have just proved slow."""

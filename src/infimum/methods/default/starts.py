@@ -7,7 +7,7 @@ from jax import Array
 
 from infimum.base.arrays import larger, real
 from infimum.base.pytree import Node
-from infimum.methods.parts.slopes import scale_at
+from infimum.methods.parts.gradients import scale_at
 from infimum.problem.domain import Domain
 from infimum.search.run import Run, Trial
 
@@ -39,7 +39,9 @@ class Sweep(Node):
         share = golden * steps + golden**2 * jnp.arange(dim) + u[0] / (steps + 1) / 4
         lower = jnp.where(jnp.isfinite(domain.enclosure[0]), domain.enclosure[0], best - extent / 2)
         length = _LONGEST_MOVE * jnp.exp(jnp.log(_SHORTEST_MOVE / _LONGEST_MOVE) * jnp.abs(2 * u[0] - 1))
-        near = best + jnp.where(u[0] < 0.5, -1, 1) * larger(length * scale_at(domain, best), domain.grain(best))
+        near = best + jnp.where(u[0] < 0.5, -1, 1) * larger(
+            length * scale_at(domain, best), domain.integer_spacing(best)
+        )
         moved = jnp.where(rounds & 1 == 0, lower + (share - jnp.floor(share)) * extent, near)
         if size == 1:
             return jnp.where(jnp.arange(dim) == self.count % dim, moved, best)[None]

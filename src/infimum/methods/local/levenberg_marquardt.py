@@ -3,7 +3,7 @@
 from infimum.base.arrays import real
 from infimum.methods.local.descent import Descent
 from infimum.methods.parts.gauss_newton import GaussNewton
-from infimum.methods.parts.slopes import scale_at
+from infimum.methods.parts.gradients import scale_at
 from infimum.problem.problem import Problem
 from infimum.search.blocks import InPieces
 from infimum.search.run import Trial
@@ -16,10 +16,10 @@ class LevenbergMarquardt(Descent):
     Each step solves $(J^T J + \mu D^2)\, s = -J^T r$, where D holds the lengths of J's columns
     (Marquardt 1963; More 1978), subject to the linearised constraints. The damping $\mu$ copes
     with a Jacobian of deficient rank, and rises after a trial that is higher or NaN. A step is a block
-    of dim + 1 points: the trial and its probes. ``nit`` counts the steps that lowered f.
+    of dim + 1 points: the trial and its finite differences. ``nit`` counts the steps that lowered f.
 
     Args:
-        gradient: Take the Jacobian from JAX, and not from probes.
+        gradient: Take the Jacobian from JAX, and not from differences.
 
     >>> valley = im.sum_of_squares(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]))
     >>> problem = im.Problem(valley, im.Box([-2, -2], [2, 2]))

@@ -12,7 +12,7 @@ from infimum.base.per_run import as_numbers, is_key
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
 from infimum.methods.parts.backtracking import Backtracking
-from infimum.methods.parts.slopes import free_gradient
+from infimum.methods.parts.gradients import free_gradient
 from infimum.problem.domain import Domain
 from infimum.problem.problem import Problem
 from infimum.search.method import Method

@@ -5,8 +5,8 @@ from infimum.base.arrays import real
 from infimum.base.pytree import static
 from infimum.methods.local.descent import Descent
 from infimum.methods.parts.bfgs import Bfgs
+from infimum.methods.parts.gradients import scale_at
 from infimum.methods.parts.serial_bfgs import SerialBfgs
-from infimum.methods.parts.slopes import scale_at
 from infimum.problem.problem import Problem
 from infimum.search.blocks import InPieces
 from infimum.search.run import Trial
@@ -18,7 +18,7 @@ class QuasiNewton(Descent):
 
     Differences are forward, and corrected by the curvature once a step has failed. It claims
     ``CONVERGED`` only if its model expects no gain; at a kink it may end with ``NO_PROGRESS``.
-    ``nit`` counts the steps that lowered f. With ``batch=dim + 1`` a trial and its probes are one block.
+    ``nit`` counts the steps that lowered f. With ``batch=dim + 1`` a trial and its finite differences are one block.
 
     Args:
         first_step: The length of the first step, as a share of the domain's width.

@@ -33,7 +33,7 @@ class BranchAndProbabilityBound(Method):
     """Sample a region uniformly, and give up the parts that are unlikely to beat the record (section 2.6.1).
 
     A part is given up when the test (2.88) rejects that its minimum is at most the record. A false
-    rejection can lose the global minimum, as on a well too narrow for the sample; the book advises
+    rejection can lose the global minimum, as on a basin too narrow for the sample; the book advises
     at most 10 dimensions. It needs a ``Box``, or a ``Surface`` over one. ``nit`` counts rounds.
 
     ``branching="records"`` is the book's way. It cuts a box around the record, then around the best

@@ -86,7 +86,7 @@ class StatisticalSearch(Wrapper, Method):
         return PureRandomSearch(self.distribution).draw_start(problem, random)
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
-        generator = None if self.generator is None else protocol.opened_run(self.generator, problem, trial)
+        generator = None if self.generator is None else protocol.initialised_run(self.generator, problem, trial)
         no, readings = jnp.asarray(False), Readings.none(self.reading)
         return _Memory(
             base=trial.point,

@@ -1,4 +1,4 @@
-"""One Levenberg-Marquardt descent, whose every step is a block: a trial point and its probes."""
+"""One Levenberg-Marquardt descent, whose every step is a block: a trial point and its finite differences."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,8 +19,8 @@ from infimum.base.arrays import (
 from infimum.base.linear_algebra import conjugated, inverse
 from infimum.base.pytree import Node
 from infimum.engine.loops import when
-from infimum.methods.parts.bfgs import least_probe
-from infimum.methods.parts.slopes import Site, scale_at
+from infimum.methods.parts.gradients import Site, scale_at
+from infimum.methods.parts.offsets import least_offset
 from infimum.problem.domain import Domain
 from infimum.search.run import Trial
 from infimum.search.status import Status, first_status
@@ -39,7 +39,7 @@ _VALLEY_DAMPING = 16
 _OUTWEIGHS = 0.25
 # A descent creeps if a step would gain less than this share of its value.
 _CREEPING = 1e-8
-# A variable that makes less than this share of the model leaves a short probe three digits in 64 bits.
+# A variable that makes less than this share of the model needs a long offset: a short one leaves only three digits.
 _FAINT = 1e-5
 
 
@@ -47,7 +47,7 @@ class GaussNewton(Node):
     """The descent is at ``site``, where J'J is ``normal`` and J'r is ``gradient``, in units of ``scale``.
 
     J'J rounds away the difference between nearly dependent columns, such as the powers of a timestamp. A descent
-    that would end there goes on along their *valley*, marked by a ``damping`` of 0: its probes are long, so that
+    that would end there goes on along their *valley*, marked by a ``damping`` of 0: its offsets are long, so that
     rounding spares that difference, and each step comes from a factorisation of J itself.
     """
 
@@ -84,20 +84,22 @@ class GaussNewton(Node):
         )
 
     def propose(self, domain: Domain, has_gradient: bool) -> tuple["GaussNewton", Array]:
-        """The trial point and, without a Jacobian, a probe for each axis."""
+        """The trial point and, without a Jacobian, a finite-difference point for each axis."""
         ahead = self.site.moved(domain, self.step, self.scale)
         points = ahead.point[None]
         if not has_gradient:
             # A variable is probed at its own size, or at the length over which it changes r by its norm.
             size = jnp.abs(ahead.point / self.scale)
-            reach = jnp.where(self.lengths > 0, jnp.sqrt(self.value) / self.lengths, 0.1)
-            size = smaller(larger(size * domain.has_users_origin, reach), 1) if self.site.near is None else real(1)
-            # Beside a large offset in another variable, rounding would swallow a short probe.
+            length_scale = jnp.where(self.lengths > 0, jnp.sqrt(self.value) / self.lengths, 0.1)
+            size = (
+                smaller(larger(size * domain.has_users_origin, length_scale), 1) if self.site.near is None else real(1)
+            )
+            # Beside a large value of another variable, rounding would swallow the change over a short offset.
             is_faint = self.lengths * size < _FAINT * jnp.sum(self.lengths * jnp.abs(ahead.point / self.scale))
             share = jnp.where((self.damping == 0) | is_faint, epsilon() ** 0.25, epsilon() ** 0.5)
-            size = larger(share * size, least_probe(ahead.point / self.scale))
+            size = larger(share * size, least_offset(ahead.point / self.scale))
             offsets = domain.inward(ahead.point, size)
-            points = jnp.concatenate([points, ahead.probes(domain, offsets, self.scale)])
+            points = jnp.concatenate([points, ahead.stencil(domain, offsets, self.scale)])
         return self.replace(ahead=ahead), points
 
     @property
@@ -106,23 +108,26 @@ class GaussNewton(Node):
         return self.rejections > _REJECTIONS // 2
 
     def rejects(self, value: Array) -> Array:
-        """Whether a trial with this value is of no use, so that its probes can be spared."""
-        return ~(value < jnp.where(self._rereads, jnp.inf, self.value))
+        """Whether a trial with this value is of no use, so that its finite differences can be spared."""
+        return ~(value < jnp.where(self._repeats_point, jnp.inf, self.value))
 
     @property
-    def _rereads(self) -> Array:
+    def _repeats_point(self) -> Array:
         """Whether this is the first block in a valley, which only reads J again."""
         return (self.damping == 0) & jnp.all(self.step == 0)
 
     def told(self, domain: Domain, trials: Trial) -> "GaussNewton":
-        """Move if the trial is lower, adjust the damping as Nielsen (1999) does, and choose the next step."""
+        """Move if the trial is lower, adjust the damping, and choose the next step.
+
+        The damping follows Nielsen's (1999) cubic rule, but may fall to 0.1 of itself where his falls to 1/3.
+        """
         value, residuals = trials.value[0], trials.residuals[0]
         if trials.jacobian is not None:
             columns = trials.jacobian[0].T * self.scale[:, None]
             columns = finite_or_zero(columns)
         else:
             rises = jnp.where(trials.value[1:, None] < jnp.inf, trials.residuals[1:] - residuals, jnp.nan)
-            columns = self.ahead.slopes(domain, trials.point[1:], rises, self.scale)[0]
+            columns = self.ahead.derivatives(domain, trials.point[1:], rises, self.scale)[0]
         s = (self.ahead.point - self.site.point) / self.scale
         predicted = -jnp.sum(s * (2 * self.gradient + dot(self.normal, s)))
         ratio = jnp.clip(jnp.where(predicted > 0, (self.value - value) / predicted, 1), 0, 1)
@@ -135,7 +140,9 @@ class GaussNewton(Node):
             gradient=dot(columns, residuals),
             lengths=larger(norm(columns), _FADING * self.lengths),
             damping=jnp.where(self.damping == 0, 0, damping),
-            rejections=jnp.where((self.value - value > 4 * epsilon() * value) | self._rereads, 0, self.rejections + 1),
+            rejections=jnp.where(
+                (self.value - value > 4 * epsilon() * value) | self._repeats_point, 0, self.rejections + 1
+            ),
         )
         rejected = self.replace(damping=self.damping * 4 * 2.0**self.rejections, rejections=self.rejections + 1)
         return select(self.rejects(value), rejected, accepted)._with_step(domain, columns)
@@ -167,9 +174,9 @@ class GaussNewton(Node):
         slope, curvature = jnp.sum(step * self.gradient), jnp.sum(dot(step, columns) ** 2)
         # A valley may lead to far larger numbers than those that the descent began with.
         growth = larger(scale_at(domain, self.site.point) / self.scale, 1)
-        stretch = jnp.where(is_in_valley, smaller(-slope / curvature, _LONGEST / max_norm(step / growth)), 1)
+        line_factor = jnp.where(is_in_valley, smaller(-slope / curvature, _LONGEST / max_norm(step / growth)), 1)
         expected = -jnp.sum(step * (2 * self.gradient + dot(self.normal, step)))
-        step, expected = stretch * step, jnp.where(is_in_valley, -stretch * slope, expected)
+        step, expected = line_factor * step, jnp.where(is_in_valley, -line_factor * slope, expected)
         is_sound = (expected >= 0) & (norm(step) < jnp.inf)
         is_lost = jnp.all(jnp.abs(step) <= epsilon() * jnp.abs(self.site.point / self.scale))
         is_over = (self.rejections >= _REJECTIONS) | is_lost | (is_sound & (expected <= epsilon() * self.value))
@@ -182,7 +189,7 @@ class GaussNewton(Node):
         promised = jnp.where(self.rejections == 0, promised, self.expected)
         rounding = epsilon() * jnp.sum(self.lengths * (jnp.abs(self.site.point / self.scale) + epsilon() ** 0.5))
         is_minimum = promised <= epsilon() ** 0.4 * self.value + 100 * rounding * (jnp.sqrt(self.value) + rounding)
-        # Long probes also see past the rounding of a model that has fewer digits than its type.
+        # Long offsets also see past the rounding of a model that has fewer digits than its type.
         is_doubtful = self._has_parallels(is_free) | ~is_minimum | jnp.all(self.lengths == 0)
         enters_valley = ~is_in_valley & (self.value > 0) & (self.value < jnp.inf) & (creeps | (is_over & is_doubtful))
         status = first_status(

@@ -8,7 +8,7 @@ from infimum.base.draws import Draws
 from infimum.problem.domain import Domain
 
 # Shares of the moves: along one axis, whose direction owes nothing to the live points, and
-# by a whole difference, which can carry a point from one well to another.
+# by a whole difference, which can carry a point from one basin to another.
 _AXIS, _JUMP = 0.25, 0.08
 
 

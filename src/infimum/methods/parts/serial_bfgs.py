@@ -1,4 +1,4 @@
-"""BFGS for whoever pays by the evaluation: a step is lengthened, one trial at a time, before its probes are read."""
+"""BFGS for costly objectives: a line search lengthens each step before the gradient there is paid for."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from infimum.methods.parts.bfgs import Bfgs
 from infimum.problem.domain import Domain
 from infimum.search.run import Trial
 
-_STRIDE = 2.0  # A step grows by this factor, if the line's parabola has its minimum further off than that.
+_GROWTH = 2.0  # A step grows by this factor, if the line's parabola has its minimum further off than that.
 _UNCUT = 0.7  # A step that the domain cut below this share of its length can go no further.
 
 
@@ -30,8 +30,8 @@ class SerialBfgs(Bfgs):
         bend = value - self.value - slope
         vertex = jnp.where(bend > 0, -slope / (2 * bend), jnp.inf)
         is_open = (self.rejections == 0) & (slope < 0) & (norm(s) > _UNCUT * norm(self.step))
-        is_short = (value < smaller(self.value, self.held)) & (vertex > _STRIDE)
-        return jnp.where(is_open & is_short, _STRIDE, 1)
+        is_short = (value < smaller(self.value, self.held)) & (vertex > _GROWTH)
+        return jnp.where(is_open & is_short, _GROWTH, 1)
 
     def _has_overshot(self, value: Array) -> Array:
         return (self.held < jnp.inf) & ~(value < self.held)

@@ -46,9 +46,9 @@ def deviations(root: Array) -> Array:
     return jnp.abs(root) if root.ndim == 1 else norm(root)
 
 
-def widened(root: Array, grain: Array) -> Array:
+def widened(root: Array, integer_spacing: Array) -> Array:
     """``root`` with each integer variable's deviation large enough to change it now and then."""
-    least = _MARGIN * grain / jnp.sum(grain > 0) ** 0.2
+    least = _MARGIN * integer_spacing / jnp.sum(integer_spacing > 0) ** 0.2
     return (root.T * larger(least / deviations(root), 1)).T
 
 
@@ -59,11 +59,13 @@ def log_weights(order: Array, count: Any) -> tuple[Array, Array]:
 
 
 def has_settled(
-    reach: Array, mean: Array, units: Array, waited: Array, population: Any, patience: int = _PATIENCE
+    deviation: Array, mean: Array, units: Array, waited: Array, population: Any, patience: int = _PATIENCE
 ) -> Array:
-    """Whether deviations of ``reach`` are lost in rounding or not finite, or too many generations have not gained."""
-    is_tiny = jnp.all(reach <= epsilon() * (jnp.abs(mean) + epsilon() * units))
-    return is_tiny | ~(jnp.sum(reach) < jnp.inf) | (waited > patience + _PATIENCE_EVALS * len(reach) / population)
+    """Whether the deviations are lost in rounding or not finite, or too many generations have not gained."""
+    is_tiny = jnp.all(deviation <= epsilon() * (jnp.abs(mean) + epsilon() * units))
+    return (
+        is_tiny | ~(jnp.sum(deviation) < jnp.inf) | (waited > patience + _PATIENCE_EVALS * len(deviation) / population)
+    )
 
 
 def has_collapsed(spread: Array, record: Array, best_value: Array) -> Array:

@@ -147,7 +147,9 @@ class CovarianceSearch(Method):
             whole = memory.replace(strategy=carry[0], count=jnp.where(is_complete, memory.count, 0))
             strategy, best = _adapted(whole, self.population or 0), carry[1]
             if problem.domain.has_integers:
-                strategy = strategy.replace(root=widened(strategy.root, problem.domain.grain(best) / memory.extent))
+                strategy = strategy.replace(
+                    root=widened(strategy.root, problem.domain.integer_spacing(best) / memory.extent)
+                )
             if problem.noisy:
                 mean = problem.domain.project(strategy.mean, best)
                 return strategy, problem.domain.retract(best + (mean - best) / (1 + strategy.generations / 8), best)
@@ -204,7 +206,7 @@ def _adapted(memory: _Memory, piece: int) -> _Strategy:
 
 def _is_spent(strategy: _Strategy, extent: Array, best_value: Array) -> Array:
     """Whether precision has run out, the run is stuck, or it has closed in on something worse than the best."""
-    reach, waited = norm(strategy.root) * extent, strategy.generations - strategy.last_gain
+    deviation, waited = norm(strategy.root) * extent, strategy.generations - strategy.last_gain
     floor = jnp.maximum(4 * epsilon() * jnp.abs(strategy.record), _HOPELESS * (strategy.record - best_value))
     is_level = (strategy.generations > _FIRST_GENERATIONS) & (strategy.recent_range <= floor)
-    return is_level | has_settled(reach, strategy.mean, extent, waited, strategy.size, _PATIENCE)
+    return is_level | has_settled(deviation, strategy.mean, extent, waited, strategy.size, _PATIENCE)

@@ -50,8 +50,8 @@ class DifferentialEvolution(Method):
 
     Member x is challenged by $x + \min(2F, 1)(x_{lead} - x) + F(x_1 - x_2)$, of which each variable is taken with
     chance CR. The leader is the best of six members, $x_1$ is another, and $x_2$ may also be one that was replaced.
-    Each trial draws its own F and CR, whose means follow the gains that they made (Zhang and Sanderson 2009,
-    equations 6 to 12; Tanabe and Fukunaga 2013). When the population has collapsed, it restarts at twice the size.
+    Each trial draws its own F and CR, whose means follow the gains that they made (Zhang and Sanderson 2009;
+    Tanabe and Fukunaga 2013). When the population has collapsed, it restarts at twice the size.
     ``nit`` counts generations. It compares single readings, so under noise wrap it in ``Averaged``.
 
     Args:
@@ -145,9 +145,9 @@ class DifferentialEvolution(Method):
         points = jnp.where(jnp.any(wins, axis=0)[:, None], trial.point, pick(old.points[0], is_piece))
         points = points if len(points) >= 4 else new.points[0, : self._pieces].reshape(-1, len(run.best))
         extent = problem.domain.extent(run.best)
-        reach, record = jnp.max(jnp.abs(points - points[0]), axis=0), smaller(found, record)
+        deviation, record = jnp.max(jnp.abs(points - points[0]), axis=0), smaller(found, record)
         is_spent = has_collapsed(jnp.max(jnp.where(is_used, new.values, -jnp.inf)) - record, record, run.fun)
-        is_spent |= has_settled(reach, points[0], extent, new.waited, old.used * len(trial.value))
+        is_spent |= has_settled(deviation, points[0], extent, new.waited, old.used * len(trial.value))
         used = jnp.minimum(2 * old.used, len(blocks))
         restarted = new.replace(used=used, age=integer(0), means=_first_means())
         nit = run.nit + integer(new.age % new.used == 0)

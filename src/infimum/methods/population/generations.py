@@ -1,7 +1,7 @@
 """Covariance search by blocks, whose population can grow without end in fixed memory.
 
-Trials are ranked within a *brood* of a few blocks. A generation is a number of broods, whose weighted
-sums are all that is kept. So batched runs rank at the same steps, whatever their populations.
+Offspring are ranked in groups of a few blocks, which saved searches call a ``brood``. A generation is a number of
+those, whose weighted sums are all that is kept. So batched runs rank at the same steps, whatever their populations.
 """
 
 import math
@@ -16,7 +16,7 @@ from infimum.base.arrays import as_divisor, dot, integer, larger, least, pick, p
 from infimum.base.draws import Draws
 from infimum.base.pytree import Node, static
 from infimum.engine.loops import when
-from infimum.methods.parts.slopes import scale_at
+from infimum.methods.parts.gradients import scale_at
 from infimum.methods.population.adaptation import (
     Rates,
     deviations,
@@ -37,7 +37,7 @@ _WAIT = 5  # Without one for so many generations a variable, and thrice that mor
 _NARROWEST = 0.03  # A restart at the best point has down to this share of the first spread.
 
 
-class _Brood(Node):
+class _Offspring(Node):
     normals: Array
     values: Array
     overshoots: Array
@@ -70,7 +70,7 @@ class Strategy(Node):
     root: Array
     path: Array
     broods: Array
-    brood: _Brood
+    brood: _Offspring
     sums: _Sums
     watch: _Watch
     restarts: Array
@@ -110,7 +110,7 @@ class Generations(Method):
             root=root,
             path=zeros,
             broods=real(1),
-            brood=_Brood(normals=blank[..., None] * zeros, values=blank, overshoots=blank, filled=integer(0)),
+            brood=_Offspring(normals=blank[..., None] * zeros, values=blank, overshoots=blank, filled=integer(0)),
             sums=_Sums(shift=zeros, moment=jnp.zeros_like(root), median=zero, spread=zero, broods=zero),
             watch=_Watch(record=real(jnp.inf), waited=zero, spread=zero),
             restarts=integer(0),
@@ -152,7 +152,7 @@ class Generations(Method):
         brood = old.brood.replace(normals=self._with_piece(old.brood.normals, old.brood, z))
         return old.replace(brood=brood), old.mean + old.units * _shaped(old.root, z)
 
-    def _with_piece(self, rows: Array, brood: _Brood, piece: Array) -> Array:
+    def _with_piece(self, rows: Array, brood: _Offspring, piece: Array) -> Array:
         return piece[None] if self.pieces == 1 else put(rows, brood.filled, piece)
 
     def iterate(self, run: Run) -> Array:
@@ -169,14 +169,14 @@ class Generations(Method):
         )
 
         def learn(run: Run) -> Run:
-            return self._after_brood(problem, run.replace(memory=run.memory.replace(brood=brood)))
+            return self._after_ranking(problem, run.replace(memory=run.memory.replace(brood=brood)))
 
         # The brood stays outside the branch, which then has less to carry.
         run = run.replace(memory=old.replace(brood=None))
         learnt = learn(run) if self.pieces == 1 else when(brood.filled == 0, learn, run)
         return learnt.replace(memory=learnt.memory.replace(brood=brood))
 
-    def _after_brood(self, problem: Problem, run: Run) -> Run:
+    def _after_ranking(self, problem: Problem, run: Run) -> Run:
         old, dim, count = run.memory, len(run.best), self.pieces * self.size
         z, values = old.brood.normals.reshape(count, dim), old.brood.values.reshape(count)
         order = ranks(values)
@@ -200,7 +200,7 @@ class Generations(Method):
         shift = sums.shift / old.broods
         root, path = rates.adapted(old.root, old.path, shift, sums.moment / old.broods)
         if problem.domain.has_integers:
-            root = widened(root, problem.domain.grain(run.best) / old.units)
+            root = widened(root, problem.domain.integer_spacing(run.best) / old.units)
         new = old.replace(mean=old.mean + old.units * _shaped(old.root, shift), root=root, path=path)
         new = new.replace(sums=jax.tree.map(jnp.zeros_like, sums))
         if problem.noisy:
@@ -230,14 +230,14 @@ def _units(domain: Domain, point: Array) -> Array:
 
 def _watched(strategy: Strategy, lowest: Array, spread: Array, best_value: Array, count: int) -> Strategy:
     """Marked as spent if precision has run out, it is stuck, or it has closed in on something worse than the best."""
-    old, reach = strategy.watch, deviations(strategy.root) * strategy.units
+    old, deviation = strategy.watch, deviations(strategy.root) * strategy.units
     watch = _Watch(
         record=smaller(lowest, old.record),
         waited=jnp.where(lowest < old.record, 0, old.waited + 1),
         spread=larger(jnp.where(old.spread < jnp.inf, old.spread / 2, 0), spread),
     )
     is_level = has_collapsed(watch.spread, watch.record, best_value) & (old.record < jnp.inf)
-    is_spent = has_settled(reach, strategy.mean, strategy.units, watch.waited, count * strategy.broods)
+    is_spent = has_settled(deviation, strategy.mean, strategy.units, watch.waited, count * strategy.broods)
     return strategy.replace(watch=watch, is_spent=is_level | is_spent)
 
 

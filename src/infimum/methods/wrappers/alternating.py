@@ -49,7 +49,7 @@ class Alternating(Wrapper, Method):
             self._set(**{f"{name}_evals": checks.count(f"{name}_evals", getattr(self, f"{name}_evals"))})
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
-        first = protocol.opened_run(self.first, problem, trial)
+        first = protocol.initialised_run(self.first, problem, trial)
         return _Memory(first, protocol.new_run(self.second, problem, trial.point), trial, jnp.asarray(True))
 
     def _is_first(self, run: Run) -> Array:

@@ -84,5 +84,5 @@ class Averaged(Wrapper, Method):
         run = protocol.with_extra_gradients(self.method, run, before, inner)
         run = run.replace(memory=_Memory(inner, mean, jnp.where(inner.nfev > before.nfev, 0, count)), nit=inner.nit)
         if problem.noisy:
-            run = select(inner.is_opening, run, run.replace(best=inner.best, fun=inner.fun))
+            run = select(inner.is_initialising, run, run.replace(best=inner.best, fun=inner.fun))
         return run.ending(True, inner.status)

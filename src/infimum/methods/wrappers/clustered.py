@@ -163,7 +163,7 @@ class ClusteredMultistart(Wrapper, Method):
         row = jnp.argmin(jnp.where(is_candidate, pool.trials.value, jnp.inf))
         gradient = None if pool.trials.gradient is None else pool.trials.gradient[row]
         start = Trial(pool.trials.point[row], pool.trials.value[row], gradient)
-        local = protocol.open_run(self.local, problem, memory.local.restarted(start.point), start)
+        local = protocol.initialise_run(self.local, problem, memory.local.restarted(start.point), start)
         pool = pool.replace(isolation=put(pool.isolation, row, 0))
         return memory.replace(pool=pool, local=local, is_descending=jnp.asarray(True), first_value=start.value)
 

@@ -46,7 +46,7 @@ class MixedWithUniform(Wrapper, Method):
         self._set(probability=checked_schedule("probability", self.probability, checks.probability))
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
-        return _Memory(protocol.opened_run(self.method, problem, trial), jnp.asarray(False))
+        return _Memory(protocol.initialised_run(self.method, problem, trial), jnp.asarray(False))
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
         inner = run.memory.inner

@@ -128,7 +128,7 @@ class Multistart(Wrapper, Method):
         return super().prepare(problem).replace(patience=patience)
 
     def start(self, problem: Problem, trial: Trial) -> _Memory:
-        local = protocol.opened_run(self.local, problem, trial)
+        local = protocol.initialised_run(self.local, problem, trial)
         return _Memory(local, integer(0), MinimaTable.empty(self.capacity, trial.point))
 
     def propose(self, problem: Problem, run: Run, random: Draws) -> tuple[_Memory, Array]:
@@ -144,11 +144,11 @@ class Multistart(Wrapper, Method):
         memory = run.memory
         local = protocol.tell(self.local, problem, memory.local, trial)
         waited = jnp.where(local.fun < memory.local.fun, 0, memory.waited + 1)
-        has_ended = (local.status != Status.RUNNING) | (waited >= real(self.patience)) | local.is_opening
+        has_ended = (local.status != Status.RUNNING) | (waited >= real(self.patience)) | local.is_initialising
         if self.local_evals is not None:
             has_ended |= local.nfev >= self.local_evals
         table = when(
-            has_ended & ~local.is_opening,
+            has_ended & ~local.is_initialising,
             lambda table: table.added(problem.domain, local.best, local.fun, self.resolution),
             memory.table,
         )

@@ -17,7 +17,7 @@ MOVES: dict[str, tuple[int, ...] | None] = {
 
 
 class Slot(NamedTuple):
-    """One array of a program."""
+    """One array of a tape."""
 
     number: int
     shape: tuple[int, ...]
@@ -27,7 +27,7 @@ class Slot(NamedTuple):
 class Freedom(NamedTuple):
     """How XLA may change an operation's result, given its neighbours. See ``freedom.py``."""
 
-    # Whether the user's own call has 32 bits where this program has 64.
+    # Whether the user's own call has 32 bits where this tape has 64.
     is_narrow: bool = False
     # Whether it may be fused with other arithmetic, so that its result is never rounded by itself.
     is_fused: bool = False
@@ -55,7 +55,7 @@ class Operation(NamedTuple):
     is_lookup: bool = False
 
     @property
-    def body(self) -> "Program":
+    def body(self) -> "Tape":
         """That of a ``scan``."""
         return dict(self.params)["body"]
 
@@ -74,8 +74,8 @@ class Operation(NamedTuple):
         return self._replace(inputs=inputs, outputs=outputs, line=0)
 
 
-class Program(NamedTuple):
-    """Operations in order. Equal programs compute equal functions of their inputs and data."""
+class Tape(NamedTuple):
+    """Operations in order. Equal tapes compute equal functions of their inputs and data."""
 
     inputs: tuple[Slot, ...]
     operations: tuple[Operation, ...]

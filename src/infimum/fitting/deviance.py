@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from infimum.base.arrays import dot, epsilon, finite_or_zero, integer, larger, real, select, zeros_like_result
-from infimum.base.linear_algebra import nearest_point, root
+from infimum.base.linear_algebra import constrained_step
 from infimum.base.pytree import Node, static
 from infimum.domains.box import Box
-from infimum.fitting import differences, readings
+from infimum.fitting import differences, evaluations
 from infimum.fitting.curvature import exact_terms
 from infimum.fitting.directions import constraints_at, convex_inverse, is_movable, open_directions
 from infimum.problem.domain import Linearised
@@ -28,7 +28,7 @@ _DESCENT_STEPS = 30
 _GAIN = 1e-4
 
 
-class Model(NamedTuple):
+class LocalModel(NamedTuple):
     """The deviance at ``point + scale * s`` is about value + 2 gradient.s + s.hessian.s. A box has no ``near``."""
 
     point: Array
@@ -51,7 +51,7 @@ class Damping(NamedTuple):
     level: Array
     curvatures: Array
 
-    def after(self, model: Model, is_accepted: Array) -> "Damping":
+    def after(self, model: LocalModel, is_accepted: Array) -> "Damping":
         own = jnp.abs(jnp.diag(model.hessian))
         eased = Damping(self.level / 8, jnp.where(own > 0, larger(own, _FADING * self.curvatures), self.curvatures))
         return select(is_accepted, eased, self._replace(level=larger(8 * self.level, _RAISED_DAMPING)))
@@ -73,17 +73,17 @@ class Deviance(Node):
     is_exact: bool = static()
 
     @jax.jit
-    def at(self, point: Array, wanted: Any) -> Model:
+    def at(self, point: Array, wanted: Any) -> LocalModel:
         """The model at a point. The host is called only if it is ``wanted``."""
         domain, is_free = self.problem.domain, is_movable(self.problem.domain, point)
-        read = self._of_likelihood if readings.is_likelihood(self.problem) else self._of_residuals
+        read = self._of_likelihood if evaluations.is_likelihood(self.problem) else self._of_residuals
         value, gradient, hessian = read(point, wanted)
         gradient, hessian = jnp.where(is_free, gradient, 0), jnp.where(is_free & is_free[:, None], hessian, 0)
-        return Model(
+        return LocalModel(
             point, value, gradient, hessian, None if isinstance(domain, Box) else constraints_at(domain, point)
         )
 
-    def blank(self, point: Array) -> Model:
+    def blank(self, point: Array) -> LocalModel:
         """A model that any other improves on."""
         return zeros_like_result(lambda: self.at(point, jnp.asarray(True)))._replace(point=point, value=real(jnp.inf))
 
@@ -100,29 +100,29 @@ class Deviance(Node):
         if self.is_exact:
             residuals, columns = self.problem.residuals(point), jacobian(self.problem.residuals, point).T
         else:
-            probes = differences.Probes.about(domain, point, open_directions(domain, point), self.steps)
-            found = readings.residuals(self.problem, probes.block, wanted)
-            residuals, columns = found[0], probes.slopes(domain, found[1:])
+            stencil = differences.Stencil.about(domain, point, open_directions(domain, point), self.steps)
+            found = evaluations.residuals(self.problem, stencil.block, wanted)
+            residuals, columns = found[0], stencil.slopes(domain, found[1:])
         residuals, columns = residuals * (1 / self.unit), columns * (self.scale / self.unit)[:, None]
         return jnp.sum(residuals**2), jnp.sum(columns * residuals, axis=1), dot(columns, columns.T)
 
-    def blur(self, model: Model) -> Array:
+    def blur(self, model: LocalModel) -> Array:
         """The length of the change in the residuals that rounding the point makes."""
         return epsilon() * jnp.sum(jnp.sqrt(jnp.abs(jnp.diag(model.hessian))) * jnp.abs(model.point / self.scale))
 
-    def noise(self, model: Model) -> Array:
+    def noise(self, model: LocalModel) -> Array:
         """About the rounding error of the deviance."""
         blur, size = self.blur(model), jnp.abs(model.value)
         return 4 * epsilon() * size + blur * (blur + 2 * jnp.sqrt(size / self.count))
 
     @jax.jit
-    def moved(self, model: Model, step: Array) -> Array:
+    def moved(self, model: LocalModel, step: Array) -> Array:
         """The feasible point that a step leads to."""
         return self.problem.domain.retract(model.point + finite_or_zero(step) * self.scale, model.point)
 
     @jax.jit
-    def step(self, model: Model, damping: Damping, normal: Array, stride: Any) -> Array:
-        """The feasible step that lowers the damped model most, among those with ``normal @ step == stride``.
+    def step(self, model: LocalModel, damping: Damping, normal: Array, shift: Any) -> Array:
+        """The feasible step that lowers the damped model most, among those with ``normal @ step == shift``.
 
         In a box, ``normal`` is along an axis. If it is 0 it asks for nothing.
         """
@@ -136,12 +136,12 @@ class Deviance(Node):
         gradient, normal, units = model.gradient * sizes, normal * sizes, self.scale * sizes
         if model.near is not None:
             near = model.near.replace(normals=model.near.normals * units)
-            return sizes * _step_in_region(matrix, gradient, is_free, near, normal, stride)
+            return sizes * _step_in_region(matrix, gradient, is_free, near, normal, shift)
         assert domain.bounds is not None
         low, high = ((bound - model.point) / units for bound in domain.bounds)
-        return sizes * _step_in_box(matrix, gradient, is_free, low, high, normal, stride)
+        return sizes * _step_in_box(matrix, gradient, is_free, low, high, normal, shift)
 
-    def descended(self, start: Array, threshold: Array, wanted: Array) -> Model:
+    def descended(self, start: Array, threshold: Array, wanted: Array) -> LocalModel:
         """Where Levenberg and Marquardt's method leads from ``start``."""
 
         def turn(carry: Any) -> Any:
@@ -163,7 +163,7 @@ def _inverse_among(matrix: Array, is_free: Array) -> Array:
 
 
 def _step_in_box(
-    matrix: Array, gradient: Array, is_free: Array, low: Array, high: Array, normal: Array, stride: Any
+    matrix: Array, gradient: Array, is_free: Array, low: Array, high: Array, normal: Array, shift: Any
 ) -> Array:
     """A variable that would cross a bound is put on it, and the others are found again."""
 
@@ -171,20 +171,19 @@ def _step_in_box(
         return fixed - dot(_inverse_among(matrix, is_free), gradient + dot(matrix, fixed))
 
     is_free &= (normal == 0) & ~(((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)))
-    first = solved(is_free, jnp.where(normal == 0, 0, stride / normal))
+    first = solved(is_free, jnp.where(normal == 0, 0, shift / normal))
     is_free &= (low <= first) & (first <= high)
     return jnp.clip(solved(is_free, jnp.where(is_free, 0, jnp.clip(first, low, high))), low, high)
 
 
 def _step_in_region(
-    matrix: Array, gradient: Array, is_free: Array, near: Linearised, normal: Array, stride: Any
+    matrix: Array, gradient: Array, is_free: Array, near: Linearised, normal: Array, shift: Any
 ) -> Array:
     # Curvature across what is held changes no step, and makes up for any that the Hessian lacks there.
     across = jnp.concatenate([near.normals * near.is_equality[:, None], normal[None]])
-    across /= larger(readings.length(across), jnp.finfo(across.dtype).tiny)[:, None]
-    factor = root(_inverse_among(matrix + dot(across.T, across), is_free) + jnp.diag(~is_free)) * is_free[:, None]
+    across /= larger(evaluations.length(across), jnp.finfo(across.dtype).tiny)[:, None]
+    metric = _inverse_among(matrix + dot(across.T, across), is_free) + jnp.diag(~is_free)
     rows = jnp.concatenate([near.normals, normal[None], -normal[None]])
-    limits = jnp.append(jnp.where(near.is_equality, 0, larger(-near.excess, 0)), jnp.stack([stride, -stride]))
-    rows = dot(rows, factor)
-    sizes = larger(readings.length(rows), jnp.finfo(rows.dtype).tiny)
-    return dot(factor, nearest_point(-dot(gradient, factor), rows / sizes[:, None], limits / sizes)[0])
+    limits = jnp.append(near.slack, jnp.stack([shift, -shift]))
+    sizes = larger(evaluations.length(rows), jnp.finfo(rows.dtype).tiny)  # Their squares might underflow.
+    return constrained_step(gradient, metric, is_free, rows / sizes[:, None], limits / sizes)[0]

@@ -1,6 +1,6 @@
-"""Slopes from a block of probes, and steps from slopes, on any continuous domain.
+"""Gradients from a block of finite-difference points, and steps from gradients, on any continuous domain.
 
-Within bounds, a probe moves one coordinate and a step is clipped. Elsewhere both follow the linearised
+Within bounds, each such point moves one coordinate and a step is clipped. Elsewhere both follow the linearised
 constraints, since the objective may not be called outside. Everything is in units of ``scale``.
 """
 
@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from infimum.base.arrays import as_divisor, dot, epsilon, larger, max_norm, norm, real, zeros_like_result
-from infimum.base.linear_algebra import inverse, nearest_point, root
+from infimum.base.linear_algebra import constrained_step, inverse, nearest_point
 from infimum.base.pytree import Node
 from infimum.problem.domain import Domain, Linearised
 
 # A variable's scale is its width, unless that is more than this many times its value.
 _MAGNITUDES = 50.0
-# Probes that lean inward are at most this many times longer for it.
+# An offset that is tilted into the domain is at most this many times longer for it.
 _MOST_LEAN = 30.0
 
 
@@ -25,7 +25,9 @@ def scale_at(domain: Domain, point: Array, magnitudes: float | Array = _MAGNITUD
     if not domain.has_users_origin:
         return extent
     own = magnitudes * jnp.abs(point)
-    return jnp.where((own > epsilon() ** 2 * jnp.max(own)) & (own < extent) & (domain.grain(point) == 0), own, extent)
+    return jnp.where(
+        (own > epsilon() ** 2 * jnp.max(own)) & (own < extent) & (domain.integer_spacing(point) == 0), own, extent
+    )
 
 
 def is_pressed(domain: Domain, point: Array, gradient: Array) -> Array:
@@ -60,38 +62,38 @@ class Site(Node):
         near = domain.linearised(point)
         return Site(point, near.replace(normals=near.normals * scale))
 
-    def probes(self, domain: Domain, offsets: Array, scale: Array) -> Array:
+    def stencil(self, domain: Domain, offsets: Array, scale: Array) -> Array:
         """A point for each axis, about ``offsets`` along it; toward the inside where the boundary is that near."""
         if domain.has_integers:  # A neighbour gives no slope, but may be better.
-            grain = domain.grain(self.point)
-            offsets = jnp.where(grain > 0, jnp.sign(offsets) * grain / scale, offsets)
+            integer_spacing = domain.integer_spacing(self.point)
+            offsets = jnp.where(integer_spacing > 0, jnp.sign(offsets) * integer_spacing / scale, offsets)
         if (bounds := domain.bounds) is not None:
             lower, upper = bounds
             ahead = self.point + offsets * scale
             moves = jnp.diag(jnp.where((ahead < lower) | (ahead > upper), -2 * offsets, offsets))
         else:
-            moves = self._leaning(offsets, domain.grain(self.point) == 0) * jnp.abs(offsets)
+            moves = self._leaning(offsets, domain.integer_spacing(self.point) == 0) * jnp.abs(offsets)
         return self.point + moves * scale
 
     def _leaning(self, offsets: Array, is_real: Array) -> Array:
-        """At a corner neither way along an axis is open, but a probe that also leans inward is."""
+        """At a corner neither way along an axis is feasible, but an offset that also leans inward is."""
         assert self.near is not None
         rows = self.near.normals * jnp.abs(offsets) * is_real
         needed = jnp.where(self.near.is_equality, 0, -self.near.excess - 1.25 * jnp.max(jnp.abs(rows), axis=1))
         lean = nearest_point(jnp.zeros_like(offsets), rows, needed)[0]
         lean /= larger(norm(lean) / _MOST_LEAN, 1)
-        # With these signs the probes are independent, whatever the lean.
+        # With these signs the offsets are linearly independent, whatever the lean.
         return jnp.diag(jnp.sign(jnp.where(lean == 0, offsets, lean))) + lean * is_real[:, None]
 
-    def slopes(self, domain: Domain, probes: Array, rises: Array, scale: Array) -> tuple[Array, Array]:
-        """The slopes of ``rises``, a row for each probe, and each probe's offset; NaN where it told nothing."""
-        moves, is_real = (probes - self.point) / scale, domain.grain(self.point) == 0
+    def derivatives(self, domain: Domain, stencil: Array, rises: Array, scale: Array) -> tuple[Array, Array]:
+        """The derivatives of ``rises``, which has a row for each point; and each offset, or NaN if it is of no use."""
+        moves, is_real = (stencil - self.point) / scale, domain.integer_spacing(self.point) == 0
         is_usable = jnp.all(jnp.isfinite(rises), axis=1) & is_real
         offsets = jnp.sum(moves * jnp.eye(len(moves)), axis=0)
         if self.near is None:
             is_usable &= offsets != 0
             return jnp.where(is_usable[:, None], rises / offsets[:, None], 0), jnp.where(is_usable, offsets, jnp.nan)
-        # Least squares with a ridge, since probes that were pulled onto an equality span too few directions.
+        # Least squares with a ridge, since points that were pulled onto an equality span too few directions.
         moves = jnp.where(is_usable[:, None] & is_real, moves, 0)
         sizes = larger(jnp.max(jnp.abs(moves), axis=0), epsilon() ** 0.25 * max_norm(moves))
         moves = moves / as_divisor(sizes)
@@ -101,16 +103,13 @@ class Site(Node):
 
     def is_free(self, domain: Domain, gradient: Array) -> Array:
         """Which variables a step may move: no integer, and none that only presses on a bound."""
-        return (domain.grain(self.point) == 0) & ~is_pressed(domain, self.point, gradient)
+        return (domain.integer_spacing(self.point) == 0) & ~is_pressed(domain, self.point, gradient)
 
     def newton_step(self, gradient: Array, metric: Array, is_free: Array) -> tuple[Array, Array]:
         """The feasible minimum of the model with inverse Hessian ``metric``, and the constraints that hold it."""
         if self.near is None:
             return jnp.where(is_free, -dot(metric, jnp.where(is_free, gradient, 0)), 0), ~is_free
-        factor = root(metric) * is_free[:, None]
-        limits = jnp.where(self.near.is_equality, 0, larger(-self.near.excess, 0))
-        whitened, is_active = nearest_point(-dot(gradient, factor), dot(self.near.normals, factor), limits)
-        return dot(factor, whitened), is_active
+        return constrained_step(gradient, metric, is_free, self.near.normals, self.near.slack)
 
     def along(self, gradient: Array, is_active: Array) -> Array:
         """The gradient without the part that the active constraints bear."""

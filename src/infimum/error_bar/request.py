@@ -29,11 +29,11 @@ class Use(enum.IntEnum):
     DRAW = 1
     WALK = 2
     DROP = 3
-    CHALLENGE = 4
+    CHECK = 4
     ANNEAL = 5
 
 
-class Tally(Node):
+class Counters(Node):
     """The best point so far, its value, and the evaluations made."""
 
     best: Array
@@ -41,7 +41,7 @@ class Tally(Node):
     nfev: Array
 
 
-class Task(Node):
+class Request(Node):
     """The arguments of ``minimum_interval``. Arrays of points have the run axis last, as lanes do."""
 
     problem: Problem
@@ -76,9 +76,9 @@ class Task(Node):
         domain, are_shares = self.problem.domain, (self.level > 0) & (self.level < 1) & (self.unseen_share > 0)
         return domain.is_valid() & domain.is_bounded() & (self.tol > 0) & are_shares & (self.max_evals > 0)
 
-    def evals_left(self, tally: Tally) -> Array:
+    def evals_left(self, counters: Counters) -> Array:
         """One is kept back to read the best point again."""
-        return jnp.maximum(self.max_evals - 1, 1) - tally.nfev
+        return jnp.maximum(self.max_evals - 1, 1) - counters.nfev
 
     def draws(self, use: Use, counter: Any, index: Any = 0) -> Draws:
         """Independent numbers for each use, counter and index."""
@@ -89,12 +89,17 @@ class Task(Node):
         return over_tile(function, *args, has_lanes=self.has_lanes)
 
     def evaluate(
-        self, tally: Tally, points: Array, wanted: Array, uses_gradient: bool = False, uses_residuals: bool = False
-    ) -> tuple[Tally, Trial]:
+        self,
+        counters: Counters,
+        points: Array,
+        wanted: Array,
+        uses_gradient: bool = False,
+        uses_residuals: bool = False,
+    ) -> tuple[Counters, Trial]:
         """Evaluate ``points[i, :, j]`` for each i and each wanted j, as far as the budget goes."""
         problem, (size, dim, width) = self.problem, points.shape
         place = size * (jnp.cumsum(wanted, dtype=jnp.int32) - 1) + jnp.arange(size, dtype=jnp.int32)[:, None]
-        counted = wanted & (place < self.evals_left(tally))
+        counted = wanted & (place < self.evals_left(counters))
         one = functools.partial(measure, problem, uses_gradient, uses_residuals, key=None)
         rows = jnp.moveaxis(points, -1, 1).reshape(-1, dim)
         if problem.host is not None:
@@ -107,5 +112,5 @@ class Task(Node):
         trials = cleaned(trials.replace(point=points), counted)
         row, column = jnp.divmod(jnp.argmin(trials.value), width)
         found = points[row, :, column], trials.value[row, column]
-        best, fun = select(found[1] < tally.fun, found, (tally.best, tally.fun))
-        return Tally(best=best, fun=fun, nfev=tally.nfev + jnp.sum(counted, dtype=jnp.int32)), trials
+        best, fun = select(found[1] < counters.fun, found, (counters.best, counters.fun))
+        return Counters(best=best, fun=fun, nfev=counters.nfev + jnp.sum(counted, dtype=jnp.int32)), trials
