@@ -19,17 +19,18 @@ import time
 import traceback
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
 sys.path.insert(0, str(Path(__file__).parents[1] / "src"))
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # A second process needs the device too.
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import print_machine, print_row, race
-from plain import plain_hit_and_run, plain_random_search
 from scipy import optimize, stats
 
 import infimum as im
+from bench.support.common import print_machine, print_row, race
+from bench.support.plain import plain_hit_and_run, plain_random_search
 from infimum.base.settings import branch_free
 
 LAST_START, END = 390, 470
@@ -173,8 +174,8 @@ def timings(runs, widths, evals):
         return width or "its own choice", own, *([theirs[0], theirs[0] / own] if peer else ["", ""])
 
     def evosax():
-        from ordinary import Objective
-        from solver import evosax_cma
+        from bench.speed.solver import evosax_cma
+        from bench.support.ordinary import Objective
 
         return evosax_cma(Objective(fun, *box, None), np.zeros(runs // 16), evals)
 

@@ -1,6 +1,6 @@
 """What the programs for a GPU would launch, on Rastrigin in dimension 10. No GPU is needed.
 
-python bench/gpu_counts.py [--check]
+python -m bench.gpu_counts [--check]
 
 It compiles for an A100, which needs the cuda-compiler extra, and prints kernels, copies, waits and bytes written a
 step. --check takes only the main paths. It fails if a count is over its budget.
@@ -14,11 +14,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import print_machine, print_row
-from cuda_counts import Program, a100
 from jax.sharding import SingleDeviceSharding
 
 import infimum as im
+from bench.support.common import print_machine, print_row
+from bench.support.cuda_counts import Program, a100
 from infimum.base.settings import lenient
 from infimum.engine import programs
 from infimum.engine.loops import CHUNK

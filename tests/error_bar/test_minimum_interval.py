@@ -1,4 +1,4 @@
-"""The error bar covers, and says so when it cannot. bench/error_bar.py has the full table."""
+"""The error bar covers, and says so when it cannot. bench/coverage/error_bar.py has the full table."""
 
 import jax
 import jax.numpy as jnp

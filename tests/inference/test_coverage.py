@@ -1,4 +1,4 @@
-"""Intervals hold at small samples and rare events, and stay in range. bench/intervals.py has the whole table."""
+"""Intervals hold at small samples and rare events, and stay in range. bench/coverage/intervals.py has them all."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A quick run of the fuzzer. bench/false_proofs.py makes a long one."""
+"""A quick run of the fuzzer. bench/proofs/false_proofs.py makes a long one."""
 
 import fuzzing
 import jax.numpy as jnp

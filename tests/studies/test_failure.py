@@ -76,7 +76,7 @@ def test_one_call_follows_an_exact_law_down_to_1e_15(name):
 
 @pytest.mark.thorough
 def test_it_is_unbiased_and_its_interval_holds():
-    """A smaller version of bench/rare_failures.py coverage."""
+    """A smaller version of bench/coverage/rare_failures.py coverage."""
     budgets, exact = laws()["pure random search"].at(1e-2, 1e-5)
     found = [failure(**GEOMETRIC, max_evals=budgets, rtol=0.2, key=key) for key in range(40)]
     assert_mean([risk.value for risk in found], exact)
