@@ -1,11 +1,13 @@
 """A quick run of the fuzzer. bench/proofs/false_proofs.py makes a long one."""
 
 import fuzzing
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import infimum as im
+from infimum.proof.enclosures import BOX, MAYBE_NAN
 from infimum.proof.task import task_of
 
 pytestmark = pytest.mark.thorough
@@ -21,6 +23,26 @@ def test_random_programs_stay_inside_their_enclosures():
 def test_a_planted_fault_is_caught(fault):
     seed = fuzzing.first_to_catch(fault, range(1000))
     assert seed is not None and fuzzing.trial(seed).faults == []
+
+
+@pytest.mark.parametrize(
+    ("formula", "point"),
+    [
+        ("(x[0] / x[1]) / (x[2] / x[3])", [1e19, 2e19, 2e19, 1e19]),
+        ("x[0] / (x[1] / (x[2] / x[3]))", [1e-19, 1e-15, 1e-20, 1e-15]),
+        ("x[0] / 1e38", [3e37, 0, 0, 0]),
+        ("jnp.cbrt(x[0])", [1e-38, 0, 0, 0]),
+        ("jnp.arcsin(x[0])", [1.5e-38, 0, 0, 0]),
+        ("jnp.arctan2(x[0], x[1])", [3e-39, 3e-39, 0, 0]),
+    ],
+)
+def test_the_ends_of_float32s_range(formula, point):
+    function, point = fuzzing.function_of(f"def f(x): return jnp.stack([{formula}])"), np.float32(point)
+    box = point[:, None] * np.float32([[0.9], [1.1], [1]])[:, None]
+    found, _ = fuzzing.enclosed(fuzzing.task_for(function, (), 4, point.dtype), *box)
+    value = float(jax.jit(function, compiler_options=fuzzing._USERS)(point)[0])
+    lo, hi = found.value.map(lambda end: end[0, BOX, 0])
+    assert found.flags[0, BOX, 0] & MAYBE_NAN if np.isnan(value) else lo <= value <= hi
 
 
 def test_a_sum_of_squares_that_decides_keeps_its_rounding():

@@ -79,12 +79,25 @@ def leaves_range(a: Interval, dtype: Any) -> tuple[Array, Array]:
     return (a.lo <= -most) | (a.hi >= most), (a.lo < tiny) & (a.hi > -tiny)
 
 
+def is_faint(a: Interval, dtype: Any) -> Array:
+    """Whether it may be subnormal, or nearly."""
+    size = iv.magnitude(a)
+    return (size.lo < max(4 * float(jnp.finfo(dtype).tiny), TINY)) & (size.hi > 0)
+
+
+def blurred(a: Enclosure, where: Array, size: float) -> Enclosure:
+    """Or any number of up to that size, where the condition holds."""
+    value = iv.choose(where & _AS_COMPUTED, iv.hull(a.value, Interval(-size, size)), a.value)
+    return Enclosure(value, a.flags | en.flag(where & (size > 0), ROUGH), a.slopes)
+
+
 def beyond_range(a: Enclosure, may_overflow: Array, may_underflow: Array) -> Enclosure:
     """A product of which some part, in another order, may be infinite or 0. The whole may then be either, or NaN."""
     lo, hi = iv.choose(may_underflow & _AS_COMPUTED, iv.hull(a.value, ZERO), a.value)
     is_large = may_overflow & _AS_COMPUTED
     value = Interval(jnp.where(is_large & (lo < 0), -np.inf, lo), jnp.where(is_large & (hi > 0), np.inf, hi))
-    flags = en.flags_of(a, maybe=is_large | (may_underflow & iv.is_unbounded(a.value))) | en.flag(is_large, ROUGH)
+    flags = en.flags_of(a, maybe=is_large | (may_underflow & iv.is_unbounded(a.value)))
+    flags |= en.flag(is_large | (may_underflow & _AS_COMPUTED & ~iv.holds(a.value, 0)), ROUGH)
     return signed(Enclosure(value, flags, a.slopes), has_sign(a))
 
 

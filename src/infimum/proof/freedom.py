@@ -37,6 +37,7 @@ def annotated(tape: Tape, data: Sequence[Any], is_narrow: bool) -> Tape:
     masks = reached((number for _, number in booleans), every) | {slot for slot, _ in booleans}
     powers = reached(_outputs(op for op in ops if op.name == "pow" or "is_real" in dict(op.params)), moves)
     exponentials = reached(_outputs(op for op in ops if op.name in ("exp", "exp2")), moves)
+    roots = reached(_outputs(op for op in ops if op.name in ("sqrt", "rsqrt")), moves)
     sources = (
         dict.fromkeys(_PRODUCTS, masks) | dict.fromkeys(_LOGARITHMS, powers | exponentials) | {"pow": exponentials}
     )
@@ -54,7 +55,7 @@ def annotated(tape: Tape, data: Sequence[Any], is_narrow: bool) -> Tape:
         if op.name in _SUMS and output in folded:
             return found._replace(folds=count, folds_round=output not in inexactly)
         merges = tuple(slot in sources.get(op.name, ()) for slot in op.inputs)
-        return found._replace(merges=merges * any(merges))
+        return found._replace(merges=merges * any(merges), is_of_root=op.name in _LOGARITHMS and op.inputs[0] in roots)
 
     def rebuilt(tape: Tape) -> Tape:
         loops = (with_params(op, body=rebuilt(op.body)) if op.name == "scan" else op for op in tape.operations)

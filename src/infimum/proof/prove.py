@@ -200,6 +200,8 @@ def _proof(guard: evidence.Guard, source: Source, state: Frontier, status: Statu
             "that XLA may take either way, or an ill-conditioned matrix. Compute constants first and pass them in "
             "args, move a threshold off the tie, or use jnp.where in place of a product with a mask."
         )
+    if upper == np.inf and status != Status.NO_FINITE_VALUE:
+        remark += " No point was shown to be feasible with a finite value: pass one well inside the domain as x0."
     if status != Status.REFUTED and (guard.is_far(own, upper) or guard.is_far(least, lower)):
         remark += (
             f" Its own rounding is large: these bounds are of exact arithmetic, but under jit your function gives "

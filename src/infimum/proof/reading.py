@@ -97,6 +97,8 @@ class _Reader:
         self.constants: set[Slot] = set()
         # For a product, the factors that a later one may be grouped with.
         self.factors: dict[Slot, list[_Factor]] = {}
+        # For a quotient, its numerator and its denominator once XLA has merged the quotients in them.
+        self.fractions: dict[Slot, tuple[Slot, Slot]] = {}
         # Inside a rewritten call, the depth of the user's own equation.
         self.depth: int | None = None
 
@@ -186,7 +188,7 @@ class _Reader:
         return [self.regrouped(outputs[0], inputs[0], inputs[1], name == "div")] if is_product else outputs
 
     def regrouped(self, result: Slot, a: Slot, b: Slot, is_quotient: bool) -> Slot:
-        """A product, beside each part that XLA may compute first and that might overflow: constants, or divisors."""
+        """A product, beside each part that XLA may compute first and that might leave the range of floats."""
 
         def combined(first: _Factor, second: _Factor) -> _Factor:
             name = "mul" if first.divides == second.divides else "div"
@@ -197,8 +199,18 @@ class _Reader:
         pairs = [(f, g) for f in self.factors.get(a, ()) for g in own]
         parts = [combined(f, g) for f, g in pairs if (f.divides and g.divides) or {f.slot, g.slot} <= self.constants]
         above = [combined(_Factor(a, False), f._replace(divides=False)) for f in self.factors.get(b, ()) if f.divides]
-        for part in parts + above * is_quotient:
+        # (a / b) / (c / d) becomes (a d) / (b c).
+        (top, bottom), (top_b, bottom_b) = (self.fractions.get(slot, (slot, None)) for slot in (a, b))
+        fraction = [top, top_b]
+        for divides, other in enumerate((bottom_b, bottom) * is_quotient):
+            if other is not None:
+                pair = (other, top_b) if divides else (top, other)
+                above.append(combined(*(_Factor(slot, bool(divides)) for slot in pair)))
+                fraction[divides] = above[-1].slot
+        for part in dict.fromkeys(parts + above * is_quotient):
             result = self.emit("regrouped", {"divides": part.divides}, (result, part.slot), [result])[0]
+        if is_quotient:
+            self.fractions[result] = fraction[0], fraction[1]
         self.factors[result] = parts or own or self.factors.get(a, [])
         return result
 

@@ -52,6 +52,8 @@ _ROUNDINGS = {"add": 2, "sub": 2, "mul": 3, "div": 4, "sqrt": 4}
 _ROUNDINGS |= dict.fromkeys(["cosh", "erfc", "exp", "exp2", "expm1", "pow", "sinh"], 256)
 _ROUNDINGS |= dict.fromkeys(["digamma", "lgamma"], 256)
 _OTHER_ROUNDINGS = 24
+# Near the subnormal numbers, these may give anything of up to this size, from the least normal number.
+_NEAR_ZERO: dict[str, Callable[[float], float]] = {"asin": lambda tiny: 0.0, "cbrt": math.cbrt}
 _NEVER_NEGATIVE = {"acos", "acosh", "cosh", "erfc", "exp", "exp2", "logistic"}
 _OTHERS = """argmax argmin convert_element_type cumprod cumsum data dot_general integer_pow neg rank reduce_prod
     reduce_sum regrouped rem scan sort sum_of_squares"""
@@ -184,12 +186,20 @@ def _reduced(op: Operation, own: Any, offsets: Interval | None, a: Enclosure, *o
 def _pair(name: str, freedom: Freedom, own: Any, a: Enclosure, b: Enclosure) -> Enclosure:
     if name == "sub":  # Only 0 - b can become -b.
         b = floats.signed(en.negative(b), a.slopes is None and iv.is_only(a.value, 0))
+    if name == "atan2":
+        a, b = (floats.rounded(each, own, 0, True) for each in (a, b))
     terms = floats.before_folding((a, b), own, freedom.folds, freedom.folds_round) if freedom.folds else (a, b)
     exact = _PAIRS[name](*terms)
     is_exact = own != np.float64 and name not in ("pow", "atan2") and floats.is_exact(own, exact, *terms)
     found = floats.rounded(exact, own, _ROUNDINGS.get(name, _OTHER_ROUNDINGS), is_exact)
     if name in ("add", "sub"):
         return floats.signed(found, floats.sum_has_sign(found, a, b))
+    if name == "div":  # It may be a product with 1 / b, which may be flushed to 0.
+        is_flushed = iv.magnitude(b.value).hi > 0.5 / float(jnp.finfo(own).tiny)
+        found = floats.beyond_range(found, jnp.asarray(False), is_flushed)
+    if name == "atan2":
+        are_faint = floats.is_faint(a.value, own) & floats.is_faint(b.value, own)
+        found = found._replace(flags=en.flags_of(found, maybe=are_faint))
     if name == "pow":  # 1 ** inf is 1, but its logarithm may be computed as inf times 0.
         found = found._replace(flags=found.flags | en.flag(iv.is_unbounded(b.value), ROUGH))
     if name == "pow" and freedom.merges:  # Then 0 times inf is NaN, where the power is 1.
@@ -215,9 +225,11 @@ def _function(name: str, freedom: Freedom, own: Any, a: Enclosure) -> Enclosure:
     elif name == "sqrt":
         is_exact = floats.is_exact(own, found, a)
     found = floats.rounded(found, own, roundings, is_exact)
+    if name in _NEAR_ZERO and own != np.float64:
+        found = floats.blurred(found, floats.is_faint(a.value, own), _NEAR_ZERO[name](float(jnp.finfo(own).tiny)))
     if freedom.merges:
         found = floats.unknown(found, a.has(MAYBE_NAN | ROUGH) | floats.has_sign(a))
-    is_product = name == "x_log_x" or bool(freedom.merges)
+    is_product = name == "x_log_x" or bool(freedom.merges) or freedom.is_of_root
     return floats.signed(found, name not in _NEVER_NEGATIVE and (a.has(MINUS_ZERO) | is_product))
 
 

@@ -37,6 +37,8 @@ class Freedom(NamedTuple):
     # Which operands it may be merged with, so that a NaN comes or goes: a product's masks, the power under a logarithm,
     # or the exponential under a power.
     merges: tuple[bool, ...] = ()
+    # For a logarithm: whether it may become a multiple of another, whose zero is then negative.
+    is_of_root: bool = False
     # For a sum of squares: whether its rounding may decide a later outcome.
     decides: bool = False
 
