@@ -219,3 +219,24 @@ def test_the_labels_of_a_per_run_are_checked_and_those_of_x_matched():
     for other in many.replace(domain=im.Box(lower, upper)), many.replace(args=(im.PerRun(rows[::-1]), im.PerRun(rows))):
         with pytest.raises(UserWarning, match="share labels"):
             study(other, LOCAL, max_evals=9)
+
+
+DOSES = pd.DataFrame({"z": np.float32([0.05, 0.1, 0.1, 0.2, 0.3]), "y": [1.0, 2, 3, 10, 12]})
+
+
+def solved(residuals, *args, **options):
+    problem = im.Problem(im.sum_of_squares(residuals, **options), im.Box([-20, -20], 20), args)
+    return im.minimize(problem, key=0, max_evals=300).x
+
+
+@pytest.mark.thorough
+def test_a_float32_that_ties_with_a_threshold_stays_on_its_side():
+    x = solved(lambda p, table: jnp.where(table.z <= 0.1, p[0], p[1]) - table.y, DOSES)
+    np.testing.assert_allclose(x, [2, 11], 1e-6)
+
+
+@pytest.mark.thorough
+def test_a_mask_follows_the_rows_that_a_host_model_sorts():
+    model = im.on_host(lambda p, table: p.sum() - table.y.sort_values(ascending=False))
+    x = solved(model, DOSES, where=lambda table: table.y < 5)
+    assert x.sum() == pytest.approx(2)

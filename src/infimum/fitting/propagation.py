@@ -46,7 +46,7 @@ def propagated(f: AnyFunction, spread: Spread, layout: Layout) -> tuple[Any, Any
     rows = spread if is_many else indexed(spread, None)
     with switched(spread.x.dtype, f):
         try:
-            has_steps = is_staircase(lambda x: f(layout.unflatten(x)), real(rows.x[0]))
+            has_steps = is_staircase(lambda x: _one_array(jnp, f(layout.unflatten(x))), real(rows.x[0]))
         except (TypeError, IndexError, ValueError) as error:
             if not comes_from_tracing(error):
                 raise

@@ -10,14 +10,17 @@ import numpy as np
 from jax import Array
 
 from infimum.base import checks
-from infimum.base.arrays import AnyFunction, real
-from infimum.base.data import widened
+from infimum.base.arrays import AnyFunction, real, real_dtype
+from infimum.base.data import is_numeric, is_pandas, widened
 from infimum.base.per_run import Deferrable, varies
 from infimum.base.pytree import Node, static
-from infimum.engine.tracing import call_users
+from infimum.engine import jaxprs
+from infimum.engine.tracing import call_users, trace
 from infimum.problem.host import HostFunction, real_parts
 from infimum.problem.losses import ROBUST, Loss, rescaled
 from infimum.problem.masks import called, mask_parts, masked
+
+_DECISIONS = {"eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,8 +87,23 @@ def _with_wide_data(function: AnyFunction, x: Any, args: Any) -> Any:
     """So that no square wraps around and no negative is unsigned. A model that needs the types as given gets them."""
     if not isinstance(function, HostFunction) and (wide := widened(args, "iufc")) is not args:
         with contextlib.suppress(Exception):
+            if widened(args, "f") is not args and _compares_narrow_floats(function, x, whole := widened(args, "iu")):
+                wide = whole
+        with contextlib.suppress(Exception):
             return call_users(function, x, *wide)
     return call_users(function, x, *args)
+
+
+def _compares_narrow_floats(function: AnyFunction, x: Any, args: Any) -> bool:
+    """A float32 of 0.1 equals the number 0.1, but is above it once it is widened."""
+    args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is np.ndarray and is_numeric(leaf) else leaf, args)
+    eqns = jaxprs.equations(trace(lambda: jax.tree.leaves(call_users(function, x, *args))).jaxpr)
+    types = {eqn.invars[0].aval.dtype for eqn in eqns if eqn.primitive.name in _DECISIONS and not _is_nan_test(eqn)}
+    return any(jnp.issubdtype(dtype, jnp.floating) and dtype != real_dtype() for dtype in types)
+
+
+def _is_nan_test(eqn: Any) -> bool:
+    return len(eqn.invars) == 2 and eqn.invars[0] is eqn.invars[1]
 
 
 def _flat(residuals: Any) -> Array:
@@ -113,7 +131,11 @@ class HostTerms:
         """As ``SumOfSquares.raw``, but array by array. An entry that NumPy has masked may be left out too."""
         filled = jax.tree.map(_filled, result)
         parts = real_parts(result if self.where is None else filled)
-        masks = mask_parts(np, True if self.where is None else self.where(*args), filled)
+        mask = True if self.where is None else self.where(*args)
+        if is_pandas(mask) and is_pandas(result) and not mask.index.equals(result.index):
+            is_same_rows = mask.index.is_unique and result.index.isin(mask.index).all()
+            mask = mask.loc[result.index] if is_same_rows else mask  # The model has sorted or aligned them.
+        masks = mask_parts(np, mask, filled)
         sizes = np.cumsum([part.size for part in parts])[:-1]
         flags = np.split(np.concatenate([mask.ravel() for mask in masks]), sizes)
         masks = [mask.reshape(part.shape) for mask, part in zip(flags, parts, strict=True)]

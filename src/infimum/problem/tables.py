@@ -53,11 +53,11 @@ class Columns:
 
 
 def header(leaf: Any) -> tuple[tuple[str, str], ...]:
-    """The name and the kind of each column that has a name, if the leaf is a table that is traced as one matrix."""
+    """The name and the type of each column that has a name, if the leaf is a table that is traced as one matrix."""
     names = column_names(leaf)
     if not (names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)):
         return ()
-    return tuple((name, np.asarray(leaf[name]).dtype.kind) for name in names)
+    return tuple((name, np.asarray(leaf[name]).dtype.str[1:]) for name in names)
 
 
 def called(function: AnyFunction, args: Any, headers: tuple[Any, ...] = ()) -> Any:
@@ -90,9 +90,9 @@ def _stacked(leaf: Any) -> Any:
 
 def _by_columns(leaf: Any, header: tuple[tuple[str, str], ...]) -> Any:
     if header and isinstance(leaf, jax.Array | np.ndarray) and leaf.shape[1:] == (len(header),):
-        # In the matrix, whole numbers have become floats, which could not index.
-        columns = ((name, leaf[:, i], kind in "iu") for i, (name, kind) in enumerate(header))
-        return Columns({name: column.astype(int) if is_whole else column for name, column, is_whole in columns})
+        # In the matrix, whole numbers have become floats, which could not index, and narrow floats wide ones.
+        types = (int if code[0] in "iu" else code if code in ("f2", "f4") else leaf.dtype for _, code in header)
+        return Columns({header[i][0]: leaf[:, i].astype(dtype) for i, dtype in enumerate(types)})
     if names := column_names(leaf):
         return Columns({name: as_numeric("args", leaf[name]) for name in names})
     return _as_matrix(leaf)
