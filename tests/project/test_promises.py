@@ -26,6 +26,8 @@ def breaks(old, new):
     for place, (name, kind, default) in enumerate(old):
         if name not in now or default not in (None, now[name][2]):
             return True
+        if kind == "VAR_KEYWORD":  # It always comes last, so its place says nothing.
+            place = now[name][0]
         if kind != "KEYWORD_ONLY" and now[name][:2] != (place, kind):
             return True
     known = {name for name, _, _ in old}
