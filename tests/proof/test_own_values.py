@@ -134,6 +134,14 @@ def test_a_python_loop_compiles_each_kind_of_operation_once(x64, compilations):
     assert proof.success and proof.lower <= 0 and len(compilations) <= 4
 
 
+@pytest.mark.parametrize(
+    ("grow", "n"), [(lambda n: n * n, 100_000), (lambda n: n @ n, np.array([40_000, 40_000])), (lambda n: n**4, 300)]
+)
+def test_integers_that_only_jax_would_wrap_are_refused(grow, n):
+    with pytest.raises(TypeError, match=r"overflow int32, at .*test_own_values.*as floats"):
+        prove(lambda x, n: x[0] - grow(n) / 1e9, 0, 1, n)
+
+
 def test_too_much_is_refused_with_its_limit(monkeypatch):
     with pytest.raises(ValueError, match="at most 1,000 variables, not 100,000"):
         prove(lambda x: x @ x, np.zeros(100_000), 1)

@@ -204,7 +204,7 @@ class Problem(Node, Deferrable):
             if isinstance(error, tables.UnusableDataError) or not comes_from_tracing(error):
                 raise
             raise UntraceableError(
-                "JAX cannot trace the objective. Write it with jax.numpy and no Python branch on x, "
+                "JAX cannot trace the objective. Write it with jax.numpy and no Python branch or loop on x or args, "
                 "or wrap it: Problem(im.on_host(fun), domain)."
             ) from error
 

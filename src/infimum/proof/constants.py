@@ -34,6 +34,7 @@ _ARRANGES = {*MOVES, "select_n", "pick", "iota", "bitcast_convert_type"}
 _NEVER_ROUNDS = {*rules.EXACT, *rules.STAIRS, *_EXTREMES, *_ARRANGES, "abs", "neg", "rem", "sort"}
 # What JAX computes without a rule of ours is taken to be within this many roundings of its largest entry.
 _ROUNDINGS = 1024
+_GROWS = {"add", "sub", "mul", "integer_pow", "dot_general", "reduce_sum", "reduce_prod", "cumsum", "cumprod"}
 
 
 def folded(reading: Reading, is_x64: bool, is_narrow: bool, call: interpreter.Call) -> tuple[Tape, list[Any]]:
@@ -55,7 +56,7 @@ def _require_rules(tape: Tape, lines: Sequence[str]) -> None:
     for op in sorted(tape.all_operations(), key=lambda op: not op.name.endswith("callback")):
         if op.name == "while":
             what = f"a `while` loop, from {lines[op.line]}"
-            raise refuse(what, "Use scan, or fori_loop with Python integers for its ends")
+            raise refuse(what, "Use scan, or fori_loop with Python integers for its ends, closed over and not in args")
         if op.name.endswith("callback"):
             raise refuse(f"a function on the host (`{op.name}`)", "Write it with jax.numpy")
         if op.name not in rules.KNOWN:
@@ -95,6 +96,7 @@ class _Folder:
         self.data: list[Any] = []
         # What comes of cut args and Python numbers alone. NumPy computes that in 64 bits when the call is eager.
         self.from_host = set(reading.cut_args)
+        self.from_whole_args = set(reading.whole_args)
 
     def tape(self, tape: Tape) -> Tape:
         operations: list[Operation] = []
@@ -163,6 +165,9 @@ class _Folder:
         """The results of an operation on constants, or None if it may not be run."""
         if op.name == "data":
             return [self.reading.data[dict(op.params)["index"]]]
+        if not self.from_whole_args.isdisjoint(op.inputs):
+            self.from_whole_args.update(slot for slot in op.outputs if is_whole(slot.dtype))
+            self.require_no_overflow(op)
         is_from_host = not self.from_host.isdisjoint(op.inputs) and all(
             slot in self.from_host or slot in self.reading.literals for slot in op.inputs
         )
@@ -180,6 +185,18 @@ class _Folder:
                 ]
             found = interpreter.applied(op, inputs, self.data, None, self.call)
         return jax.tree.map(np.array, found)
+
+    def require_no_overflow(self, op: Operation) -> None:
+        """An eager call would compute these integers in Python or NumPy, where they do not wrap around as in JAX."""
+        dtype, inputs = self.own(op.outputs[0].dtype), [self.values[slot] for slot in op.inputs]
+        if op.name not in _GROWS or dtype not in (np.int32, np.int64) or any(isinstance(a, Enclosure) for a in inputs):
+            return
+        params = {name: None if name.endswith(("element_type", "out_dtype")) else value for name, value in op.params}
+        with jax.enable_x64(True):
+            size = np.abs(op.primitive.bind(*(np.array(a, np.float64) for a in inputs), **params)).max(initial=0)
+        if size > np.iinfo(dtype).max:
+            line = list(self.reading.lines)[op.line]
+            raise refuse(f"integers from args that overflow {dtype}, at {line}", "Pass them as floats")
 
     def certain(self, op: Operation) -> list[Any] | None:
         """JAX's results, if the operation never rounds, and both of the user's precisions agree on them."""

@@ -40,6 +40,8 @@ class Reading:
         # The Python numbers; and the args that were cut to 32 bits, with which NumPy would compute in 64.
         self.literals: dict[Slot, Any] = {}
         self.cut_args: set[Slot] = set()
+        # The args that are integers, which Python or NumPy would let grow further than JAX does.
+        self.whole_args: set[Slot] = set()
         self.tape = _Reader(self, ()).tape(traced, args)
 
     def fingerprint(self) -> tuple[int, ...] | None:
@@ -109,6 +111,8 @@ class _Reader:
         for arg, slot in zip(args, given, strict=True):
             if isinstance(arg, np.ndarray | float) and np.result_type(arg) == np.float64 != slot.dtype:
                 self.reading.cut_args.add(slot)
+            if isinstance(arg, np.ndarray | np.generic | int) and is_whole(slot.dtype):
+                self.reading.whole_args.add(slot)
         outputs = tuple(self.call(traced, [*inputs, *given]))
         return Tape(inputs, tuple(jaxprs.live(self.operations.values(), outputs)), outputs)
 
