@@ -240,3 +240,25 @@ def test_a_mask_follows_the_rows_that_a_host_model_sorts():
     model = im.on_host(lambda p, table: p.sum() - table.y.sort_values(ascending=False))
     x = solved(model, DOSES, where=lambda table: table.y < 5)
     assert x.sum() == pytest.approx(2)
+
+
+def test_a_guard_that_cannot_tie_leaves_a_float16_widened(x64):
+    guarded = im.sum_of_squares(lambda p, t: jnp.where(t > 0, t * t, 0) - p)
+    assert guarded(0.0, np.float16([300])) == 300.0**4
+
+
+@pytest.mark.thorough
+def test_the_masks_of_astropy_are_not_dropped():
+    from astropy.table import QTable
+    from astropy.utils.masked import Masked
+
+    y = Masked(np.array([1.0, 3, 0]), mask=[False, False, True])
+    with pytest.raises(ValueError, match="masked array"):
+        solved(lambda p, y: p.sum() - y, y)
+    x = solved(lambda p, q: p.sum() - jnp.asarray(q["y"]), QTable({"y": y}), where=lambda q: ~np.isnan(q["y"]))
+    assert x.sum() == pytest.approx(2)
+
+
+def test_a_host_model_with_no_residuals_is_refused():
+    with pytest.raises(ValueError, match="at least one number"):
+        solved(im.on_host(lambda p: np.zeros(0)))

@@ -18,6 +18,8 @@ def require_unmasked(name: str, tree: Any) -> None:
 
 
 def _is_masked(leaf: Any) -> bool:
+    if hasattr(type(leaf), "unmasked"):  # Astropy's own masked arrays.
+        return _is_masked(np.ma.array(np.asarray(leaf.unmasked), mask=leaf.mask))
     if not isinstance(leaf, np.ma.MaskedArray):
         return False
     return any(_is_masked(leaf[name]) for name in leaf.dtype.names) if leaf.dtype.names else np.ma.is_masked(leaf)
@@ -101,6 +103,15 @@ def widened(tree: Any, kinds: str) -> Any:
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_pandas)
     changed = list(map(convert, leaves))
     return tree if all(map(operator.is_, leaves, changed)) else jax.tree.unflatten(structure, changed)
+
+
+def with_nan_under_masks(table: Any) -> Any:
+    """JAX would read the numbers under the masks of an Astropy QTable's columns, with no error."""
+    columns = {name: table[name] for name in column_names(table)} if hasattr(type(table), "itercols") else {}
+    masked = {
+        name: c for name, c in columns.items() if hasattr(type(c), "unmasked") and is_numeric(c) and _is_masked(c)
+    }
+    return _with_columns(table, {name: (column * 1.0).filled(np.nan) for name, column in masked.items()})
 
 
 def _with_columns(table: Any, changes: dict[Any, Any]) -> Any:

@@ -134,7 +134,7 @@ def _for_each_row(
             leaves, is_valid = rows.of(chosen[indices]) or ([], np.ones(len(indices), bool))
             return np.where(is_valid[:, None], flat[chosen[indices]], np.nan), leaves
 
-        static: Any = {"task": computation, "places": tuple(map(int, rows.places)), "is_exact": is_exact}
+        static: Any = {"computation": computation, "places": tuple(map(int, rows.places)), "is_exact": is_exact}
         return map_rows(_one_row, (first, options), own, len(chosen), *_sizes(computation, first), workload, **static)
 
     with host_errors():

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from infimum.base.checks import warn
-from infimum.base.data import as_array, is_exact_as_array, is_numeric, pandas_axes
+from infimum.base.data import as_array, is_exact_as_array, is_numeric, pandas_axes, with_nan_under_masks
 
 
 @jax.tree_util.register_static
@@ -47,7 +47,7 @@ def traceable_args(args: Any, is_for_host: bool = False) -> tuple[Any, ...]:
             return leaf
         if isinstance(leaf, np.ndarray | np.generic) or not (is_for_host or callable(leaf)):
             array = as_array("args", leaf)
-            return array if is_numeric(array) and is_exact_as_array(leaf, array) else Static(leaf)
+            return array if is_numeric(array) and is_exact_as_array(leaf, array) else Static(with_nan_under_masks(leaf))
         return Static(leaf)
 
     return tuple(jax.tree.map(convert, args if isinstance(args, tuple) else (args,)))

@@ -177,7 +177,10 @@ class HostFunction:
 def real_parts(result: Any) -> list[Any]:
     """Each array of a result; a complex one as its two parts, as in ``SumOfSquares``."""
     arrays = (as_array(_RESULT, leaf) for leaf in jax.tree.leaves(result))
-    return [part for array in arrays for part in ([array.real, array.imag] if array.dtype.kind == "c" else [array])]
+    parts = [part for array in arrays for part in ([array.real, array.imag] if array.dtype.kind == "c" else [array])]
+    if not any(part.size for part in parts):
+        raise ValueError("residuals must return at least one number. Keep NaN in place of dropping it, and use where=.")
+    return parts
 
 
 def _copy(leaf: Any) -> Any:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
 from infimum.base import checks
 from infimum.base.arrays import AnyFunction, real, real_dtype
@@ -21,6 +22,7 @@ from infimum.problem.losses import ROBUST, Loss, rescaled
 from infimum.problem.masks import called, mask_parts, masked
 
 _DECISIONS = {"eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round"}
+_MOVES = {"broadcast_in_dim", "convert_element_type", "gather", "reshape", "slice", "squeeze", "transpose"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -97,13 +99,18 @@ def _with_wide_data(function: AnyFunction, x: Any, args: Any) -> Any:
 def _compares_narrow_floats(function: AnyFunction, x: Any, args: Any) -> bool:
     """A float32 of 0.1 equals the number 0.1, but is above it once it is widened."""
     args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is np.ndarray and is_numeric(leaf) else leaf, args)
-    eqns = jaxprs.equations(trace(lambda: jax.tree.leaves(call_users(function, x, *args))).jaxpr)
-    types = {eqn.invars[0].aval.dtype for eqn in eqns if eqn.primitive.name in _DECISIONS and not _is_nan_test(eqn)}
-    return any(jnp.issubdtype(dtype, jnp.floating) and dtype != real_dtype() for dtype in types)
+    eqns = list(jaxprs.equations(trace(lambda: jax.tree.leaves(call_users(function, x, *args))).jaxpr))
+    computed = {id(var) for eqn in eqns if eqn.primitive.name not in _MOVES for var in eqn.outvars}
 
+    def may_tie(eqn: Any) -> bool:
+        """Not if it tests for NaN, or compares the data itself with a number that every float holds, as 2.5."""
+        first, last, dtype = eqn.invars[0], eqn.invars[-1], eqn.invars[0].aval.dtype
+        if not jnp.issubdtype(dtype, jnp.floating) or dtype == real_dtype() or (first is last and len(eqn.invars) == 2):
+            return False
+        number = np.asarray(last.val, dtype)[()] if isinstance(last, Literal) else np.nan
+        return id(first) in computed or float(str(number)) != float(number)
 
-def _is_nan_test(eqn: Any) -> bool:
-    return len(eqn.invars) == 2 and eqn.invars[0] is eqn.invars[1]
+    return any(may_tie(eqn) for eqn in eqns if eqn.primitive.name in _DECISIONS)
 
 
 def _flat(residuals: Any) -> Array:
