@@ -138,7 +138,7 @@ class HostTerms:
         """As ``SumOfSquares.raw``, but array by array. An entry that NumPy has masked may be left out too."""
         filled = jax.tree.map(_filled, result)
         parts = real_parts(result if self.where is None else filled)
-        mask = True if self.where is None else self.where(*args)
+        mask: Any = True if self.where is None else self.where(*args)
         if is_pandas(mask) and is_pandas(result) and not mask.index.equals(result.index):
             is_same_rows = mask.index.is_unique and result.index.isin(mask.index).all()
             mask = mask.loc[result.index] if is_same_rows else mask  # The model has sorted or aligned them.
