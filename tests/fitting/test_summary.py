@@ -99,7 +99,7 @@ def test_many_fits_are_one_table_and_the_band_covers_at_its_level():
     band, table = fit.propagate(lambda p: curve(p, T)), fit.to_pandas()
     assert_share((band.lower <= curve(truth, T, np)) & (curve(truth, T, np) <= band.upper), 0.9)
     assert table.index.names == ["run", "parameter"] and fit.chi2.shape == (4000,) and "4,000 fits" in repr(fit)
-    one = im.fit_summary(im.Problem(many.args[0], BOX, (rows[7],)), table.loc[7, "value"].to_dict(), level=0.9)
+    one = im.fit_summary(im.Problem(many.fun, BOX, (rows[7],)), table.loc[7, "value"].to_dict(), level=0.9)
     pd.testing.assert_frame_equal(table.loc[7], one.to_pandas())
     pd.testing.assert_frame_equal(fit.correlation.loc[7], one.correlation)
 
