@@ -262,3 +262,24 @@ def test_the_masks_of_astropy_are_not_dropped():
 def test_a_host_model_with_no_residuals_is_refused():
     with pytest.raises(ValueError, match="at least one number"):
         solved(im.on_host(lambda p: np.zeros(0)))
+
+
+def test_a_tie_in_one_array_leaves_the_others_widened(x64):
+    model = im.sum_of_squares(lambda p, t, z: jnp.where(abs(z[0]) <= 0.1, t * t, 0) - p)
+    assert model(0.0, np.float16([300]), np.float32([0.1])) == 300.0**4
+
+
+def test_a_host_mask_follows_the_columns_too():
+    table = pd.DataFrame({"b": [1.0, 9.0], "a": [2.0, 3.0]})
+    model = im.sum_of_squares(im.on_host(lambda p, table: table - p), where=lambda table: (table < 5)[["a", "b"]])
+    assert model(0.0, table) == 14
+
+
+@pytest.mark.thorough
+def test_many_fits_leave_out_a_failed_run_and_name_rows_in_another_order():
+    rows, model = np.array([[1.0, 2, 3], [1, np.nan, 3], [np.nan, 2, 3]]), im.sum_of_squares(lambda p, y: p - y)
+    fit = im.fit_summary(im.Problem(model, im.Box([0], [9]), (im.PerRun(rows),)), [[2.0], [7.0], [8.0]])
+    np.testing.assert_array_equal(fit.to_pandas()["value"], [2, np.nan, np.nan])
+    series = pd.Series(rows[0])
+    with pytest.warns(UserWarning, match="share labels"):
+        im.standard_errors(im.Problem(model, im.Box([0], [9]), (im.PerRun([series, series[::-1]]),)), [[2.0], [2.0]])

@@ -75,6 +75,15 @@ def pandas_axes(tree: Any) -> list[Any]:
     return [axis for leaf in jax.tree.leaves(tree) if is_pandas(leaf) for axis in leaf.axes]
 
 
+def aligned(value: Any, other: Any) -> Any:
+    """A pandas object in the order of another's rows and columns, along each axis where it has all their labels."""
+    if is_pandas(value) and is_pandas(other):
+        for axis, (own, wanted) in enumerate(zip(value.axes, other.axes, strict=False)):
+            if not own.equals(wanted) and own.is_unique and wanted.isin(own).all():
+                value = value.reindex(wanted, axis=axis)
+    return value
+
+
 def is_exact_as_array(value: Any, array: Any) -> bool:
     """Whether ``array`` holds all of a frame's integers, which a float64 does only up to 2**53."""
     if not (is_pandas(value) and array.ndim == 2 and array.dtype.kind == "f"):

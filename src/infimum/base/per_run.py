@@ -29,6 +29,8 @@ class PerRun:
         require_unmasked("PerRun", values)
         # A frame is kept as it is, so that an edit to it is seen. A list is copied, as a loop may fill it again.
         self._given = jax.tree.map(lambda leaf: _column(leaf) if _is_table(leaf) else leaf, values, is_leaf=_is_table)
+        listed = pandas_axes([leaf for leaf in jax.tree.leaves(values, is_leaf=_is_table) if _is_table(leaf)])
+        self._listed_axes = listed[:1] + [axis for axis in listed if not axis.equals(listed[0])][:2]
         lengths = {len(leaf) for leaf in jax.tree.leaves(self.values)}
         if len(lengths) != 1 or 0 in lengths:
             raise ValueError(f"PerRun needs arrays with one row for each run, not lengths {sorted(lengths)}.")
@@ -44,8 +46,8 @@ class PerRun:
 
     @property
     def _axes(self) -> list[Any]:
-        """The labels of the rows and columns of any pandas objects."""
-        return pandas_axes(self._given)
+        """The labels of the rows and columns of any pandas objects; of those in a list, the first few that differ."""
+        return pandas_axes(self._given) + self._listed_axes
 
     def __repr__(self) -> str:
         return f"PerRun({self.runs:,} rows)"

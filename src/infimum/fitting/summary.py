@@ -66,7 +66,11 @@ def fit_summary(
     )
     require_freedom(first, found.notes.freedom, absolute_sigma)
     loss = None if is_likelihood(first) else loss_of(first)
-    report = FitSummary(jax.device_get(found), first.domain.layout, loss, bool(absolute_sigma), float(level))
+    found = jax.device_get(found)
+    if found.spread.x.ndim > 1:  # Where a run had nothing to fit, its x is any point.
+        is_fitted = np.isfinite(found.objective) & (found.count != 0)
+        found = found._replace(spread=found.spread._replace(x=np.where(is_fitted[:, None], found.spread.x, np.nan)))
+    report = FitSummary(found, first.domain.layout, loss, bool(absolute_sigma), float(level))
     return workload.driver.delivered(report)
 
 

@@ -1,6 +1,5 @@
 """Objectives that say more than their value, or whose value is computed elsewhere."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
@@ -8,21 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from infimum.base import checks
-from infimum.base.arrays import AnyFunction, real, real_dtype
-from infimum.base.data import is_numeric, is_pandas, widened
+from infimum.base.arrays import AnyFunction, real
+from infimum.base.data import aligned
 from infimum.base.per_run import Deferrable, varies
 from infimum.base.pytree import Node, static
-from infimum.engine import jaxprs
-from infimum.engine.tracing import call_users, trace
 from infimum.problem.host import HostFunction, real_parts
 from infimum.problem.losses import ROBUST, Loss, rescaled
 from infimum.problem.masks import called, mask_parts, masked
-
-_DECISIONS = {"eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round"}
-_MOVES = {"broadcast_in_dim", "convert_element_type", "gather", "reshape", "slice", "squeeze", "transpose"}
+from infimum.problem.widening import with_wide_data
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,10 +39,10 @@ class SumOfSquares:
     def raw(self, x: Any, *args: Any) -> tuple[Array, Array | None]:
         """The residuals before any loss, as one real vector with 0 for those that do not count; and which do."""
         if (where := self.where) is None:
-            return _flat(_with_wide_data(self.residuals, x, args)), None
+            return _flat(with_wide_data(self.residuals, x, args)), None
 
         def with_mask() -> tuple[Array, Array]:
-            found = _with_wide_data(self.residuals, x, args)
+            found = with_wide_data(self.residuals, x, args)
             vector, parts = _flat(found), mask_parts(jnp, called("where", where, *args[self.takes_key :]), found)
             return vector, jnp.concatenate([part.ravel() for part in parts])
 
@@ -85,34 +79,6 @@ class RobustSquares(SumOfSquares, Node, Deferrable):
         return rescaled(jnp, self.raw(*args)[0], self.loss, real(self.scale))
 
 
-def _with_wide_data(function: AnyFunction, x: Any, args: Any) -> Any:
-    """So that no square wraps around and no negative is unsigned. A model that needs the types as given gets them."""
-    if not isinstance(function, HostFunction) and (wide := widened(args, "iufc")) is not args:
-        with contextlib.suppress(Exception):
-            if widened(args, "f") is not args and _compares_narrow_floats(function, x, whole := widened(args, "iu")):
-                wide = whole
-        with contextlib.suppress(Exception):
-            return call_users(function, x, *wide)
-    return call_users(function, x, *args)
-
-
-def _compares_narrow_floats(function: AnyFunction, x: Any, args: Any) -> bool:
-    """A float32 of 0.1 equals the number 0.1, but is above it once it is widened."""
-    args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is np.ndarray and is_numeric(leaf) else leaf, args)
-    eqns = list(jaxprs.equations(trace(lambda: jax.tree.leaves(call_users(function, x, *args))).jaxpr))
-    computed = {id(var) for eqn in eqns if eqn.primitive.name not in _MOVES for var in eqn.outvars}
-
-    def may_tie(eqn: Any) -> bool:
-        """Not if it tests for NaN, or compares the data itself with a number that every float holds, as 2.5."""
-        first, last, dtype = eqn.invars[0], eqn.invars[-1], eqn.invars[0].aval.dtype
-        if not jnp.issubdtype(dtype, jnp.floating) or dtype == real_dtype() or (first is last and len(eqn.invars) == 2):
-            return False
-        number = np.asarray(last.val, dtype)[()] if isinstance(last, Literal) else np.nan
-        return id(first) in computed or float(str(number)) != float(number)
-
-    return any(may_tie(eqn) for eqn in eqns if eqn.primitive.name in _DECISIONS)
-
-
 def _flat(residuals: Any) -> Array:
     """A complex residual counts as its two parts."""
     leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(residuals)]
@@ -138,10 +104,7 @@ class HostTerms:
         """As ``SumOfSquares.raw``, but array by array. An entry that NumPy has masked may be left out too."""
         filled = jax.tree.map(_filled, result)
         parts = real_parts(result if self.where is None else filled)
-        mask: Any = True if self.where is None else self.where(*args)
-        if is_pandas(mask) and is_pandas(result) and not mask.index.equals(result.index):
-            is_same_rows = mask.index.is_unique and result.index.isin(mask.index).all()
-            mask = mask.loc[result.index] if is_same_rows else mask  # The model has sorted or aligned them.
+        mask = True if self.where is None else aligned(self.where(*args), result)
         masks = mask_parts(np, mask, filled)
         sizes = np.cumsum([part.size for part in parts])[:-1]
         flags = np.split(np.concatenate([mask.ravel() for mask in masks]), sizes)
@@ -167,7 +130,7 @@ class NegativeLogLikelihood:
         return f"negative_log_likelihood({self.function!r})"
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        return _with_wide_data(self.function, x, args)
+        return with_wide_data(self.function, x, args)
 
 
 def is_fit(fun: Any) -> bool:
