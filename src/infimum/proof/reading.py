@@ -40,7 +40,7 @@ class Reading:
         # The Python numbers; and the args that were cut to 32 bits, with which NumPy would compute in 64.
         self.literals: dict[Slot, Any] = {}
         self.cut_args: set[Slot] = set()
-        # The args that are integers, which Python or NumPy would let grow further than JAX does.
+        # The args that are wide integers, which Python or NumPy would let grow further than JAX does.
         self.whole_args: set[Slot] = set()
         self.tape = _Reader(self, ()).tape(traced, args)
 
@@ -111,7 +111,7 @@ class _Reader:
         for arg, slot in zip(args, given, strict=True):
             if isinstance(arg, np.ndarray | float) and np.result_type(arg) == np.float64 != slot.dtype:
                 self.reading.cut_args.add(slot)
-            if isinstance(arg, np.ndarray | np.generic | int) and is_whole(slot.dtype):
+            if isinstance(arg, np.ndarray | np.generic | int) and np.asarray(arg).dtype == np.int64:
                 self.reading.whole_args.add(slot)
         outputs = tuple(self.call(traced, [*inputs, *given]))
         return Tape(inputs, tuple(jaxprs.live(self.operations.values(), outputs)), outputs)
