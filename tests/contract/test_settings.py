@@ -1,5 +1,7 @@
 """The user's precision, device, mesh and debugging switches reach every program."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,4 +136,4 @@ with jax.default_device(jax.devices()[1]):
 
 @pytest.mark.thorough
 def test_meshes_and_the_default_device():
-    finish(start_python("-c", MESHES, JAX_NUM_CPU_DEVICES="3"))
+    finish(start_python("-c", MESHES, JAX_NUM_CPU_DEVICES="3", XLA_FLAGS=os.environ["XLA_FLAGS"]))

@@ -38,6 +38,15 @@ def test_errors_are_those_of_the_smooth_model(decay):
     assert report.propagate(lambda p: decay(p[1])).stderr == pytest.approx(np.exp(-BEST[1]) * errors[1], rel=0.03)
 
 
+def test_a_count_on_a_grid_has_the_error_of_the_width_that_it_measures():
+    grid = np.linspace(0, 1, 100_001)
+    report = im.fit_summary(
+        im.Problem(im.sum_of_squares(lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] - Y), im.Box([0, 0, -5], 9)), BEST
+    )
+    for count in (lambda p: jnp.sum(grid < p[1]), lambda p: jnp.searchsorted(grid, p[1])):
+        assert report.propagate(count).stderr == pytest.approx(1e5 * COVARIANCE[1, 1] ** 0.5, rel=0.03)
+
+
 def test_a_few_choices_are_no_staircase():
     def few(x):
         steps = lax.fori_loop(0, 50, lambda i, v: v + jnp.where(i > 3, x, 1), x)

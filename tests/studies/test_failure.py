@@ -1,6 +1,7 @@
 """Rare failures, against exact laws and against counting."""
 
 import itertools
+import os
 import pickle
 import signal
 
@@ -166,7 +167,7 @@ for devices in (jax.devices()[:1], None):
     options = dict(key=0, target=0.5, max_evals=20, rtol=0.015, devices=devices)
     print(im.failure_probability(im.problems.spherical_program(2), im.PureRandomSearch(), **options).value)
 """
-    one, two = finish(start_python("-c", code, JAX_NUM_CPU_DEVICES="2")).split()
+    one, two = finish(start_python("-c", code, JAX_NUM_CPU_DEVICES="2", XLA_FLAGS=os.environ["XLA_FLAGS"])).split()
     assert one == two and float(one) == pytest.approx(0.75**20, rel=0.06)
 
 

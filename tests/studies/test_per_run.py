@@ -1,5 +1,7 @@
 """A problem for each run, and the dealing of runs."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,5 +94,7 @@ for runs in (1000, 100_000):
 
 @pytest.mark.thorough
 def test_eight_devices_get_even_shares():
-    loads = np.loadtxt(finish(start_python("-c", DEALING, JAX_NUM_CPU_DEVICES="8")).splitlines())
+    loads = np.loadtxt(
+        finish(start_python("-c", DEALING, JAX_NUM_CPU_DEVICES="8", XLA_FLAGS=os.environ["XLA_FLAGS"])).splitlines()
+    )
     np.testing.assert_allclose(loads, [[125] * 8, [12_500] * 8], rtol=0.1)
