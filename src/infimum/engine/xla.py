@@ -23,6 +23,8 @@ HAS_KERNEL_MARK = jaxlib.__version__ == "0.10.2"
 # Later versions refuse a ``shard_map`` over no axis.
 HAS_EMPTY_SHARD_MAP = jax.__version__.startswith("0.10.")
 _HAS_OLD_EMITTERS = jaxlib.__version__.startswith("0.10.")
+# jaxlib 0.11.2 computes a float64 arctan wrongly in vectors of 512 bits.
+_HAS_WIDE_VECTORS = not jaxlib.__version__.startswith("0.11.")
 _HARMFUL_TO_LANES = (
     "cse_barrier_expander",  # Barriers must outlive fusion.
     "small-while-loop-hoisting",  # It hands loops to an emitter that rejects barriers.
@@ -56,7 +58,7 @@ def options(tuning: Tuning, has_fft: bool = False) -> dict[str, Any]:
         passes.append("cpu-parallel-task-assigner")
     if passes:
         chosen["xla_disable_hlo_passes"] = ",".join(passes)
-    if Tuning.LANES in tuning:
+    if Tuning.LANES in tuning and _HAS_WIDE_VECTORS:
         chosen["xla_cpu_prefer_vector_width"] = 512
     if has_fft:  # It can hang, by waiting for the pool of threads that it runs on.
         chosen["xla_cpu_multi_thread_eigen"] = False
