@@ -19,7 +19,8 @@ _SPECIAL = "erf erfc gammaln digamma entr logit ndtr"
 ARRAYS = {
     "arithmetic": """A + B; A - B; A * B; A / B; A + K; A - C; K - A; A * K; A * C; A / K; A / C; K / A; -A; A * A
         (A + K) + K; (K - A) + K; (A - C) + C; (A * K) * K; A / K / K; A / B / A; A * K + B; A * B - C; (A + K) - A
-        A % K; A % B; A // K; lax.rem(A, B); A ** 2; A ** 3; A ** -1; A ** -2; A ** 3.0; A ** K; A ** B; K ** A""",
+        A % K; A % B; A // K; lax.rem(A, B); A ** 2; A ** 3; A ** -1; A ** -2; A ** 3.0; A ** K; A ** B; K ** A
+        A * (1e+25) * (1e+25); A / (1e+200) / (1e+200); (A / B) / (C / A)""",
     "functions": ";".join(
         [*(f"jnp.{name}(A)" for name in _FUNCTIONS.split()), *(f"special.{name}(A)" for name in _SPECIAL.split())]
     ),

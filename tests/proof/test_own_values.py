@@ -48,7 +48,8 @@ CHOICES = {
 def test_both_outcomes_are_enclosed(name, x64):
     fun, lower, upper, best = CHOICES[name]
     proof, values = prove(fun, lower, upper), [f(jnp.array([best])) for f in (fun, jax.jit(fun))]
-    assert proof.lower <= np.nanmin(values) + 1e-12 and proof.status != im.Status.REFUTED
+    # Later versions of XLA make fewer of these rewrites, and give NaN both ways.
+    assert proof.lower <= np.nanmin([*values, np.inf]) + 1e-12 and proof.status != im.Status.REFUTED
     assert max(fun(proof.x), jax.jit(fun)(proof.x)) <= proof.upper + 1e-12
     assert proof.success or "test_own_values.py" in proof.message
 

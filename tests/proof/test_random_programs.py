@@ -14,9 +14,9 @@ pytestmark = pytest.mark.thorough
 
 
 def test_random_programs_stay_inside_their_enclosures():
-    trials = [fuzzing.trial(seed, is_whole=seed < 1) for seed in range(10)]
+    trials = [fuzzing.trial(seed, is_whole=seed < 2) for seed in range(30)]
     assert [fault for trial in trials for fault in trial.faults] == []
-    assert sum(trial.finite or 0 for trial in trials) > 0.67 * len(trials)
+    assert sum(trial.finite or 0 for trial in trials) > 20
 
 
 @pytest.mark.parametrize("fault", ["a mask never hides a NaN", "float32 never rounds"])
