@@ -79,3 +79,18 @@ def test_no_batch_reaches_lapack_and_the_results_are_numpys():
     expected = twice, np.linalg.svd(matrices, compute_uv=False), np.abs(np.linalg.qr(matrices)[1])
     for found, wanted in zip(jax.jit(lambda: one_matrix_at_a_time(compute))(), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-5)
+
+
+ARCTAN = """
+import jax.numpy as jnp, numpy as np, infimum as im
+problem = im.Problem(lambda x: jnp.sum(jnp.arctan(1 / x)), im.Box([0.5, 0.5], 2))
+done = im.study(problem, im.PureRandomSearch(), key=0, runs=500, max_evals=5)
+np.testing.assert_allclose(done.fun, np.arctan(1 / done.x).sum(1), 1e-5)
+proof = im.prove_minimum(problem, key=0, tol=1e-4, max_evals=0, max_boxes=9999)
+assert proof.success and proof.lower <= 2 * np.arctan(0.5) <= proof.upper + 1e-6
+"""
+
+
+@pytest.mark.thorough
+def test_arctan_is_right_with_the_usual_compiler():
+    finish(start_python("-c", ARCTAN))

@@ -20,7 +20,7 @@ from infimum.proof.enclosures import BOX, COMPUTED, EXACT, MAYBE_NAN, MINUS_ZERO
 from infimum.proof.task import read_task
 
 BOXES = 100
-_OPTIONS = xla.options(interpreter.TUNING | xla.Tuning.UNOPTIMISED)
+_OPTIONS = xla.options(interpreter.TUNING | xla.Tuning.UNOPTIMISED, {"atan"})
 # As a user's program is compiled, whatever the test suite has asked for.
 _USERS = {"xla_backend_optimization_level": 3} | dict.fromkeys(xla.options(xla.Tuning.QUICK), True)
 _compiled_rule = jax.jit(interpreter.apply, static_argnames="op", compiler_options=_OPTIONS)

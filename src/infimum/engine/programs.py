@@ -167,8 +167,8 @@ def _built(call: _Call, target: Target, places: tuple[Any, ...], leaves: Any) ->
         key = setting and (is_short or keys.by_text(traced, text, setting))
 
         def compile_and_save() -> Any:
-            has_fft = any(eqn.primitive.name == "fft" for eqn in jaxprs.equations(traced.jaxpr))
-            program = lowered.compile(xla.options(call.tuning, has_fft) if target.platform == "cpu" else None)
+            names = {eqn.primitive.name for eqn in jaxprs.equations(traced.jaxpr)}
+            program = lowered.compile(xla.options(call.tuning, names) if target.platform == "cpu" else None)
             if key and len(WARNED) == warned:
                 # Without a short key the result may be of the user's own classes, which only tracing can give again.
                 store.save(key, lambda: (*xla.serialised(program, text), is_short and traced.out_tree))

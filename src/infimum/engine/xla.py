@@ -23,7 +23,8 @@ HAS_KERNEL_MARK = jaxlib.__version__ == "0.10.2"
 # Later versions refuse a ``shard_map`` over no axis.
 HAS_EMPTY_SHARD_MAP = jax.__version__.startswith("0.10.")
 _HAS_OLD_EMITTERS = jaxlib.__version__.startswith("0.10.")
-# jaxlib 0.11.2 computes a float64 arctan wrongly in vectors of 512 bits.
+# jaxlib 0.10.2 and 0.11.2 compute arctan wrongly in vectors of 512 bits, or crash. Only the former was checked further.
+_WRONG_IF_WIDE = {"atan", "atan2"}
 _HAS_WIDE_VECTORS = not jaxlib.__version__.startswith("0.11.")
 _HARMFUL_TO_LANES = (
     "cse_barrier_expander",  # Barriers must outlive fusion.
@@ -50,17 +51,17 @@ class Tuning(enum.Flag):
     ONCE = QUICK | UNOPTIMISED  # It takes less time to run than to compile.
 
 
-def options(tuning: Tuning, has_fft: bool = False) -> dict[str, Any]:
-    """XLA's options for a CPU."""
+def options(tuning: Tuning, primitives: Any = ()) -> dict[str, Any]:
+    """XLA's options for a CPU, for a program that holds these primitives, by name."""
     chosen: dict[str, Any] = {}
     passes = list(_HARMFUL_TO_LANES) if Tuning.LANES in tuning else []
     if Tuning.ONE_CORE in tuning:
         passes.append("cpu-parallel-task-assigner")
     if passes:
         chosen["xla_disable_hlo_passes"] = ",".join(passes)
-    if Tuning.LANES in tuning and _HAS_WIDE_VECTORS:
+    if Tuning.LANES in tuning and _HAS_WIDE_VECTORS and _WRONG_IF_WIDE.isdisjoint(primitives):
         chosen["xla_cpu_prefer_vector_width"] = 512
-    if has_fft:  # It can hang, by waiting for the pool of threads that it runs on.
+    if "fft" in primitives:  # It can hang, by waiting for the pool of threads that it runs on.
         chosen["xla_cpu_multi_thread_eigen"] = False
     if Tuning.SMALL in tuning and HAS_KERNEL_MARK:
         chosen["xla_cpu_experimental_ynn_fusion_type"] = ""
