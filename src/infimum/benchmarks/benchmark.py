@@ -21,8 +21,8 @@ from infimum.base.settings import without_mesh
 from infimum.benchmarks.entries import Entry, checked_targets, listed, new_entry, require_names, warn_of_hidden
 from infimum.benchmarks.folders import checked_root, digest, folder_name
 from infimum.benchmarks.result import Benchmark
-from infimum.engine.driver import Driver
 from infimum.engine.edits import entry_point
+from infimum.engine.rows import Workload
 from infimum.engine.target import Target
 from infimum.problem.problem import Problem
 from infimum.search.method import Method
@@ -84,8 +84,7 @@ def benchmark(
     """
     if checks.is_tracing(key):
         raise TypeError("benchmark runs on the host and cannot be traced. Call it outside jit and vmap.")
-    driver, target = Driver(time_limit, defers_interrupt=True), Target.on(devices)
-    threads = None if threads is None else checks.size("threads", threads)
+    workload, target = Workload.of(time_limit, progress, threads, devices), Target.on(devices)
     require_names("problems", problems, '{"f1": im.problems.bbob(1, 5)}')
     require_names("methods", methods, '{"default": None, "local": im.SolisWets()}')
     for method in methods.values():
@@ -99,7 +98,7 @@ def benchmark(
         for name, given in problems.items()
     ]
     made = {name: _made_once(given) for name, given in methods.items()}
-    studies = _Studies(made, targets, np.asarray(key_data(key)).tolist(), root, driver, progress, threads, target)
+    studies = _Studies(made, targets, np.asarray(key_data(key)).tolist(), root, workload, target)
     first_pass = studies.run([entry for entry in entries if entry.minimum is None])
     entries = [_with_least(e, first_pass) if e.minimum is None and studies.cover(e, first_pass) else e for e in entries]
     entries = [entry for entry in entries if entry.minimum is not None]
@@ -107,9 +106,9 @@ def benchmark(
     done = studies.run(entries)
     _warn_of_lower_values(entries, done, targets)
     entries = [entry for entry in entries if studies.cover(entry, done)]
-    found = Benchmark(entries, list(methods), targets, done, status_of(driver, len(entries) == len(problems)))
+    found = Benchmark(entries, list(methods), targets, done, status_of(workload.driver, len(entries) == len(problems)))
     shortfall = f"with {len(entries):,} of {len(problems):,} problems finished" * (len(entries) < len(problems))
-    return driver.delivered(found, shortfall)
+    return workload.driver.delivered(found, shortfall)
 
 
 def _by_problem(argument: str, given: Any, problems: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -181,9 +180,7 @@ class _Studies:
     targets: Any
     key: list[int]
     root: Path | None
-    driver: Driver
-    progress: bool
-    threads: int | None
+    workload: Workload
     target: Target
 
     def cover(self, entry: Entry, done: Mapping[Any, Study]) -> bool:
@@ -194,7 +191,8 @@ class _Studies:
         """Each finished study by its two names."""
         if not entries:
             return {}
-        cores = (self.threads or self.target.threads) if jax.process_count() == 1 else 1
+        driver, progress, asked, _ = self.workload
+        cores = (asked or self.target.threads) if jax.process_count() == 1 else 1
         threads = math.ceil(max(entry.runs for entry in entries) / _RUNS_A_THREAD)
         # An objective that calls Python need not be safe to call from two threads.
         # Nor can JAX trace with one array in two precisions at once.
@@ -202,7 +200,7 @@ class _Studies:
         at_once = 1 if is_alone else max(cores // threads, 1)
 
         def one(pair: tuple[Entry, Any]) -> None:
-            if not (found := self._study(*pair, threads if at_once > 1 else self.threads)).is_partial:
+            if not (found := self._study(*pair, threads if at_once > 1 else asked)).is_partial:
                 done[pair[0].name, pair[1]] = found
 
         def order(pair: tuple[Entry, Any]) -> Any:
@@ -213,9 +211,9 @@ class _Studies:
         # no thread waits for another's compilation; then the longest.
         seen, done = collections.Counter[Any](), dict[Any, Study]()
         pairs = sorted(itertools.product(entries, self.methods), key=order)
-        is_shown = self.progress and jax.process_index() == 0
-        with self.driver.showing(is_shown, "study", len(pairs)), dropping_partial_studies():
-            self.driver.map(one, pairs, at_once)
+        is_shown = progress and jax.process_index() == 0
+        with driver.showing(is_shown, "study", len(pairs)), dropping_partial_studies():
+            driver.map(one, pairs, at_once)
         return done
 
     def _method(self, entry: Entry, name: Any) -> Any:
@@ -243,7 +241,7 @@ class _Studies:
                 progress=False,
                 threads=threads,
                 devices=self.target.devices,
-                time_limit=self.driver.time_left,
+                time_limit=self.workload.driver.time_left,
                 x0=entry.x0,
                 judge=entry.judge,
                 **_timing(entry, self.targets),

@@ -24,7 +24,7 @@ from infimum.engine.xla import Tuning
 
 
 class Workload(NamedTuple):
-    """What a user may ask of a call on many rows."""
+    """What a user may ask of a call on many rows or studies."""
 
     driver: Driver
     progress: bool

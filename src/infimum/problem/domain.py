@@ -19,7 +19,7 @@ from infimum.engine import programs
 from infimum.engine.xla import Tuning
 
 # The share of a shrinking method's trials that also step an integer variable.
-_JOGGED = 0.2
+_MUTATION_RATE = 0.2
 # A start that is outside by at most this many roundings is pulled in. They are float32's in either precision, since it
 # may come from a 32-bit caller.
 START_ROUNDINGS = 32
@@ -230,7 +230,7 @@ class Scales(Coordinates):
             return point
         integer_spacing, u = self.integer_spacing(origin), random.uniform(self.dim + 2)
         is_still = jnp.all(self.coordinates(point) == self.coordinates(origin))
-        is_chosen = is_first_least(jnp.where(integer_spacing > 0, u[2:], 2)) & (is_still | (u[0] < _JOGGED))
+        is_chosen = is_first_least(jnp.where(integer_spacing > 0, u[2:], 2)) & (is_still | (u[0] < _MUTATION_RATE))
         return point + jnp.where(is_chosen, jnp.where(u[1] < 0.5, -integer_spacing, integer_spacing), 0)
 
     def displacement(self, move: Array, step_size: Any, start: Array) -> Array:
